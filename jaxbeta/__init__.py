@@ -1,0 +1,1 @@
+"""Model selection for beta regression with varying dispersion, on JAX."""

@@ -1,0 +1,23 @@
+"""What jaxbeta raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data, formula or an argument cannot be used. The message names the cause and the cure."""
+
+
+class JaxbetaWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt column, link or the like, with the nearest known names."""
+    names = list(known)
+    by_folded = {known_name.casefold(): known_name for known_name in names}
+    nearest = [by_folded[match] for match in difflib.get_close_matches(str(name).casefold(), by_folded)]
+    if nearest:
+        return InputError(f"Unknown {kind} {name!r}. Did you mean {' or '.join(map(repr, nearest))}?")
+    listed = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
+    return InputError(f"Unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
