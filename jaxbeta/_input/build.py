@@ -1,0 +1,223 @@
+"""From a formula and a table to a design."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta import _limits
+from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
+from jaxbeta._input.expressions import quote
+from jaxbeta._input.factors import learn_factor, numeric_column
+from jaxbeta._input.formula import Side, parse_formula
+from jaxbeta._input.rank import refuse_rank_deficient
+from jaxbeta._input.response import BOUNDARIES, leave_boundary, read_response
+from jaxbeta._input.table import (
+    as_frame,
+    counted,
+    get_column,
+    is_percent_text,
+    name_rows,
+    refuse_numbers_as_text,
+    take_rows,
+)
+from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns, name_columns
+
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?(names?)?|Unnamed: \d+)|.*[a-z]I[dD]")
+
+
+def build_design(
+    formula: str, data: Any, *, weights: Any = None, boundary: str = "error", search: bool = False
+) -> Design:
+    """The arrays of `y ~ mean | dispersion` on the usable rows of `data`.
+
+    For a `search`, a formula without `|` has the same terms in both submodels, and the full model may be
+    rank-deficient or too large for the rows, since only some of its subsets need to be fitted.
+    """
+    if boundary not in BOUNDARIES:
+        raise unknown_name("boundary", boundary, BOUNDARIES)
+    frame = as_frame(data)
+    if len(frame) == 0:
+        raise InputError("The data have no rows. Check the file or the filter that made them.")
+    if len(frame) > _limits.MAX_ROWS:
+        raise InputError(
+            f"The data have {len(frame):,} rows, and the limit is {_limits.MAX_ROWS:,}. Use a sample."
+        )
+
+    # 1. Read the formula.
+    reserved = [weights] if isinstance(weights, str) else []
+    response, mean, dispersion, caught_by_dot = parse_formula(formula, list(frame.columns), reserved)
+    if dispersion is None:
+        dispersion = Side(mean.products if search else ())
+    expressions = tuple(dict.fromkeys(mean.expressions + dispersion.expressions))
+    _refuse_too_large(len(frame), 2 + len(mean.products) + len(dispersion.products))
+
+    # 2. Drop rows, once, before anything is learnt from them.
+    columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
+    case_weights = _read_weights(weights, frame)
+    kept, dropped = _usable_rows(columns, case_weights)
+    rows, case_weights = take_rows(columns, frame.index, kept), case_weights[kept]
+    nobs = total_weight(case_weights)
+    notes = (
+        [f"Dropped {len(frame) - len(rows):,} of {len(frame):,} rows: {_reasons(dropped)}."]
+        if dropped
+        else []
+    )
+    if nobs <= 2:
+        raise InputError(
+            f"The smallest model has 2 parameters and needs n > 2, but {_describe_n(nobs, len(rows), notes)}"
+        )
+
+    # 3. Check the response.
+    in_percent = response.is_column and is_percent_text(frame[response.label])
+    y = read_response(response, rows, in_percent)
+    y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary)
+
+    # 4. Evaluate the factors, and count the columns before building any.
+    for name in filter(caught_by_dot.__contains__, columns):
+        _refuse_identifier(rows[name], name, max(nobs, len(rows)))
+    factors = {expression: learn_factor(expression, rows, {}) for expression in expressions}
+    mean_terms, dispersion_terms = (
+        code_terms(mean.products, factors),
+        code_terms(dispersion.products, factors),
+    )
+    k = 2 + sum(count_columns(term, factors) for term in mean_terms + dispersion_terms)
+    _refuse_too_large(len(rows), k)
+    if k >= nobs and not search:
+        raise InputError(
+            f"The model has k = {k} parameters and needs more observations than that, so use fewer terms: "
+            + _describe_n(nobs, len(rows), notes)
+        )
+
+    # 5. Build the submodels.
+    X = build_matrix(mean_terms, factors, len(rows))
+    Z = X if dispersion_terms == mean_terms else build_matrix(dispersion_terms, factors, len(rows))
+    design = Design(
+        y=y,
+        weights=case_weights,
+        mean=_submodel(X, mean_terms, mean, factors),
+        dispersion=_submodel(Z, dispersion_terms, dispersion, factors),
+        response_expression=response,
+        data=rows[list(variables_of(expressions))],
+        dropped=dropped,
+        squeezed=squeeze_note is not None,
+        notes=(*notes, squeeze_note) if squeeze_note else tuple(notes),
+    )
+    if not search:
+        refuse_rank_deficient(design.mean, "mean")
+        refuse_rank_deficient(design.dispersion, "dispersion")
+    return design
+
+
+def _read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(frame))
+    if isinstance(weights, str):
+        column, subject = get_column(frame, weights), f"The weights in column {weights!r}"
+    else:
+        if (
+            isinstance(weights, pd.Series)
+            and weights.index.is_unique
+            and frame.index.isin(weights.index).all()
+        ):
+            weights = weights.reindex(frame.index)
+        values = np.asarray(weights, dtype=None if hasattr(weights, "dtype") else object)
+        if values.shape != (len(frame),):
+            raise InputError(
+                f"The weights have shape {values.shape}, but the data have {counted(len(frame), 'row')}. Give "
+                "one weight for each row, or the name of a column."
+            )
+        column, subject = get_column(pd.DataFrame({"weights": values}, frame.index), "weights"), "The weights"
+    if column.dtype.kind not in "fiub":
+        refuse_numbers_as_text(column.dropna(), str(column.name))
+        raise InputError(f"{subject} must be numbers, not {column.dtype} values.")
+    values = column.to_numpy(np.float64)
+    for problem, found in (("negative", values < 0), ("infinite", np.isinf(values))):
+        if found.any():
+            raise InputError(
+                f"{subject} are {problem} in {name_rows(frame.index, found)}. Give how many observations each "
+                "row stands for, or 0 to drop it."
+            )
+    return values
+
+
+def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
+    unusable = [("zero weight", weights == 0), ("missing weight", np.isnan(weights))]
+    unusable += [(f"missing {name}", pd.isna(column.array)) for name, column in columns.items()]
+    kept = np.ones(len(weights), dtype=bool)
+    dropped: Counter[str] = Counter()
+    for reason, found in unusable:
+        if count := int(np.count_nonzero(kept & found)):
+            dropped[reason] += count
+            kept &= ~found
+    if not kept.any():
+        raise InputError(
+            f"No rows are left after dropping {_reasons(dropped)}. Leave out the columns that are mostly empty."
+        )
+    return kept, dict(dropped)
+
+
+def _reasons(dropped: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
+
+
+def _describe_n(nobs: float, rows: int, notes: Sequence[str]) -> str:
+    weighted = "" if nobs == rows else ", the sum of the weights, which count observations"
+    return " ".join([f"there are only n = {nobs:g}{weighted}.", *notes])
+
+
+def _refuse_identifier(column: pd.Series, name: str, nobs: float) -> None:
+    if column.dtype.kind == "O":
+        distinct = column.nunique()
+        is_identifier = distinct == nobs or distinct > max(10, nobs / 2)
+        if is_identifier and not _ID_NAME.fullmatch(name):
+            refuse_numbers_as_text(column, name, f" To leave it out, write . - {quote(name)}")
+    else:
+        distinct = len(column)
+        is_whole = column.dtype.kind in "fiu" and _ID_NAME.fullmatch(name) and (column % 1 == 0).all()
+        is_identifier = bool(is_whole and column.is_unique)
+    if is_identifier:
+        raise InputError(
+            f"Column {name!r}, which '.' brings in, looks like a name or an id: it has {distinct:,} different "
+            f"values in {counted(len(column), 'row')}. Leave it out with '. - {quote(name)}', or name it in "
+            "the formula to use it."
+        )
+
+
+def _refuse_too_large(rows: int, columns: int) -> None:
+    if columns > _limits.MAX_COLUMNS:
+        raise InputError(
+            f"The two submodels have at least {columns:,} columns together, and the limit is "
+            f"{_limits.MAX_COLUMNS:,}. Use fewer terms, or factors with fewer levels."
+        )
+    if rows * columns > _limits.MAX_CELLS:
+        raise InputError(
+            f"{rows:,} rows × {columns:,} columns is over the limit of {_limits.MAX_CELLS:,} cells. Use fewer "
+            "terms, or a sample of the rows."
+        )
+
+
+def _submodel(matrix: np.ndarray, terms: tuple[Term, ...], side: Side, factors: Factors) -> Submodel:
+    labels = [":".join(factor.label for factor in term.factors) for term in terms]
+    # A column may be called "a:b" or "Intercept". Only then does a name keep its backticks.
+    uses = Counter(["Intercept", *labels])
+    names = [name_columns(term, factors, uses[label] > 1) for term, label in zip(terms, labels, strict=True)]
+    names = [["`Intercept`"] if own == ["Intercept"] else own for own in names]
+    offset = np.zeros(len(matrix))
+    for expression in side.offsets:
+        offset += numeric_column(expression, factors[expression], "offset")
+    return Submodel(
+        matrix=matrix,
+        columns=("Intercept", *(name for own in names for name in own)),
+        terms=tuple(
+            term.text if uses[label] > 1 else label for term, label in zip(terms, labels, strict=True)
+        ),
+        term_columns=consecutive_columns(map(len, names)),
+        offset=offset,
+        coded_terms=terms,
+        offset_expressions=side.offsets,
+    )

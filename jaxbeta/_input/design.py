@@ -1,0 +1,198 @@
+"""A model's arrays, with the names of their columns and the means to build them for new rows."""
+
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._input.expressions import Expression, refuse_unsafe
+from jaxbeta._input.factors import apply_factor, levels_of, numeric_column
+from jaxbeta._input.table import as_frame, get_column, take_rows
+from jaxbeta._input.terms import Term, build_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Submodel:
+    """The columns of the mean or of the dispersion. Arrays may be shared, so never write to them."""
+
+    matrix: np.ndarray  # (n, columns), intercept first
+    columns: tuple[str, ...]
+    terms: tuple[str, ...]
+    term_columns: tuple[tuple[int, ...], ...]
+    offset: np.ndarray  # (n,)
+    coded_terms: tuple[Term, ...]
+    offset_expressions: tuple[Expression, ...]
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.offset_expressions)
+
+    @property
+    def parents(self) -> tuple[tuple[int, ...], ...]:
+        """For each term, the other terms that are marginal to it: a and b for a:b."""
+        products = [frozenset(term.factors) for term in self.coded_terms]
+        return tuple(tuple(j for j, other in enumerate(products) if other < own) for own in products)
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(factor for term in self.coded_terms for factor in term.factors))
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.factors + self.offset_expressions
+
+    @property
+    def formula(self) -> str:
+        return " + ".join(part.text for part in self.coded_terms + self.offset_expressions) or "1"
+
+    def term_index(self, name: str) -> int:
+        """The position of a term, however it is quoted, spaced or ordered."""
+        texts = [term.text for term in self.coded_terms]
+        for spellings in (self.terms, texts):
+            if name in spellings:
+                return spellings.index(name)
+        matches = [j for j, term in enumerate(self.terms) if _loosely(term) == _loosely(str(name))]
+        if len(matches) != 1:
+            raise unknown_name("term", name, self.terms)
+        return matches[0]
+
+    def subset(self, terms: Iterable[int]) -> "Submodel":
+        """The given terms, in the order of the formula."""
+        chosen = sorted({range(len(self.terms))[term] for term in terms})
+        if len(chosen) == len(self.terms):
+            return self
+        columns = [0, *(column for term in chosen for column in self.term_columns[term])]
+        return replace(
+            self,
+            matrix=self.matrix[:, columns],
+            columns=tuple(self.columns[column] for column in columns),
+            terms=tuple(self.terms[term] for term in chosen),
+            term_columns=consecutive_columns(len(self.term_columns[term]) for term in chosen),
+            coded_terms=tuple(self.coded_terms[term] for term in chosen),
+        )
+
+
+class Encoded(NamedTuple):
+    """New rows in the training encoding. A row is NaN in each submodel for which it lacks a value."""
+
+    X: np.ndarray
+    Z: np.ndarray
+    mean_offset: np.ndarray
+    dispersion_offset: np.ndarray
+    index: pd.Index  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that a fit or a search needs from the data, on the rows that were kept."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    mean: Submodel
+    dispersion: Submodel
+    response_expression: Expression
+    data: pd.DataFrame  # the raw columns that the terms and offsets use
+    dropped: dict[str, int]  # each dropped row counts once, under its first reason
+    squeezed: bool
+    notes: tuple[str, ...]
+    trusted: bool = True  # False when the formula comes from a file and not from the user
+
+    @property
+    def nobs(self) -> int | float:
+        return total_weight(self.weights)
+
+    @property
+    def response(self) -> str:
+        return self.response_expression.label
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The raw columns that the terms use."""
+        return variables_of(self.mean.factors + self.dispersion.factors)
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The values, baseline first, of the variables that have no slope: text, booleans and C(x)."""
+        marked = {
+            factor.variables[0]
+            for factor in self.mean.factors + self.dispersion.factors
+            if len(factor.variables) == 1 and _is_marked_categorical(factor)
+        }
+        return {
+            name: levels_of(self.data[name])
+            for name in self.variables
+            if name in marked or self.data[name].dtype.kind not in "fiu"
+        }
+
+    @property
+    def formula(self) -> str:
+        return f"{self.response_expression.text} ~ {self.mean.formula} | {self.dispersion.formula}"
+
+    def subset(self, mean_terms: Sequence[int], dispersion_terms: Sequence[int]) -> "Design":
+        """The same rows with fewer terms, each of which keeps the columns that it has here."""
+        mean, dispersion = self.mean.subset(mean_terms), self.dispersion.subset(dispersion_terms)
+        data = self.data[list(variables_of(mean.expressions + dispersion.expressions))]
+        return replace(self, mean=mean, dispersion=dispersion, data=data)
+
+    def encode(self, new: Any) -> Encoded:
+        """Both submodels' columns and offsets for new rows."""
+        if not self.trusted:
+            for expression in self.mean.expressions + self.dispersion.expressions:
+                refuse_unsafe(expression)
+        frame = as_frame(new)
+        if absent := [name for name in self.data.columns if name not in frame.columns]:
+            raise InputError(
+                f"The new data lack {', '.join(map(repr, absent))}, which the model uses. Add or rename "
+                f"columns; it needs {', '.join(map(repr, self.data.columns))}."
+            )
+        X, mean_offset = self._encode_submodel(self.mean, frame)
+        Z, dispersion_offset = self._encode_submodel(self.dispersion, frame)
+        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index)
+
+    def _encode_submodel(self, submodel: Submodel, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        columns = {name: get_column(frame, name) for name in variables_of(submodel.expressions)}
+        complete = np.ones(len(frame), dtype=bool)
+        for column in columns.values():
+            complete &= column.notna().to_numpy()
+        matrix = np.full((len(frame), len(submodel.columns)), np.nan)
+        offset = np.where(complete, 0.0, np.nan)
+        if complete.any():
+            rows = take_rows(columns, frame.index, complete)
+            factors = {each: apply_factor(each, self.data, rows) for each in submodel.expressions}
+            matrix[complete] = build_matrix(submodel.coded_terms, factors, len(rows))
+            for expression in submodel.offset_expressions:
+                offset[complete] += numeric_column(expression, factors[expression], "offset")
+        return matrix, offset
+
+
+def consecutive_columns(widths: Iterable[int]) -> tuple[tuple[int, ...], ...]:
+    """The column indices of terms of these widths, which follow the intercept."""
+    edges = itertools.accumulate(widths, initial=1)
+    return tuple(tuple(range(start, stop)) for start, stop in itertools.pairwise(edges))
+
+
+def variables_of(expressions: Iterable[Expression]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for expression in expressions for name in expression.variables))
+
+
+def total_weight(weights: np.ndarray) -> int | float:
+    total = float(weights.sum())
+    return round(total) if abs(total - round(total)) <= 1e-12 * total else total
+
+
+def _is_marked_categorical(factor: Expression) -> bool:
+    column = Expression.of_column(factor.variables[0]).text
+    return factor.text.startswith((f"C({column})", f"C({column},"))
+
+
+def _loosely(term: str) -> list[str]:
+    return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").replace("^", "**").split(":"))

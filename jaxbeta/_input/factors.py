@@ -1,0 +1,192 @@
+"""An expression's value on some rows, as numbers or as levels, checked and ready to become columns."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta import _limits
+from jaxbeta._errors import InputError
+from jaxbeta._input.expressions import Categorical, Expression, State, evaluate, quote
+from jaxbeta._input.table import listed, name_rows, refuse_numbers_as_text
+
+
+class Numbers(NamedTuple):
+    columns: dict[str, np.ndarray]  # by the suffix of their name: "" for a lone column
+
+
+class Levels(NamedTuple):
+    codes: np.ndarray
+    levels: tuple[Any, ...]
+    contrasts: dict[str, np.ndarray]  # each column's value at each level, by the suffix of its name
+
+
+Factor = Numbers | Levels
+
+
+def learn_factor(expression: Expression, frame: pd.DataFrame, state: State) -> Factor:
+    """Evaluate on the training rows, which fix the levels and fill `state`."""
+    value = _value(expression, frame, state)
+    if not isinstance(value, Categorical):
+        if value.dtype.kind in "fiu" if isinstance(value, pd.Series) else True:
+            return _numbers(expression, value, frame)
+        _refuse_unlikely_factor(expression, value)
+        value = Categorical(value)
+    levels = levels_of(value.values) if value.levels is None else tuple(dict.fromkeys(value.levels))
+    codes = _codes(expression, value.values, levels)
+    used, codes = np.unique(codes, return_inverse=True)
+    if len(used) > _limits.MAX_COLUMNS:
+        raise InputError(
+            f"{expression.label!r} has {len(used):,} levels, and the limit is {_limits.MAX_COLUMNS:,} "
+            "columns. Merge levels, or leave it out."
+        )
+    levels = tuple(levels[code] for code in used)
+    return Levels(codes, levels, _contrasts(expression, value.contrasts, levels))
+
+
+def apply_factor(expression: Expression, training: pd.DataFrame, new: pd.DataFrame) -> Factor:
+    """Evaluate on new rows, with the levels, knots and centres of the training rows."""
+    state: State = {}
+    learnt = learn_factor(expression, training, state)
+
+    def apply(frame: pd.DataFrame) -> Factor:
+        value = _value(expression, frame, state)
+        if isinstance(learnt, Numbers):
+            return _numbers(expression, value, frame)
+        values = value.values if isinstance(value, Categorical) else value
+        return learnt._replace(codes=_codes(expression, values, learnt.levels))
+
+    if not expression.is_column:
+        for row in (0, len(training) // 2, len(training) - 1):
+            try:
+                same = np.allclose(_row(apply(training.iloc[[row]]), 0), _row(learnt, row), 1e-9, 1e-12)
+            except InputError:
+                same = False
+            if not same:
+                raise InputError(
+                    f"{expression.text} depends on the other rows, so it would mean something else in new "
+                    "data. Fit again with center() or scale(), or with the term computed as a column."
+                )
+    return apply(new)
+
+
+def numeric_column(expression: Expression, factor: Factor, role: str) -> np.ndarray:
+    """The one column of a response or an offset."""
+    if isinstance(factor, Levels) or len(factor.columns) != 1:
+        raise InputError(f"The {role} {expression.label!r} must be one column of numbers.")
+    return next(iter(factor.columns.values())).astype(np.float64)
+
+
+def levels_of(values: pd.Series) -> tuple[Any, ...]:
+    """The levels that occur: in a Categorical's own order, else sorted as R does, "a" before "B"."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return tuple(values.cat.remove_unused_categories().cat.categories.tolist())
+    distinct = values.dropna().drop_duplicates().tolist()
+    if values.dtype.kind != "O":
+        return tuple(sorted(distinct))
+    return tuple(sorted(distinct, key=lambda level: (str(level).casefold(), str(level).swapcase())))
+
+
+def level_name(level: Any) -> str:
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
+def _value(expression: Expression, frame: pd.DataFrame, state: State) -> Any:
+    """A Series, a Categorical of a Series, or a dict of Series for a term of several columns."""
+    for name in expression.variables:
+        if frame[name].dtype.kind == "f" and (infinite := np.isinf(frame[name].to_numpy())).any():
+            raise InputError(
+                f"Column {name!r} is infinite in {name_rows(frame.index, infinite)}. Correct or remove those rows."
+            )
+    value = evaluate(expression, frame, state)
+    if expression.is_column:
+        return value
+
+    def series(values: Any) -> pd.Series:
+        return pd.Series(values.array if isinstance(values, pd.Series) else values, frame.index)
+
+    try:
+        if isinstance(value, Categorical):
+            levels = None if value.levels is None else list(value.levels)
+            return value._replace(values=series(value.values), levels=levels)
+        if isinstance(value, Mapping):
+            return {f"[{key}]": series(column) for key, column in value.items()}
+        if np.ndim(value) == 2:
+            return {f"[{j}]": series(column) for j, column in enumerate(np.asarray(value).T, start=1)}
+        return series(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{expression.text} must give one value for each row: {error}.") from error
+
+
+def _numbers(expression: Expression, value: Any, frame: pd.DataFrame) -> Numbers:
+    columns = {}
+    for suffix, column in (value if isinstance(value, dict) else {"": value}).items():
+        if column.dtype.kind not in "fiub":
+            refuse_numbers_as_text(column, expression.label)
+            raise InputError(f"{expression.label!r} must hold numbers, not values like {column.iloc[0]!r}.")
+        columns[suffix] = column.to_numpy()
+        if not expression.is_column and (undefined := ~np.isfinite(columns[suffix])).any():
+            there = ", ".join(f"{name} = {frame[name][undefined].iloc[0]}" for name in expression.variables)
+            raise InputError(
+                f"{expression.text} is infinite or undefined in {name_rows(frame.index, undefined)} (first at "
+                f"{there or 'every value'}). Change the transform, or remove those rows."
+            )
+    return Numbers(columns)
+
+
+def _refuse_unlikely_factor(expression: Expression, values: pd.Series) -> None:
+    label, text = expression.label, expression.text
+    if values.dtype.kind in "mM":
+        part = "dayofyear" if values.dtype.kind == "M" else "days"
+        raise InputError(
+            f"Column {label!r} holds dates or times. Turn it into numbers, as in I({text}.dt.{part}), or into "
+            f"a factor with C({text}), or leave it out."
+        )
+    if values.dtype.kind == "c":
+        raise InputError(f"{label!r} holds complex numbers. Give real ones.")
+    refuse_numbers_as_text(values, label, f" If it is a factor, write C({text}).")
+
+
+def _codes(expression: Expression, values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
+    # By name as well as by value, since a file of new rows may hold 2 where the training data held "2".
+    position = {level_name(level): code for code, level in enumerate(levels)}
+    position.update({level: code for code, level in enumerate(levels)})
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    known = np.array([position.get(value, position.get(level_name(value), -1)) for value in distinct])
+    if (known < 0).any():
+        unseen = listed(repr(level_name(value)) for value in distinct[known < 0])
+        raise InputError(
+            f"{expression.label!r} has the unknown level {unseen} in {name_rows(values.index, known[codes] < 0)}. "
+            f"Use one of the model's levels: {listed(repr(level_name(level)) for level in levels)}."
+        )
+    return known[codes]
+
+
+def _contrasts(expression: Expression, contrasts: Any, levels: tuple[Any, ...]) -> dict[str, np.ndarray]:
+    names = [level_name(level) for level in levels]
+    if len(levels) == 1:
+        # A constant column, so that models with this term count as rank-deficient.
+        return {f"[{names[0]}]": np.ones(1)}
+    if contrasts is None:
+        return {f"[T.{name}]": column for name, column in zip(names[1:], np.eye(len(names))[1:], strict=True)}
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+    try:
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+        coding = contrasts.get_coding_matrix(list(levels), reduced_rank=True)
+        template = contrasts.get_factor_format(list(levels), reduced_rank=True)
+        return {
+            template.format(name="", field=level_name(key)): coding[key].to_numpy(float) for key in coding
+        }
+    except Exception as error:
+        raise InputError(
+            f"Cannot apply the contrasts of {expression.text}: {str(error).rstrip('.')}. Write, for example, "
+            f"C({quote(expression.variables[0]) if expression.variables else 'x'}, Treatment({levels[-1]!r}))."
+        ) from error
+
+
+def _row(factor: Factor, row: int) -> list[float]:
+    columns = [factor.codes] if isinstance(factor, Levels) else factor.columns.values()
+    return [column[row] for column in columns]

@@ -1,0 +1,149 @@
+"""A design as JSON and plain arrays, and back.
+
+Knots, centres and levels are not stored. They follow from the training columns, which are.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design, Submodel, consecutive_columns
+from jaxbeta._input.expressions import Expression
+from jaxbeta._input.factors import levels_of
+from jaxbeta._input.terms import Term
+
+_VERSION = 1
+
+Meta = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+
+
+def design_to_record(design: Design) -> tuple[Meta, Arrays]:
+    arrays = {"y": design.y, "weights": design.weights, "X": design.mean.matrix}
+    arrays |= {"mean_offset": design.mean.offset, "dispersion_offset": design.dispersion.offset}
+    if design.dispersion.matrix is not design.mean.matrix:
+        arrays["Z"] = design.dispersion.matrix
+    index = design.index.to_frame(index=False, allow_duplicates=True)
+    meta = {
+        "version": _VERSION,
+        "response": _write_expression(design.response_expression),
+        "mean": _write_submodel(design.mean),
+        "dispersion": _write_submodel(design.dispersion),
+        "index": [
+            _write_column(index.iloc[:, j], name, f"index_{j}", arrays)
+            for j, name in enumerate(design.index.names)
+        ],
+        "data": [
+            _write_column(design.data[name], name, f"data_{j}", arrays) for j, name in enumerate(design.data)
+        ],
+        "dropped": [[reason, count] for reason, count in design.dropped.items()],
+        "squeezed": design.squeezed,
+        "notes": list(design.notes),
+    }
+    return meta, arrays
+
+
+def design_from_record(
+    meta: Meta, arrays: Mapping[str, np.ndarray], *, trust_formula: bool = False
+) -> Design:
+    """Rebuild a design without evaluating anything. `trust_formula` lets `encode` evaluate any term."""
+    try:
+        if meta["version"] > _VERSION:
+            raise InputError("The saved model comes from a later release. Upgrade jaxbeta to open it.")
+        levels = [_read_column(column, arrays) for column in meta["index"]]
+        index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+        columns = {column["name"]: _read_column(column, arrays).array for column in meta["data"]}
+        X = arrays["X"]
+        design = Design(
+            y=arrays["y"],
+            weights=arrays["weights"],
+            mean=_read_submodel(meta["mean"], X, arrays["mean_offset"]),
+            dispersion=_read_submodel(meta["dispersion"], arrays.get("Z", X), arrays["dispersion_offset"]),
+            response_expression=_read_expression(meta["response"]),
+            data=pd.DataFrame(columns, index),
+            dropped=dict(meta["dropped"]),
+            squeezed=meta["squeezed"],
+            notes=tuple(meta["notes"]),
+            trusted=trust_formula,
+        )
+        for submodel in (design.mean, design.dispersion):
+            vectors = (design.y, design.weights, submodel.offset)
+            if submodel.matrix.shape != (len(index), len(submodel.columns)) or any(
+                vector.shape != index.shape for vector in vectors
+            ):
+                raise ValueError("its arrays differ in size")
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"The saved model is damaged ({error!r}). Save it again.") from error
+    return design
+
+
+def _write_expression(expression: Expression) -> Meta:
+    return {"text": expression.text, "variables": list(expression.variables)}
+
+
+def _read_expression(meta: Meta) -> Expression:
+    return Expression(str(meta["text"]), tuple(map(str, meta["variables"])))
+
+
+def _write_submodel(submodel: Submodel) -> Meta:
+    terms = [
+        {
+            "name": name,
+            "columns": [submodel.columns[column] for column in columns],
+            "factors": [_write_expression(factor) for factor in term.factors],
+            "blocks": [list(block) for block in term.blocks],
+        }
+        for name, columns, term in zip(
+            submodel.terms, submodel.term_columns, submodel.coded_terms, strict=True
+        )
+    ]
+    return {"terms": terms, "offsets": [_write_expression(offset) for offset in submodel.offset_expressions]}
+
+
+def _read_submodel(meta: Meta, matrix: np.ndarray, offset: np.ndarray) -> Submodel:
+    terms = meta["terms"]
+    return Submodel(
+        matrix=matrix,
+        columns=("Intercept", *(column for term in terms for column in term["columns"])),
+        terms=tuple(term["name"] for term in terms),
+        term_columns=consecutive_columns(len(term["columns"]) for term in terms),
+        offset=offset,
+        coded_terms=tuple(
+            Term(tuple(map(_read_expression, term["factors"])), tuple(map(tuple, term["blocks"])))
+            for term in terms
+        ),
+        offset_expressions=tuple(map(_read_expression, meta["offsets"])),
+    )
+
+
+def _write_column(column: pd.Series, name: Any, key: str, arrays: Arrays) -> Meta:
+    """Numbers, booleans and times go as they are; all else as codes into a list of levels."""
+    meta = {"name": _jsonable(name), "array": key}
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        arrays[key] = column.to_numpy()
+        return meta
+    levels = levels_of(column)
+    arrays[key] = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(column.astype(object))
+    meta["levels"] = [_jsonable(level) for level in levels]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        meta["ordered"] = bool(column.dtype.ordered)
+    return meta
+
+
+def _read_column(meta: Meta, arrays: Mapping[str, np.ndarray]) -> pd.Series:
+    values = arrays[meta["array"]]
+    if "ordered" in meta:
+        values = pd.Categorical.from_codes(values, meta["levels"], meta["ordered"])
+    elif "levels" in meta:
+        values = np.array([*meta["levels"], None], dtype=object)[values]  # the code of a missing value is -1
+    return pd.Series(values, name=meta["name"])
+
+
+def _jsonable(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | int | float) else str(value)
