@@ -1,0 +1,70 @@
+"""Compiled CPU kernels on disk, so that a later process neither traces nor compiles them.
+
+JAX's own cache is a process-wide setting, and saves the compilation only. An entry is machine code, so
+the folder must be the user's alone, and the key covers the processor, JAX and the engine's source.
+"""
+
+import contextlib
+import hashlib
+import os
+import platform
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import jax
+import jaxlib
+import platformdirs
+
+_MOST_ENTRIES = 200
+
+
+@cache
+def _environment() -> bytes:
+    processor = platform.machine() + platform.node()
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        processor = "".join(line for line in lines if line.startswith(("model", "flags", "Features", "CPU")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    versions = (jax.__version__, jaxlib.__version__, platform.python_version())
+    return repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode() + sources
+
+
+def _entry(key: str) -> Path | None:
+    """Where the kernel belongs, or None if the cache is switched off or not private."""
+    setting = os.environ.get("JAXBETA_CACHE", platformdirs.user_cache_dir("jaxbeta"))
+    if setting in ("", "off"):
+        return None
+    folder = Path(setting) / "kernels"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+        return None
+    return folder / f"{hashlib.sha256(_environment() + key.encode()).hexdigest()}.kernel"
+
+
+def read(key: str) -> bytes | None:
+    entry = _entry(key)
+    with contextlib.suppress(OSError):
+        if entry is not None:
+            content = entry.read_bytes()
+            entry.touch()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                return content[32:]
+    return None
+
+
+def write(key: str, payload: bytes) -> None:
+    """Store a kernel and drop the least recently used. A full or read-only disk only costs time."""
+    entry = _entry(key)
+    if entry is None:
+        return
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=entry.parent, suffix=".kernel", delete=False) as file:
+            file.write(hashlib.sha256(payload).digest() + payload)
+        os.replace(file.name, entry)
+        for old in sorted(entry.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
+            old.unlink()

@@ -1,0 +1,98 @@
+"""The one way to fit a batch of models: screen, fit, and rescue what is left."""
+
+import numpy as np
+
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.passes import careful_pass, fast_pass, lbfgs_pass
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.starts import cold_starts, flat_starts, tilted_starts
+from jaxbeta._engine.status import Status
+
+_RESCUE_STARTS = 4
+# One model's starts fill the lanes anyway. With very many rows, a single start is all that it gets.
+_THOROUGH_STARTS = 30
+_ROWS_FOR_ONE_START = 20_000
+
+
+def worth_walking(models: int, rows: int) -> bool:
+    """Whether the fast pass would repay its compilation."""
+    return models > 256 and models * (rows + 200) > 2**21
+
+
+def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
+    p, status = problem.p, np.full(len(masks), Status.NOT_CONVERGED, np.int8)
+    status[problem.ridges.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = Status.UNBOUNDED
+    deficient = problem.mean.rank_deficient(masks[:, :p]) | problem.dispersion.rank_deficient(masks[:, p:])
+    status[deficient] = Status.RANK_DEFICIENT
+    if problem.width >= problem.nobs:
+        status[masks.sum(1) >= problem.nobs] = Status.TOO_LARGE
+    return status
+
+
+def fit_models(
+    problem: Problem,
+    masks: np.ndarray,
+    responses: np.ndarray | None = None,
+    *,
+    starts: np.ndarray | None = None,
+    walk: bool = False,
+) -> Fits:
+    """Fit each mask to a maximum, or say why not. `walk` puts the fast pass first."""
+    responses = np.zeros(len(masks), int) if responses is None else responses
+    # 1. Turn away what cannot have a maximum.
+    screened = _screen(problem, masks, responses)
+    viable = screened == Status.NOT_CONVERGED
+    # 2. The fast pass. It idles on the last viable mask where one was turned away.
+    if walk and viable.any():
+        stand_in = np.maximum.accumulate(np.where(viable, np.arange(len(masks)), viable.argmax()))
+        fits = fast_pass(problem, masks if viable.all() else masks[stand_in], responses)
+        fits.masks, starts = masks, fits.params
+    else:
+        fits = Fits.pending(masks, responses)
+    fits.status[~viable], fits.params[~viable] = screened[~viable], 0
+    fits.llf[~viable], fits.misfit[~viable] = np.nan, np.nan
+    # 3. The careful pass, for the rest.
+    if len(left := np.flatnonzero(viable & ~fits.converged)):
+        first = cold_starts(problem, masks[left], responses[left]) if starts is None else starts[left]
+        fits[left] = careful_pass(problem, masks[left], responses[left], first)
+    # 4. Fresh starts, and then L-BFGS.
+    if len(left := np.flatnonzero(viable & ~fits.converged)):
+        restart(problem, fits, left, _RESCUE_STARTS)
+    if len(left := np.flatnonzero(viable & (fits.status == Status.NOT_CONVERGED))):
+        fits.absorb(left, lbfgs_pass(problem, fits[left], flat_starts(problem, masks[left], responses[left])))
+    return fits
+
+
+def climb_from(problem: Problem, fits: Fits, index: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Climb once more for each entry of `index`, keeping what is better. Returns the models that rose."""
+    return fits.absorb(index, careful_pass(problem, fits.masks[index], fits.responses[index], starts))
+
+
+def restart(problem: Problem, fits: Fits, index: np.ndarray, tilts: int) -> np.ndarray:
+    """Look for a higher maximum of these models, from `tilts` tilted starts and the two plain ones."""
+    index = index[fits.climbed[index]]
+    if not len(index):
+        return index
+    masks, responses = fits.masks[index], fits.responses[index]
+    models, starts = [index, index], [make(problem, masks, responses) for make in (cold_starts, flat_starts)]
+    if (varying := masks[:, problem.p :].sum(1) > 1).any():
+        models.append(index[varying].repeat(tilts))
+        starts.append(tilted_starts(problem, masks[varying], responses[varying], tilts).reshape(-1, problem.width))
+    return climb_from(problem, fits, np.concatenate(models), np.concatenate(starts))
+
+
+def polish(problem: Problem, fits: Fits) -> None:
+    """Bring converged fits from the fast pass's tolerance to full precision."""
+    index = np.flatnonzero(fits.converged)
+    again = careful_pass(problem, fits.masks[index], fits.responses[index], fits.params[index], close=True)
+    again.escaped, again.rugged = fits.escaped[index], fits.rugged[index]
+    fits[index] = again
+
+
+def fit_thoroughly(problem: Problem, mask: np.ndarray, start: np.ndarray | None = None) -> Fits:
+    """One model, from many starts. They depend on the model alone, not on the columns around it."""
+    fits = fit_models(problem, mask[None], starts=None if start is None else start[None])
+    if len(problem.weights) <= _ROWS_FOR_ONE_START:
+        restart(problem, fits, np.zeros(1, int), _THOROUGH_STARTS)
+    return fits
