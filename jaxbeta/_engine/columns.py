@@ -100,7 +100,9 @@ def solve_masked(gram: np.ndarray, moments: np.ndarray, masks: np.ndarray) -> np
 def distinct_rows(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct masks, and where each mask stands among them."""
     packed = np.ascontiguousarray(np.packbits(masks, axis=1))
-    _, first, inverse = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(
+        packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
     return masks[first], inverse
 
 

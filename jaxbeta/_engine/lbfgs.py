@@ -17,7 +17,9 @@ class Descended(NamedTuple):
     params: Array
 
 
-def lbfgs(links: Links, rows: Rows, response: Response, column: Array, mask: Array, start: Array) -> Descended:
+def lbfgs(
+    links: Links, rows: Rows, response: Response, column: Array, mask: Array, start: Array
+) -> Descended:
     """Improve one model's `start` (K,), for one `column` of the response. The caller judges the result."""
     import optax  # slow to import, and seldom needed
 

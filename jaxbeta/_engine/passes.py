@@ -37,7 +37,9 @@ def careful_pass(
         jobs = Jobs(*(_padded(column, queue) for column in columns))
         arguments = (*problem.on_device(), jobs, np.int64(count), np.float64(close))
         done = run_kernel(climb, Climbed, (problem.links, lanes), *arguments)
-        fits.params[part], fits.llf[part], fits.status[part], fits.misfit[part] = (got[:count] for got in done)
+        fits.params[part], fits.llf[part], fits.status[part], fits.misfit[part] = (
+            got[:count] for got in done
+        )
     return fits
 
 
@@ -83,7 +85,8 @@ def fast_pass(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> Fit
         walked = run_kernel(walk, Walked, static, rows, response, leg, start, np.int64(steps))
         legs.append([np.moveaxis(part[:steps], -1, 0) for part in walked])
     params, llf, misfit = (
-        np.concatenate(parts, axis=1).reshape(-1, *parts[0].shape[2:])[:count] for parts in zip(*legs, strict=True)
+        np.concatenate(parts, axis=1).reshape(-1, *parts[0].shape[2:])[:count]
+        for parts in zip(*legs, strict=True)
     )
     status = np.where(np.isfinite(llf), Status.CONVERGED, Status.NOT_CONVERGED).astype(np.int8)
     return Fits(masks, responses, params, llf, status, misfit, *np.zeros((2, count), bool))

@@ -66,5 +66,7 @@ class Ridges:
             singled_out = _spans(self._dispersion.values[live], indicator, masks[:, p:])
             for response in at_risk:
                 if len(index := np.flatnonzero(singled_out & (responses == response) & ~flagged)):
-                    flagged[index] = _spans(self._mean.values[rows], targets[response, rows], masks[index, :p])
+                    flagged[index] = _spans(
+                        self._mean.values[rows], targets[response, rows], masks[index, :p]
+                    )
         return flagged

@@ -22,7 +22,9 @@ def worth_walking(models: int, rows: int) -> bool:
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
     p, status = problem.p, np.full(len(masks), Status.NOT_CONVERGED, np.int8)
-    status[problem.ridges.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = Status.UNBOUNDED
+    status[problem.ridges.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = (
+        Status.UNBOUNDED
+    )
     deficient = problem.mean.rank_deficient(masks[:, :p]) | problem.dispersion.rank_deficient(masks[:, p:])
     status[deficient] = Status.RANK_DEFICIENT
     if problem.width >= problem.nobs:
@@ -78,7 +80,9 @@ def restart(problem: Problem, fits: Fits, index: np.ndarray, tilts: int) -> np.n
     models, starts = [index, index], [make(problem, masks, responses) for make in (cold_starts, flat_starts)]
     if (varying := masks[:, problem.p :].sum(1) > 1).any():
         models.append(index[varying].repeat(tilts))
-        starts.append(tilted_starts(problem, masks[varying], responses[varying], tilts).reshape(-1, problem.width))
+        starts.append(
+            tilted_starts(problem, masks[varying], responses[varying], tilts).reshape(-1, problem.width)
+        )
     return climb_from(problem, fits, np.concatenate(models), np.concatenate(starts))
 
 

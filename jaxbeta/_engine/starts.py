@@ -11,7 +11,9 @@ _TILT = 7.0
 
 def _fit_columns(columns: Columns, moments: np.ndarray, masks: np.ndarray) -> np.ndarray:
     parts = batches(len(masks), columns.width**2)
-    return np.concatenate([solve_masked(columns.gram, moments[at, :, None], masks[at])[..., 0] for at in parts])
+    return np.concatenate(
+        [solve_masked(columns.gram, moments[at, :, None], masks[at])[..., 0] for at in parts]
+    )
 
 
 def _null_precision(problem: Problem) -> np.ndarray:
@@ -21,7 +23,9 @@ def _null_precision(problem: Problem) -> np.ndarray:
 
 def _constant_precision(problem: Problem, precision: np.ndarray, masks: np.ndarray) -> np.ndarray:
     columns = problem.dispersion
-    moments = np.outer(problem.links.dispersion.apply(precision), columns.moments(np.ones(len(columns.weights))))
+    moments = np.outer(
+        problem.links.dispersion.apply(precision), columns.moments(np.ones(len(columns.weights)))
+    )
     return _fit_columns(columns, moments - columns.moments(problem.dispersion_offset), masks[:, problem.p :])
 
 

@@ -54,7 +54,9 @@ def walk(
 
         def iterate(state: tuple) -> tuple:
             params, near, _, _, iteration = state
-            at = evaluate(quick_terms, links, rough_rows, rough_response, params.astype(dtype), near.astype(dtype))
+            at = evaluate(
+                quick_terms, links, rough_rows, rough_response, params.astype(dtype), near.astype(dtype)
+            )
             assert at.information is not None
             swept = factor(at.information, mask)
             step, decrement = newton_step(swept, params, at.score)
@@ -95,6 +97,8 @@ def walk(
         return _Point(params, at.score, swept, sound), results
 
     nowhere = jnp.zeros(lanes, bool)
-    unswept = Swept(jnp.zeros((width, width, lanes), dtype), jnp.ones((width, lanes), dtype), masks[0], nowhere)
+    unswept = Swept(
+        jnp.zeros((width, width, lanes), dtype), jnp.ones((width, lanes), dtype), masks[0], nowhere
+    )
     results = Walked(jnp.zeros(masks.shape), jnp.zeros((steps, lanes)), jnp.zeros((steps, 2, lanes)))
     return lax.fori_loop(0, count, fit_next, (_Point(start, start, unswept, nowhere), results))[1]

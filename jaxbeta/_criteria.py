@@ -1,0 +1,275 @@
+"""The selection criteria: small pure functions of a few numbers per model.
+
+Each has a *loss*, which ranks models, smaller first, on the scale of −2ℓ, and a *value*, which is the
+published form. An R² near 1 has too few digits left to rank by. Both are NaN for an inadmissible model.
+"""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbeta._errors import InputError, unknown_name
+
+
+class Measures(NamedTuple):
+    """What the criteria need of each model. All but `nobs` broadcast together, and a failed fit is NaN."""
+
+    llf: np.ndarray
+    r: np.ndarray  # columns of the mean, the intercept included
+    s: np.ndarray  # columns of the dispersion
+    u_link: np.ndarray  # U_FC: the share of g(y)'s variation that η leaves unexplained
+    u_mean: np.ndarray  # U_μ
+    u_dispersion: np.ndarray  # U_σ
+    llnull: np.ndarray
+    nobs: float
+
+
+def _over(numerator: float, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+class Criterion(ABC):
+    """A way to rank models."""
+
+    name: str
+    larger_is_better = True
+
+    @abstractmethod
+    def _loss(self, of: Measures) -> np.ndarray: ...
+
+    def _value(self, of: Measures) -> np.ndarray:
+        return -np.expm1(self._loss(of) / of.nobs)
+
+    def _named(self, name: str) -> "Criterion":
+        object.__setattr__(self, "name", name)
+        return self
+
+
+class Penalised(Criterion):
+    """A criterion of ℓ, r and s alone. Its penalty never falls as r or s grows, so it can be bounded."""
+
+    @abstractmethod
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray: ...
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        r, s = np.ogrid[: of.r.max(initial=0) + 1, : of.s.max(initial=0) + 1]
+        return self._penalty(r, s, of.nobs)[of.r, of.s] - 2 * of.llf
+
+    def _value(self, of: Measures) -> np.ndarray:
+        loss = self._loss(of)
+        with np.errstate(over="ignore"):
+            return -np.expm1((loss + 2 * of.llnull) / of.nobs) if self.larger_is_better else loss
+
+
+_COST_OF_A_COLUMN: dict[str, Callable[[float], float]] = {
+    "AIC": lambda n: 2.0,
+    "SIC": math.log,
+    "HQ": lambda n: 2 * math.log(math.log(n)),
+}
+
+
+@dataclass(frozen=True)
+class _Information(Penalised):
+    name: str
+    larger_is_better = False
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        k, plain = r + s, self.name.removesuffix("c")
+        penalty = k * _COST_OF_A_COLUMN[plain](n)
+        return penalty if plain == self.name else penalty * _over(n, n - k - 1)
+
+
+_MULTIPLIERS: dict[str, Callable[[float], float]] = {"1": lambda n: 1.0, "log": math.log, "sqrt": math.sqrt}
+
+
+def _checked(family: Criterion, **checks: Callable[[str, Any], Any]) -> None:
+    """Bring a family's arguments to their standard form, and name it after them."""
+    values = [check(argument, getattr(family, argument)) for argument, check in checks.items()]
+    for argument, value in zip(checks, values, strict=True):
+        object.__setattr__(family, argument, value)
+    family._named(f"{type(family).__name__}({', '.join(str(value).removesuffix('.0') for value in values)})")
+
+
+def _share(argument: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{argument} must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def _positive(argument: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _multiplier(argument: str, value: Any) -> str | float:
+    if isinstance(value, Real):
+        return _positive(argument, value)
+    name = re.sub(r"[\s()_]|n\)?$", "", str(value).replace("√", "sqrt"))
+    if name not in _MULTIPLIERS:
+        raise InputError(f"{argument} must be 1, 'log' (log n) or 'sqrt' (√n), not {value!r}.")
+    return 1.0 if name == "1" else name
+
+
+def _adjusted(unexplained: np.ndarray, multiplier: str | float, columns: np.ndarray, n: float) -> np.ndarray:
+    cost = _MULTIPLIERS[multiplier](n) if isinstance(multiplier, str) else multiplier
+    return unexplained * _over(n - 1, n - cost * columns)
+
+
+def _as_loss(shortfall: np.ndarray, n: float) -> np.ndarray:
+    """From 1 − R² to the scale of −2ℓ."""
+    return n * np.log(np.maximum(shortfall, 1e-300))
+
+
+@dataclass(frozen=True)
+class _R2_FC(Criterion):
+    name: str = "R2_FC"
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        return _as_loss(_adjusted(of.u_link, 1, of.r + of.s, of.nobs), of.nobs)
+
+
+@dataclass(frozen=True)
+class R2_HS(Criterion):
+    """1 − U_μ (n − 1)/(n − λk), where `lam` is 1, "log" (log n) or "sqrt" (√n)."""
+
+    lam: str | float = "log"
+    name: str = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        _checked(self, lam=_multiplier)
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        return _as_loss(_adjusted(of.u_mean, self.lam, of.r + of.s, of.nobs), of.nobs)
+
+
+@dataclass(frozen=True)
+class R2_LRw(Penalised):
+    """1 − U_LR [(n − 1)/(n − (1 + α)r − (1 − α)s)]^δ. A larger `alpha` makes mean terms dearer."""
+
+    alpha: float
+    delta: float
+    name: str = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        _checked(self, alpha=_share, delta=_positive)
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        # Rounded, so that a denominator of exactly 0 is not taken for 1e-15.
+        left = np.round(n - (1 + self.alpha) * r - (1 - self.alpha) * s, 9)
+        return n * self.delta * np.log(_over(n - 1, left))
+
+
+@dataclass(frozen=True)
+class R2_D(Criterion):
+    """α[1 − U_μ (n − 1)/(n − λr)] + (1 − α)[1 − U_σ (n − 1)/(n − δs)], with λ and δ as in `R2_HS`."""
+
+    alpha: float
+    lam: str | float = "log"
+    delta: str | float = "log"
+    name: str = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        _checked(self, alpha=_share, lam=_multiplier, delta=_multiplier)
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        mean = _adjusted(of.u_mean, self.lam, of.r, of.nobs)
+        dispersion = _adjusted(of.u_dispersion, self.delta, of.s, of.nobs)
+        return _as_loss(self.alpha * mean + (1 - self.alpha) * dispersion, of.nobs)
+
+
+CRITERIA: dict[str, Criterion] = {
+    criterion.name: criterion
+    for criterion in (
+        *map(_Information, ("AIC", "AICc", "SIC", "SICc", "HQ", "HQc")),
+        _R2_FC(),
+        R2_LRw(0, 1)._named("R2_LR"),
+        R2_HS("log")._named("R2_HS"),
+        R2_D(0.4, "log", "log")._named("R2_D1"),
+        R2_D(0.6, "log", "log")._named("R2_D2"),
+        R2_D(0.6, "log", 1)._named("R2_D3"),
+        R2_D(0.5, "log", 1)._named("R2_D4"),
+        R2_LRw(0, 3)._named("R2_LRw1"),
+        R2_LRw(0, 2)._named("R2_LRw2"),
+        R2_LRw(0, 1.5)._named("R2_LRw3"),
+        R2_LRw(0.4, 1)._named("R2_LRw4"),
+        R2_LRw(0.4, 2)._named("R2_LRw5"),
+    )
+}
+SCHEMES = {
+    "PS1": ("SICc", "R2_LRw4"),
+    "PS2": ("SICc", "R2_D3"),
+    "PS3": ("SICc", "SICc"),
+    "PS4": ("HQc", "HQc"),
+    "PS5": ("AIC", "R2_LRw4"),
+    "PS6": ("R2_LRw4", "R2_D3"),
+    "PS7": ("R2_LRw5", "R2_LRw5"),
+}
+_ALIASES = {"BIC": "SIC", "BICc": "SICc"}
+_FAMILIES: dict[str, Callable[..., Criterion]] = {family.__name__: family for family in (R2_HS, R2_LRw, R2_D)}
+
+
+class Scheme(NamedTuple):
+    """The criteria of the two steps."""
+
+    name: str
+    mean: Criterion
+    dispersion: Criterion
+
+
+def find_criterion(wanted: Any) -> Criterion:
+    """A criterion from its object, its name, or a family's name with arguments: "R2_LRw(0.4, 2)"."""
+    if isinstance(wanted, Criterion):
+        return wanted
+    if not isinstance(wanted, str) or wanted in SCHEMES or len(_split_pair(wanted)) == 2:
+        raise InputError(
+            f"One criterion is needed here, such as 'AIC' or 'R2_LRw5', not {wanted!r}. The schemes PS1–PS7 "
+            "and pairs of criteria are for the two-step method."
+        )
+    wanted = wanted.strip()
+    if (name := _ALIASES.get(wanted, wanted)) in CRITERIA:
+        return CRITERIA[name]
+    call = re.fullmatch(r"(\w+)\((.*)\)", wanted)
+    if not call or call[1] not in _FAMILIES:
+        raise unknown_name("criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES])
+    try:
+        return _FAMILIES[call[1]](*map(_number_or_text, call[2].split(",")))
+    except TypeError:
+        raise InputError(
+            f"{wanted!r} has the wrong number of arguments. Write, for example, R2_HS(sqrt), R2_LRw(0.4, 2) "
+            "or R2_D(0.6, log, 1)."
+        ) from None
+
+
+def find_scheme(wanted: Any) -> Scheme:
+    """A scheme from "PS1"…"PS7", a pair of criteria ("AIC,HQ" as text), or one criterion for both steps."""
+    if isinstance(wanted, str) and wanted in SCHEMES:
+        return Scheme(wanted, *map(find_criterion, SCHEMES[wanted]))
+    parts = _split_pair(wanted) if isinstance(wanted, str) else wanted
+    steps = [find_criterion(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]
+    if len(steps) not in (1, 2):
+        raise InputError(f"The two-step method takes one criterion or a pair, not {len(steps)}.")
+    return Scheme(",".join(step.name for step in steps), steps[0], steps[-1])
+
+
+def advised(method: str, nobs: float) -> str:
+    """What Bayer and Cribari-Neto recommend for this many observations."""
+    small, large = ("R2_LRw5", "HQ") if method == "joint" else ("PS1", "PS4")
+    return small if nobs <= 50 else large
+
+
+def _split_pair(text: str) -> list[str]:
+    return re.split(r",(?![^(]*\))", text)
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()

@@ -1,0 +1,1 @@
+"""One fitted model: its estimates, inference, predictions and diagnostics."""

@@ -1,0 +1,55 @@
+"""From a design to the engine and back: the maximum of one model, as plain numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._criteria import Measures
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.links import Links
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import fit_thoroughly
+from jaxbeta._engine.status import Status
+from jaxbeta._input.design import Design
+from jaxbeta._measures import measure, null_llf
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """All that is known of a fitted model, and all that is stored of it."""
+
+    design: Design
+    links: Links
+    coefficients: np.ndarray  # on the user's scale, the mean's first; NaN if the model was turned away
+    llf: float  # where the climb ended, converged or not
+    status: Status
+    escaped: bool  # another start climbed above `llf` and found no top
+    measures: Measures  # of this one model: arrays of length 1
+
+
+def problem_of(design: Design, links: Links) -> Problem:
+    mean, dispersion = design.mean, design.dispersion
+    return Problem(
+        design.y, mean.matrix, dispersion.matrix, links, design.weights, mean.offset, dispersion.offset
+    )
+
+
+def estimate_from(design: Design, problem: Problem, fit: Fits, llnull: np.ndarray) -> Estimate:
+    """`fit` holds one model of `problem`, and `design` has just that model's columns."""
+    coefficients = problem.to_user_scale(fit.params[0])[fit.masks[0]]
+    return Estimate(
+        design=design,
+        links=problem.links,
+        coefficients=coefficients if fit.climbed[0] else np.full_like(coefficients, np.nan),
+        llf=float(fit.llf[0]),
+        status=Status(fit.status[0]),
+        escaped=bool(fit.escaped[0]),
+        measures=measure(problem, fit, llnull),
+    )
+
+
+def estimate(design: Design, links: Links) -> Estimate:
+    problem = problem_of(design, links)
+    return estimate_from(
+        design, problem, fit_thoroughly(problem, np.ones(problem.width, bool)), null_llf(problem)
+    )
