@@ -8,16 +8,26 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 if TYPE_CHECKING:
     from jaxbeta._criteria import R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
-    from jaxbeta._model.fit import Fit, fit
+    from jaxbeta._model.fit import Fit, dispersion_test, fit
 
 __version__ = "0.1.0"
-__all__ = ["R2_D", "R2_HS", "Fit", "InputError", "JaxbetaWarning", "R2_LRw", "Status", "fit"]
+__all__ = [
+    "R2_D",
+    "R2_HS",
+    "Fit",
+    "InputError",
+    "JaxbetaWarning",
+    "R2_LRw",
+    "Status",
+    "dispersion_test",
+    "fit",
+]
 
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
     "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
     "_engine.status": ("Status",),
-    "_model.fit": ("Fit", "fit"),
+    "_model.fit": ("Fit", "dispersion_test", "fit"),
 }
 
 

@@ -26,6 +26,10 @@ class Estimate:
     escaped: bool  # another start climbed above `llf` and found no top
     measures: Measures  # of this one model: arrays of length 1
 
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
 
 def problem_of(design: Design, links: Links) -> Problem:
     mean, dispersion = design.mean, design.dispersion

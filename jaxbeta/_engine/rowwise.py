@@ -1,0 +1,63 @@
+"""Each row's own distribution, log-density and derivatives, for inference on a model that has been fitted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta._engine.density import Response, exact_terms
+from jaxbeta._engine.kernels import run_kernel
+from jaxbeta._engine.links import Links
+
+# One length for all data, so that each pair of links compiles once.
+_ROWS_PER_CALL = 2048
+
+
+class Rowwise(NamedTuple):
+    """Arrays with an entry for each row. Derivatives are in the linear predictors η and ν."""
+
+    log_mu: Any
+    log_rest: Any  # log(1 − μ)
+    log_phi: Any
+    mu_slope: Any
+    mu_curvature: Any
+    llf: Any
+    score: Any  # (2, ...): η, ν
+    expected: Any  # (3, ...): the information in ηη, ην, νν
+    observed: Any
+
+
+def _rowwise(links: Links, eta: Array, nu: Array, response: Response) -> Rowwise:
+    ones = jnp.ones_like(eta)
+
+    def slope(at: Array) -> Array:
+        (u, _), (u1, _) = jax.jvp(links.mean.log_pair, (at,), (ones,))
+        return jnp.exp(u) * u1
+
+    terms = exact_terms(links, eta, nu, response)
+    expected = jnp.stack(terms.expected)
+    return Rowwise(
+        *links.mean.log_pair(eta),
+        links.dispersion.log_precision(nu),
+        *jax.jvp(slope, (eta,), (ones,)),
+        terms.llf,
+        jnp.stack(terms.score),
+        expected,
+        expected + jnp.stack(terms.surplus),
+    )
+
+
+def rowwise(links: Links, eta: np.ndarray, nu: np.ndarray, y: np.ndarray | float = 0.5) -> Rowwise:
+    """Evaluate at arrays that broadcast together. Only `llf`, `score` and `observed` depend on `y`."""
+    arrays = np.broadcast_arrays(eta, nu, y)
+    shape, size = arrays[0].shape, arrays[0].size
+    padded = np.full((3, max(1, -(-size // _ROWS_PER_CALL)), _ROWS_PER_CALL), 0.5)
+    padded.reshape(3, -1)[:, :size] = [array.ravel() for array in arrays]
+    calls = [
+        run_kernel(_rowwise, Rowwise, (links,), etas, nus, Response(ys, np.log(ys), np.log1p(-ys)))
+        for etas, nus, ys in zip(*padded, strict=True)
+    ]
+    joined = (np.concatenate(parts, axis=-1)[..., :size] for parts in zip(*calls, strict=True))
+    return Rowwise(*(part.reshape(part.shape[:-1] + shape) for part in joined))

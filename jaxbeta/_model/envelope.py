@@ -1,0 +1,53 @@
+"""The simulated envelope of a half-normal plot (Atkinson, 1985)."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbeta._engine.solver import fit_models
+from jaxbeta._errors import InputError
+from jaxbeta._model.arguments import check_alpha, check_count, generator_from
+from jaxbeta._model.diagnostics import residuals
+from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import Point, training_rows
+from jaxbeta._model.prediction import draw_responses
+
+
+class Envelope(NamedTuple):
+    """Arrays in the order of the absolute residuals, smallest first, without rows that have none."""
+
+    theoretical: np.ndarray  # half-normal quantiles
+    observed: np.ndarray
+    lower: np.ndarray
+    median: np.ndarray
+    upper: np.ndarray
+    rows: np.ndarray  # the position in the design of each observed residual
+    n_failed: int  # refits that did not converge, and are left out of the band
+
+
+def half_normal_envelope(
+    point: Point, *, kind: str = "quantile", draws: int = 100, alpha: float = 0.05, seed: Any = 0
+) -> Envelope:
+    """Draw responses from the model, refit them all in one batch, and rank their absolute residuals."""
+    from scipy.special import ndtri
+
+    check_count("draws", draws)
+    check_alpha(alpha)
+    design, sizes = point.design, np.abs(residuals(point, kind))
+    rows = np.argsort(sizes)[: np.count_nonzero(~np.isnan(sizes))]
+
+    responses = draw_responses(point, training_rows(design), draws, generator_from(seed))
+    problem = problem_of(design, point.links).with_response(responses)
+    fits = fit_models(problem, np.ones((draws, problem.width), bool), np.arange(draws))
+    if not fits.converged.any():
+        raise InputError(f"None of the {draws} simulated responses could be refitted. Use a smaller model.")
+    refits = zip(responses[fits.converged], problem.to_user_scale(fits.params[fits.converged]), strict=True)
+    simulated = [residuals(Point(replace(design, y=y), point.links, params), kind) for y, params in refits]
+
+    lower, median, upper = np.quantile(
+        np.sort(np.abs(simulated)[:, rows]), [alpha / 2, 0.5, 1 - alpha / 2], 0
+    )
+    n = len(rows)
+    theoretical = ndtri((np.arange(1, n + 1) + n - 1 / 8) / (2 * n + 1 / 2))
+    return Envelope(theoretical, sizes[rows], lower, median, upper, rows, draws - len(simulated))

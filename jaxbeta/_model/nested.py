@@ -1,0 +1,79 @@
+"""Likelihood-ratio and Wald tests between two fits, one nested in the other."""
+
+import numpy as np
+
+from jaxbeta._engine.fits import SAME_MAXIMUM
+from jaxbeta._errors import InputError
+from jaxbeta._model.chi_squared import ChiSquaredTest
+from jaxbeta._model.covariance import block_diagonal, covariance, invert
+from jaxbeta._model.point import Point
+
+_NESTING_TOLERANCE = 1e-7
+
+
+def lr_test(small: Point, large: Point, gain: float) -> ChiSquaredTest:
+    """`gain` is ℓ of the large model less that of the small."""
+    df = _restrictions(small, large).shape[1]
+    return likelihood_ratio("Likelihood-ratio test", gain, df)
+
+
+def likelihood_ratio(name: str, gain: float, df: int) -> ChiSquaredTest:
+    if gain < -SAME_MAXIMUM:
+        raise InputError(
+            f"The larger model's log-likelihood is {-gain:.3g} below that of the model nested in it, so it "
+            "stopped at a local maximum and the test is not valid. Use fewer dispersion terms."
+        )
+    return ChiSquaredTest(name, 2 * max(gain, 0.0), df)
+
+
+def wald_test(small: Point, large: Point, cov: str) -> ChiSquaredTest:
+    """How far the large model's predictors lie from all that the small one can reach."""
+    restrictions = _restrictions(small, large)
+    offsets = small.design.mean.offset, small.design.dispersion.offset
+    sides = zip(large.bases, large.predictors, offsets, strict=True)
+    gap = (
+        np.concatenate([basis.coordinates(fitted - offset) for basis, fitted, offset in sides]) @ restrictions
+    )
+    statistic = gap @ invert(restrictions.T @ covariance(large, cov) @ restrictions) @ gap
+    return ChiSquaredTest("Wald test", float(statistic), len(gap))
+
+
+def _restrictions(small: Point, large: Point) -> np.ndarray:
+    """(k, df): the directions in the large model's bases that the small model lacks.
+
+    Nesting is judged by what the columns span and not by their names, so x is nested in poly(x, 2).
+    """
+    _refuse_different_data(small, large)
+    blocks = []
+    for role, inner, outer in zip(("mean", "dispersion"), small.bases, large.bases, strict=True):
+        inner_side, outer_side = getattr(small.design, role), getattr(large.design, role)
+        # With 1 added, offsets that differ only by rounding count as the same.
+        columns = np.column_stack([inner.values, 1 + inner_side.offset - outer_side.offset])
+        if not outer.spans(columns, _NESTING_TOLERANCE):
+            raise InputError(
+                f"The fits are not nested: the {role} submodel {inner_side.formula!r} is not a special case "
+                f"of {outer_side.formula!r}. Compare them by a criterion such as AIC instead."
+            )
+        directions = np.linalg.qr(outer.coordinates(inner.values), mode="complete")[0]
+        blocks.append(directions[:, inner.values.shape[1] :])
+    if len(small.coefficients) == len(large.coefficients):
+        raise InputError("The two fits are the same model. Leave out of one the terms that you want to test.")
+    return block_diagonal(*blocks)
+
+
+def _refuse_different_data(small: Point, large: Point) -> None:
+    first, second = small.design, large.design
+    if len(first.y) != len(second.y):
+        raise InputError(
+            f"The fits use different rows: {len(first.y):,} and {len(second.y):,}. Drop the rows with "
+            "missing values first, and fit both models to what is left."
+        )
+    if not (np.array_equal(first.y, second.y) and np.array_equal(first.weights, second.weights)):
+        raise InputError(
+            "The fits differ in their responses or weights. Fit both to the same rows, in one order."
+        )
+    if small.links != large.links:
+        raise InputError(
+            f"The fits are not nested: one has {small.links} and the other {large.links}. Give both the same "
+            "links, or compare them by a criterion such as AIC."
+        )

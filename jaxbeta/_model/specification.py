@@ -1,0 +1,93 @@
+"""Tests of one model's specification: the score test of constant dispersion, and RESET."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxbeta._engine.links import Links
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import fit_models, fit_thoroughly
+from jaxbeta._engine.status import Status
+from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._model.arguments import check_choice
+from jaxbeta._model.basis import Basis
+from jaxbeta._model.chi_squared import ChiSquaredTest
+from jaxbeta._model.covariance import covariance, score
+from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.nested import likelihood_ratio
+from jaxbeta._model.point import Point
+
+# A power of η adds nothing when the columns already there leave less than this share of it.
+_REDUNDANT = 1e-10
+
+
+def score_test(design: Design, links: Links) -> ChiSquaredTest:
+    """Constant dispersion against the dispersion's terms or, if it has none, against the mean's."""
+    if not design.dispersion.terms and not design.mean.terms:
+        raise InputError("The model has no terms for the dispersion to vary with. Name some: y ~ 1 | x.")
+    # The null model is a mask of the model's own problem, whose kernel is compiled already.
+    problem = problem_of(design, links)
+    null = fit_models(problem, (np.arange(problem.width) <= problem.p)[None])
+    _refuse_failure("the model with constant dispersion", Status(null.status[0]))
+    if not design.dispersion.terms:
+        design = replace(design, dispersion=replace(design.mean, offset=design.dispersion.offset))
+    df = len(design.dispersion.columns) - 1
+    estimates = problem.to_user_scale(null.params[0])[: problem.p + 1]
+    point = Point(design, links, np.append(estimates, np.zeros(df)))
+    # The score of the fitted coefficients is zero, so the whole quadratic form is that of the slopes.
+    gradient = score(point)
+    statistic = float(gradient @ covariance(point, "expected") @ gradient)
+    return ChiSquaredTest("Score test of constant dispersion", statistic, df)
+
+
+def reset_test(point: Point, llf: float, powers: Any, submodel: str) -> ChiSquaredTest:
+    """Add powers of the fitted η as covariates, refit, and compare by likelihood ratio."""
+    check_choice("submodel", submodel, ("mean", "both"))
+    design, eta = point.design, point.predictors[0]
+    added = (eta / (np.abs(eta).max() or 1))[:, None] ** _read_powers(powers)
+    X, Z = _extended(design.mean.matrix, added, design.weights), design.dispersion.matrix
+    if submodel == "both":
+        Z = _extended(Z, added, design.weights)
+    if not (df := X.shape[1] + Z.shape[1] - len(point.coefficients)):
+        raise InputError(
+            "RESET has nothing to test: the model already spans these powers of its linear predictor, as one "
+            "with a single factor or no terms does. It needs a covariate with more distinct values."
+        )
+    problem = Problem(
+        design.y, X, Z, point.links, design.weights, design.mean.offset, design.dispersion.offset
+    )
+    wider = fit_thoroughly(problem, np.ones(problem.width, bool), _start_at(point, problem))
+    _refuse_failure("the model with the added powers", Status(wider.status[0]))
+    return likelihood_ratio("RESET test", float(wider.llf[0]) - llf, df)
+
+
+def _read_powers(powers: Any) -> np.ndarray:
+    listed = list(powers) if isinstance(powers, Iterable) else [powers]
+    if not listed or not all(isinstance(power, Integral) and int(power) >= 2 for power in listed):
+        raise InputError(f"powers must be whole numbers of 2 or more, such as (2, 3), not {powers!r}.")
+    return np.unique(listed)
+
+
+def _extended(matrix: np.ndarray, added: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Append what is new in each added column. Raw powers of an η far from 0 are nearly collinear."""
+    for column in added.T:
+        basis = Basis(matrix, weights)
+        if not basis.spans(column, _REDUNDANT):
+            matrix = np.column_stack([matrix, basis.remainder(column)])
+    return matrix
+
+
+def _start_at(point: Point, problem: Problem) -> np.ndarray:
+    """The fitted model as a start for the wider one, which then cannot end lower."""
+    eta, nu = point.predictors
+    sides = (problem.mean, eta - problem.mean_offset), (problem.dispersion, nu - problem.dispersion_offset)
+    return np.concatenate([np.linalg.lstsq(columns.values, target)[0] for columns, target in sides])
+
+
+def _refuse_failure(model: str, status: Status) -> None:
+    if status != Status.CONVERGED:
+        raise InputError(f"The test needs {model}, and that fit is {status.label}. {status.message}")

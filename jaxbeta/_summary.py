@@ -1,0 +1,135 @@
+"""A result laid out for reading: the same blocks as plain text or as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
+
+_TEXT_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Named values, one to a line."""
+
+    values: Mapping[str, Any]
+    caption: str = ""
+
+    def text(self) -> str:
+        rows = [[_cell(name), _cell(value)] for name, value in self.values.items()]
+        return _text_table(self.caption, rows, [False, False])
+
+    def html(self) -> str:
+        rows = [
+            _html_cell("th", _cell(name)) + _html_cell("td", _cell(value))
+            for name, value in self.values.items()
+        ]
+        return _html_table(self.caption, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A DataFrame. `formats` gives a column's format, such as ".3f", and `index` shows the row labels."""
+
+    frame: pd.DataFrame
+    caption: str = ""
+    formats: Mapping[str, str] = field(default_factory=dict)
+    index: bool = True
+
+    def text(self) -> str:
+        return _text_table(self.caption, *self._cells())
+
+    def html(self) -> str:
+        rows, numeric = self._cells()
+        marked_up = [
+            "".join(_html_cell("td" if number else "th", *cell) for cell in zip(row, numeric, strict=True))
+            for number, row in enumerate(rows)
+        ]
+        return _html_table(self.caption, marked_up)
+
+    def _cells(self) -> tuple[list[list[str]], list[bool]]:
+        """The header and the rows, and which columns hold numbers."""
+        columns = [
+            [_cell(name), *(_cell(value, self.formats.get(name)) for value in values)]
+            for name, values in self.frame.items()
+        ]
+        numeric = [dtype.kind in "fiu" for dtype in self.frame.dtypes]
+        if self.index:
+            columns.insert(0, [_cell(self.frame.index.name or ""), *map(_cell, self.frame.index)])
+            numeric.insert(0, False)
+        return [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+@dataclass(frozen=True)
+class Note:
+    """A sentence or a short paragraph."""
+
+    words: str
+
+    def text(self) -> str:
+        return textwrap.fill(_cell(self.words), _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
+
+    def html(self) -> str:
+        return f"<p>{html.escape(_cell(self.words))}</p>"
+
+
+Block = Facts | Table | Note
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A titled run of blocks, which prints as text and shows as HTML in a notebook."""
+
+    title: str
+    blocks: Sequence[Block]
+
+    def __str__(self) -> str:
+        title = _cell(self.title)
+        return "\n\n".join([f"{title}\n{'=' * len(title)}", *(block.text() for block in self.blocks)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        parts = [f"<h3>{html.escape(_cell(self.title))}</h3>", *(block.html() for block in self.blocks)]
+        # The classes keep a notebook's MathJax from typesetting a name with dollar signs in it.
+        return "\n".join(['<div class="jaxbeta-summary tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+
+def _cell(value: Any, spec: str | None = None) -> str:
+    """A value as one line of text. A tuple is a submodel's terms."""
+    if isinstance(value, tuple):
+        return " + ".join(map(_cell, value)) or "1"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return format(value, spec or ",")
+    if isinstance(value, Real):
+        return "NaN" if math.isnan(value) else format(value, spec or ".6g")
+    # A name may hold a line break or a terminal's control codes.
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+
+
+def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+    return "\n".join([_cell(caption), *lines] if caption else lines)
+
+
+def _html_cell(tag: str, text: str, numeric: bool = False) -> str:
+    return f'<{tag} style="text-align: {"right" if numeric else "left"}">{html.escape(text)}</{tag}>'
+
+
+def _html_table(caption: str, rows: list[str]) -> str:
+    heading = f'<caption style="text-align: left">{html.escape(_cell(caption))}</caption>' if caption else ""
+    return "\n".join([f"<table>{heading}", *(f"<tr>{row}</tr>" for row in rows), "</table>"])
