@@ -12,7 +12,7 @@ from jaxbeta import _limits
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
 from jaxbeta._input.expressions import quote
-from jaxbeta._input.factors import learn_factor, numeric_column
+from jaxbeta._input.factors import learn_factor, numeric_column, warn_of_lookalike_levels
 from jaxbeta._input.formula import Side, parse_formula
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, leave_boundary, read_response
@@ -74,13 +74,23 @@ def build_design(
 
     # 3. Check the response.
     in_percent = response.is_column and is_percent_text(frame[response.label])
+    if dropped and response.is_column:
+        refuse_numbers_as_text(columns[response.label], response.label)
     y = read_response(response, rows, in_percent)
     y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary)
 
     # 4. Evaluate the factors, and count the columns before building any.
     for name in filter(caught_by_dot.__contains__, columns):
         _refuse_identifier(rows[name], name, max(nobs, len(rows)))
+    for each in expressions:
+        # A stray word makes its whole column text, even from a row that was dropped.
+        if dropped and each.is_column:
+            refuse_numbers_as_text(
+                columns[each.label], each.label, f" If it is a factor, write C({each.text})."
+            )
     factors = {expression: learn_factor(expression, rows, {}) for expression in expressions}
+    for expression, factor in factors.items():
+        warn_of_lookalike_levels(expression, factor)
     mean_terms, dispersion_terms = (
         code_terms(mean.products, factors),
         code_terms(dispersion.products, factors),
@@ -128,19 +138,19 @@ def _read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
         values = np.asarray(weights, dtype=None if hasattr(weights, "dtype") else object)
         if values.shape != (len(frame),):
             raise InputError(
-                f"The weights have shape {values.shape}, but the data have {counted(len(frame), 'row')}. Give "
-                "one weight for each row, or the name of a column."
+                f"The weights have shape {values.shape}, but the data have {counted(len(frame), 'row')}. "
+                "Give one weight for each row, or the name of a column."
             )
         column, subject = get_column(pd.DataFrame({"weights": values}, frame.index), "weights"), "The weights"
     if column.dtype.kind not in "fiub":
-        refuse_numbers_as_text(column.dropna(), str(column.name))
+        refuse_numbers_as_text(column, str(column.name))
         raise InputError(f"{subject} must be numbers, not {column.dtype} values.")
     values = column.to_numpy(np.float64)
     for problem, found in (("negative", values < 0), ("infinite", np.isinf(values))):
         if found.any():
             raise InputError(
-                f"{subject} are {problem} in {name_rows(frame.index, found)}. Give how many observations each "
-                "row stands for, or 0 to drop it."
+                f"{subject} are {problem} in {name_rows(frame.index, found)}. Give how many observations "
+                "each row stands for, or 0 to drop it."
             )
     return values
 
@@ -156,7 +166,7 @@ def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple
             kept &= ~found
     if not kept.any():
         raise InputError(
-            f"No rows are left after dropping {_reasons(dropped)}. Leave out the columns that are mostly empty."
+            f"No rows are left after dropping {_reasons(dropped)}. Leave out the mostly empty columns."
         )
     return kept, dict(dropped)
 
@@ -182,9 +192,9 @@ def _refuse_identifier(column: pd.Series, name: str, nobs: float) -> None:
         is_identifier = bool(is_whole and column.is_unique)
     if is_identifier:
         raise InputError(
-            f"Column {name!r}, which '.' brings in, looks like a name or an id: it has {distinct:,} different "
-            f"values in {counted(len(column), 'row')}. Leave it out with '. - {quote(name)}', or name it in "
-            "the formula to use it."
+            f"Column {name!r}, which '.' brings in, looks like a name or an id: it has {distinct:,} "
+            f"different values in {counted(len(column), 'row')}. Leave it out with '. - {quote(name)}', "
+            "or name it in the formula to use it."
         )
 
 
@@ -196,8 +206,8 @@ def _refuse_too_large(rows: int, columns: int) -> None:
         )
     if rows * columns > _limits.MAX_CELLS:
         raise InputError(
-            f"{rows:,} rows × {columns:,} columns is over the limit of {_limits.MAX_CELLS:,} cells. Use fewer "
-            "terms, or a sample of the rows."
+            f"{rows:,} rows × {columns:,} columns is over the limit of {_limits.MAX_CELLS:,} cells. Use "
+            "fewer terms, or a sample of the rows."
         )
 
 

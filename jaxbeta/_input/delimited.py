@@ -51,7 +51,11 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             f"Line {line:,} is not valid {chosen}. Save the file again as UTF-8, or give its --encoding."
         ) from error
     if "\0" in text:
-        raise InputError("It is not CSV, TSV, Excel or Parquet. Export it as one, or give its --encoding.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"Line {line:,} holds a NUL byte, so it is damaged, or is not CSV, TSV, Excel or Parquet. Export "
+            "it again, or give its --encoding."
+        )
     if encoding is None and chosen == "cp1252" and (word := re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)):
         warnings.warn(
             f"The file is not UTF-8, so it was read as cp1252. If {word[0]!r} looks wrong, give --encoding.",
@@ -89,7 +93,7 @@ def _find_delimiter(content: bytes, first_line: int) -> str:
 
 
 def _score(content: bytes, delimiter: str, first_line: int) -> tuple[bool, float, int]:
-    """Whether it gives even rows under a header, then its share of cells that are numbers, then those rows."""
+    """Whether it gives even rows under a header, the share of numbers in them, and their count."""
     sample = itertools.islice(_rows(content, delimiter, first_line, strict=False), SAMPLE_ROWS)
     try:
         rows = [row.cells for row in sample if "".join(row.cells).strip()]

@@ -84,7 +84,7 @@ class Encoded(NamedTuple):
     Z: np.ndarray
     mean_offset: np.ndarray
     dispersion_offset: np.ndarray
-    index: pd.Index  # type: ignore[assignment]
+    index: pd.Index
 
 
 @dataclass(frozen=True, eq=False)

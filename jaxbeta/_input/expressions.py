@@ -52,6 +52,7 @@ _SCOPE: dict[str, Any] = {
     **{name: getattr(builtins, name) for name in _BUILTINS},
 }
 _KNOWN = (*_SCOPE, *_STATEFUL, *_CONTRASTS)
+_R_NAMES = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=3)", "relevel": "C(x, Treatment('b'))"}
 
 _SAFE_NUMPY = (
     *_MATH,
@@ -188,7 +189,9 @@ def _mask(source: str, columns: Collection[str]) -> _Masked:
         owner = next((stem for stem in _stems(token) if stem in columns), None)
         if owner is not None and hasattr(pd.Series, token[len(owner) + 1 :].partition(".")[0]):
             return placeholder(owner) + token[len(owner) :]
-        if token not in _KNOWN:
+        if is_called and token in _R_NAMES:
+            unknown.append(InputError(f"Write {_R_NAMES[token]} for R's {token}(...)."))
+        elif token not in _KNOWN:
             kind, known = ("function", _KNOWN) if is_called else ("column", columns)
             unknown.append(unknown_name(kind, token, known))
         return token
@@ -206,7 +209,7 @@ def _syntax_tree(code: str, source: str) -> ast.expr:
         return ast.parse(code.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError) as error:
         raise InputError(
-            f"Cannot read {source} in the formula. Write it as Python, with unusual column names in backticks."
+            f"Cannot read {source} in the formula. Write it as Python, with odd column names in backticks."
         ) from error
 
 
@@ -230,6 +233,9 @@ def _formulaic_transforms(tree: ast.expr, state: State) -> dict[str, Any]:
     # Like R, continue a spline beyond the training range rather than refuse to predict there.
     transforms: dict[str, Any] = dict(TRANSFORMS)
     transforms["bs"] = functools.partial(transforms["bs"], extrapolation="extend")
+    # These bases sum to one, so without a constraint they would repeat the intercept.
+    for name in ("cc", "cr", "cs"):
+        transforms[name] = functools.partial(transforms[name], constraints="center")
     calls = itertools.count()
 
     def remembering(transform: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,7 @@
 """An expression's value on some rows, as numbers or as levels, checked and ready to become columns."""
 
+import unicodedata
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta import _limits
-from jaxbeta._errors import InputError
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.expressions import Categorical, Expression, State, evaluate, quote
 from jaxbeta._input.table import listed, name_rows, refuse_numbers_as_text
 
@@ -29,10 +31,15 @@ def learn_factor(expression: Expression, frame: pd.DataFrame, state: State) -> F
     """Evaluate on the training rows, which fix the levels and fill `state`."""
     value = _value(expression, frame, state)
     if not isinstance(value, Categorical):
-        if value.dtype.kind in "fiu" if isinstance(value, pd.Series) else True:
+        if isinstance(value, dict) or value.dtype.kind in "fiu":
             return _numbers(expression, value, frame)
         _refuse_unlikely_factor(expression, value)
         value = Categorical(value)
+    if (undefined := value.values.isna().to_numpy()).any():
+        raise InputError(
+            f"{expression.text} is undefined in {name_rows(frame.index, undefined)}. Give every row a level, "
+            "or remove those rows."
+        )
     levels = levels_of(value.values) if value.levels is None else tuple(dict.fromkeys(value.levels))
     codes = _codes(expression, value.values, levels)
     used, codes = np.unique(codes, return_inverse=True)
@@ -58,7 +65,7 @@ def apply_factor(expression: Expression, training: pd.DataFrame, new: pd.DataFra
         return learnt._replace(codes=_codes(expression, values, learnt.levels))
 
     if not expression.is_column:
-        for row in (0, len(training) // 2, len(training) - 1):
+        for row in _telling_rows(expression, training):
             try:
                 same = np.allclose(_row(apply(training.iloc[[row]]), 0), _row(learnt, row), 1e-9, 1e-12)
             except InputError:
@@ -88,6 +95,23 @@ def levels_of(values: pd.Series) -> tuple[Any, ...]:
     return tuple(sorted(distinct, key=lambda level: (str(level).casefold(), str(level).swapcase())))
 
 
+def warn_of_lookalike_levels(expression: Expression, factor: Factor) -> None:
+    """Levels such as "Bern", "BERN" and "Bern." are more often slips than groups."""
+    seen: dict[str, str] = {}
+    for level in factor.levels if isinstance(factor, Levels) else ():
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        # Case tells short codes apart, as in the genotypes AA, Aa and aa.
+        key = plain if len(plain) > 2 else str(level).strip()
+        if (twin := seen.setdefault(key, level)) != level:
+            warnings.warn(
+                f"{expression.label!r} has the levels {twin!r} and {level!r}, which look alike but count as "
+                "different. If they are the same, spell them the same.",
+                JaxbetaWarning,
+                stacklevel=4,
+            )
+            return
+
+
 def level_name(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
@@ -97,7 +121,8 @@ def _value(expression: Expression, frame: pd.DataFrame, state: State) -> Any:
     for name in expression.variables:
         if frame[name].dtype.kind == "f" and (infinite := np.isinf(frame[name].to_numpy())).any():
             raise InputError(
-                f"Column {name!r} is infinite in {name_rows(frame.index, infinite)}. Correct or remove those rows."
+                f"Column {name!r} is infinite in {name_rows(frame.index, infinite)}. Correct or remove those "
+                "rows."
             )
     value = evaluate(expression, frame, state)
     if expression.is_column:
@@ -129,9 +154,11 @@ def _numbers(expression: Expression, value: Any, frame: pd.DataFrame) -> Numbers
         if not expression.is_column and (undefined := ~np.isfinite(columns[suffix])).any():
             there = ", ".join(f"{name} = {frame[name][undefined].iloc[0]}" for name in expression.variables)
             raise InputError(
-                f"{expression.text} is infinite or undefined in {name_rows(frame.index, undefined)} (first at "
-                f"{there or 'every value'}). Change the transform, or remove those rows."
+                f"{expression.text} is infinite or undefined in {name_rows(frame.index, undefined)} (first "
+                f"at {there or 'every value'}). Change the transform, or remove those rows."
             )
+    if not columns:
+        raise InputError(f"{expression.text} gives no columns. Check its arguments.")
     return Numbers(columns)
 
 
@@ -140,8 +167,8 @@ def _refuse_unlikely_factor(expression: Expression, values: pd.Series) -> None:
     if values.dtype.kind in "mM":
         part = "dayofyear" if values.dtype.kind == "M" else "days"
         raise InputError(
-            f"Column {label!r} holds dates or times. Turn it into numbers, as in I({text}.dt.{part}), or into "
-            f"a factor with C({text}), or leave it out."
+            f"Column {label!r} holds dates or times. Turn it into numbers, as in I({text}.dt.{part}), or "
+            f"into a factor with C({text}), or leave it out."
         )
     if values.dtype.kind == "c":
         raise InputError(f"{label!r} holds complex numbers. Give real ones.")
@@ -157,8 +184,9 @@ def _codes(expression: Expression, values: pd.Series, levels: tuple[Any, ...]) -
     if (known < 0).any():
         unseen = listed(repr(level_name(value)) for value in distinct[known < 0])
         raise InputError(
-            f"{expression.label!r} has the unknown level {unseen} in {name_rows(values.index, known[codes] < 0)}. "
-            f"Use one of the model's levels: {listed(repr(level_name(level)) for level in levels)}."
+            f"{expression.label!r} has the unknown level {unseen} in "
+            f"{name_rows(values.index, known[codes] < 0)}. Use one of the model's levels: "
+            f"{listed(repr(level_name(level)) for level in levels)}."
         )
     return known[codes]
 
@@ -181,10 +209,18 @@ def _contrasts(expression: Expression, contrasts: Any, levels: tuple[Any, ...]) 
             template.format(name="", field=level_name(key)): coding[key].to_numpy(float) for key in coding
         }
     except Exception as error:
+        column = quote(expression.variables[0]) if expression.variables else "x"
         raise InputError(
             f"Cannot apply the contrasts of {expression.text}: {str(error).rstrip('.')}. Write, for example, "
-            f"C({quote(expression.variables[0]) if expression.variables else 'x'}, Treatment({levels[-1]!r}))."
+            f"C({column}, Treatment({levels[-1]!r}))."
         ) from error
+
+
+def _telling_rows(expression: Expression, training: pd.DataFrame) -> set[int]:
+    """Rows whose value would change if taken alone, were the expression to use a mean, a rank or a cap."""
+    numeric = [training[name] for name in expression.variables if training[name].dtype.kind in "fiu"]
+    extremes = {int(row) for column in numeric for row in (column.argmin(), column.argmax())}
+    return {0, len(training) // 2, len(training) - 1} | extremes
 
 
 def _row(factor: Factor, row: int) -> list[float]:

@@ -13,7 +13,6 @@ import pandas as pd
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.cells import mask_numbers, read_columns
 from jaxbeta._input.delimited import split_text
-from jaxbeta._input.factors import levels_of
 from jaxbeta._input.layout import Row, find_table, refuse_duplicate_names, refuse_too_many_rows
 from jaxbeta._input.table import listed
 
@@ -109,8 +108,12 @@ def _read_parquet(content: bytes, missing: list[str]) -> pd.DataFrame:
     for name in frame.columns:
         column = frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
-            # Writers list these levels as they met them. Sorting gives the baseline that a CSV would have.
-            column = column.cat.set_categories(levels_of(column.cat.categories.to_series()))
+            # Writers list these levels as they met them, which would give another baseline than a CSV's.
+            levels = column.cat.categories
+            is_text = levels.inferred_type == "string"
+            column = (
+                column.astype(levels.dtype) if is_text else column.cat.set_categories(levels.sort_values())
+            )
         frame[name] = mask_numbers(column.mask(column.isin(missing)), missing) if missing else column
     return frame
 
@@ -127,6 +130,8 @@ def _sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> Iterab
                 if each.visible == calamine.SheetVisibleEnum.Visible
             ]
             filled = [page for page in map(book.get_sheet_by_name, shown) if page.height]
+            # A sheet of notes has one row or one column.
+            filled = [page for page in filled if min(page.height, page.width) > 1] or filled
         else:
             filled = [book.get_sheet_by_name(_sheet_name(sheet, book.sheet_names))]
     except calamine.PasswordError as error:

@@ -12,7 +12,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.expressions import BACKTICKED, STRING, Expression, parse_expression, quote
 from jaxbeta._input.terms import Product
 
-_TOKEN = re.compile(rf"{STRING}|{BACKTICKED}|%in%|[\w.]+|.", re.DOTALL)
+_TOKEN = re.compile(rf"{STRING}|{BACKTICKED}|%in%|[\w.]+(?: +(?=\())?|.", re.DOTALL)
 _EXAMPLE = "Write it like 'y ~ a + b | c': the response, the mean's terms, then the dispersion's."
 _MAX_EXPANSION = 300_000  # products that formulaic forms for (a + b + …)^k, in a few seconds
 
@@ -65,6 +65,13 @@ def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) ->
         written = formula.partition("~")[0].strip()
         raise InputError(f"The response must be one column. To compute it, write I({written}) ~ …")
 
+    if powered := re.search(r"atom(\d+)\s+(?:\^|\*\*)\s+(\d+)", right):
+        base = list(atoms)[int(powered[1])].text
+        raise InputError(
+            f"In a formula, ^ crosses terms, so {base}^{powered[2]} would be just {base}. For the power, "
+            f"write I({base}^{powered[2]})."
+        )
+
     response = next(iter(atoms))
     written_out = {name for expression in atoms for name in expression.variables}
     taken = {
@@ -81,7 +88,7 @@ def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) ->
 
 def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
     """The formula's operators and expressions in turn, with whether each is an expression."""
-    tokens = _TOKEN.findall(formula)
+    tokens = [token.rstrip(" ") or token for token in _TOKEN.findall(formula)]  # log (x) is log(x)
     start = 0
     while start < len(tokens):
         token, stop = tokens[start], start + 1

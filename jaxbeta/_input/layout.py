@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -33,7 +34,7 @@ def find_table(rows: Iterable[Row], header_row: int | None) -> dict[str, pa.Chun
         raise InputError("It is empty. Export it again.")
     start = _find_header(sample) if header_row is None else 0
     header, body = sample[start], sample[start + 1 :]
-    names = [cell.strip() for cell in header.cells]
+    names = [unicodedata.normalize("NFC", cell.strip()) for cell in header.cells]
     if _has_row_names(names, body):
         names.insert(0, "")
     elif header_row is None and body:
@@ -124,7 +125,8 @@ def _evened(rows: Iterable[Row], names: list[str], header_line: int) -> Iterator
             )
             raise InputError(
                 f"Line {line:,}, which begins {cells[0][:30]!r}, has {counted(len(cells), 'cell')}, but the "
-                f"header on line {header_line:,} has {width:,}. {cure}. Or check --delimiter and --header-row."
+                f"header on line {header_line:,} has {width:,}. {cure}. Or check --delimiter and "
+                "--header-row."
             )
 
 

@@ -51,6 +51,7 @@ def _unit_triangle(matrix: np.ndarray) -> np.ndarray:
     sizes[sizes == 0] = 1
     triangle = np.empty((0, matrix.shape[1]))
     for start in range(0, len(matrix), _BLOCK_ROWS):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK_ROWS] / sizes]), mode="r")
+        stacked = np.vstack([triangle, matrix[start : start + _BLOCK_ROWS] / sizes])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     norms = np.linalg.norm(triangle, axis=0)
     return triangle / np.where(norms == 0, 1, norms)

@@ -26,14 +26,13 @@ def design_to_record(design: Design) -> tuple[Meta, Arrays]:
     arrays |= {"mean_offset": design.mean.offset, "dispersion_offset": design.dispersion.offset}
     if design.dispersion.matrix is not design.mean.matrix:
         arrays["Z"] = design.dispersion.matrix
-    index = design.index.to_frame(index=False, allow_duplicates=True)
     meta = {
         "version": _VERSION,
         "response": _write_expression(design.response_expression),
         "mean": _write_submodel(design.mean),
         "dispersion": _write_submodel(design.dispersion),
         "index": [
-            _write_column(index.iloc[:, j], name, f"index_{j}", arrays)
+            _write_column(pd.Series(design.index.get_level_values(j)), name, f"index_{j}", arrays)
             for j, name in enumerate(design.index.names)
         ],
         "data": [

@@ -19,8 +19,9 @@ def read_response(response: Expression, rows: pd.DataFrame, written_in_percent: 
     label = response.label
     if response.is_column and rows[label].dtype.kind not in "fiu":
         refuse_numbers_as_text(rows[label], label)
+        first = rows[label].tolist()[0]
         raise InputError(
-            f"The response {label!r} must hold numbers between 0 and 1, not values like {rows[label].tolist()[0]!r}."
+            f"The response {label!r} must hold numbers between 0 and 1, not values like {first!r}."
         )
     y = numeric_column(response, learn_factor(response, rows, {}), "response")
     span = f"runs from {y.min():.15g} to {y.max():.15g}"

@@ -88,20 +88,19 @@ def refuse_numbers_as_text(column: pd.Series, label: str, factor_cure: str = "")
     """Refuse text that was probably meant as numbers, so that it does not become a factor unnoticed."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return
+    column = column.dropna()
     codes, distinct = pd.factorize(column)
     texts = [str(value).strip() for value in distinct]
     numeric = np.array([_LOOKS_NUMERIC.fullmatch(text) is not None for text in texts], dtype=bool)
     stray = ~numeric[codes]
-    if 0 < stray.sum() < len(column) / 2:
+    if stray.any() and (stray.sum() <= len(column) / 2 or numeric.sum() > max(_FEW_LEVELS, (~numeric).sum())):
         words = listed(repr(texts[code]) for code in np.flatnonzero(~numeric))
         raise InputError(
             f"Column {label!r} holds numbers, but also {words} in {name_rows(column.index, stray)}. Correct "
             f"that, or mark it as missing (NaN in a frame, --na for a file).{factor_cure}"
         )
-    # A few numerals, or whole ones that repeat, are how people label groups.
-    labels_groups = len(texts) <= _FEW_LEVELS or (
-        all(map(str.isdigit, texts)) and len(texts) <= len(column) / 2
-    )
+    # Whole numerals that are few or that repeat are how people label groups.
+    labels_groups = all(map(str.isdigit, texts)) and len(texts) <= max(_FEW_LEVELS, len(column) / 2)
     if not stray.any() and not labels_groups:
         odd = next((code for code, text in enumerate(texts) if re.search(r"[^-+.\deE]", text)), 0)
         raise InputError(
@@ -111,7 +110,7 @@ def refuse_numbers_as_text(column: pd.Series, label: str, factor_cure: str = "")
 
 
 def name_rows(index: pd.Index, chosen: np.ndarray) -> str:
-    """ "row 3" or "rows 3, 8, 9", by the labels of the user's index."""
+    """The rows by the labels of the user's index, as in 'rows 3, 8, 9'."""
     labels = index[chosen]
     return f"{'row' if len(labels) == 1 else 'rows'} {listed(map(str, labels[:5]), len(labels))}"
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxbeta._errors import InputError
 from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import Factor, Levels, Numbers, level_name
 
@@ -69,9 +70,13 @@ def build_matrix(terms: Sequence[Term], factors: Factors, rows: int) -> np.ndarr
     columns = [parts for term in terms for parts in _columns(term, factors)]
     matrix = np.ones((rows, 1 + len(columns)), order="F")
     for column, parts in zip(matrix.T[1:], columns, strict=True):
-        for expression, _, values in parts:
-            factor = factors[expression]
-            column *= values[factor.codes] if isinstance(factor, Levels) else values
+        with np.errstate(over="ignore", invalid="ignore"):
+            for expression, _, values in parts:
+                factor = factors[expression]
+                column *= values[factor.codes] if isinstance(factor, Levels) else values
+        if len(parts) > 1 and not np.isfinite(column).all():
+            product = ":".join(expression.text for expression, _, _ in parts)
+            raise InputError(f"The product {product} is too large for a float. Rescale its columns.")
     return matrix
 
 
