@@ -6,25 +6,38 @@ from typing import TYPE_CHECKING, Any
 from jaxbeta._errors import InputError, JaxbetaWarning
 
 if TYPE_CHECKING:
+    from jaxbeta._batch import Batch, fit_masks
     from jaxbeta._criteria import R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
+    from jaxbeta._load import load
     from jaxbeta._model.fit import Fit, dispersion_test, fit
+    from jaxbeta._selection.select import select
+    from jaxbeta._selection.selection import Selection
 
 __version__ = "0.1.0"
 __all__ = [
     "R2_D",
     "R2_HS",
+    "Batch",
     "Fit",
     "InputError",
     "JaxbetaWarning",
     "R2_LRw",
+    "Selection",
     "Status",
     "dispersion_test",
     "fit",
+    "fit_masks",
+    "load",
+    "select",
 ]
 
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
+    "_batch": ("Batch", "fit_masks"),
+    "_load": ("load",),
+    "_selection.select": ("select",),
+    "_selection.selection": ("Selection",),
     "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
     "_engine.status": ("Status",),
     "_model.fit": ("Fit", "dispersion_test", "fit"),

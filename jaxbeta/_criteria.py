@@ -202,6 +202,8 @@ CRITERIA: dict[str, Criterion] = {
         R2_LRw(0.4, 2)._named("R2_LRw5"),
     )
 }
+# exp(−loss/2) is a model's weight under these.
+WEIGHING = tuple(criterion for criterion in CRITERIA.values() if not criterion.larger_is_better)
 SCHEMES = {
     "PS1": ("SICc", "R2_LRw4"),
     "PS2": ("SICc", "R2_D3"),

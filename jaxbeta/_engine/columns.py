@@ -72,6 +72,12 @@ class Columns:
     def smallest_singular_value(self) -> float:
         return float(np.linalg.svd(self._root, compute_uv=False)[-1])
 
+    @property
+    def dependent(self) -> np.ndarray:
+        """The columns that take part in some exact linear relation."""
+        _, singular_values, directions = np.linalg.svd(self._root)
+        return (np.abs(directions[singular_values <= _RANK_TOLERANCE]) > 1e-5).any(0)
+
     def rank_deficient(self, masks: np.ndarray) -> np.ndarray:
         if self.smallest_singular_value > _RANK_TOLERANCE:
             return np.zeros(len(masks), bool)

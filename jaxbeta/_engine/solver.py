@@ -14,11 +14,6 @@ _THOROUGH_STARTS = 30
 _ROWS_FOR_ONE_START = 20_000
 
 
-def worth_walking(models: int, rows: int) -> bool:
-    """Whether the fast pass would repay its compilation."""
-    return models > 256 and models * (rows + 200) > 2**21
-
-
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
     p, status = problem.p, np.full(len(masks), Status.NOT_CONVERGED, np.int8)
@@ -32,6 +27,11 @@ def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.nd
     return status
 
 
+def has_no_maximum(problem: Problem, masks: np.ndarray) -> np.ndarray:
+    """True for the models that would be turned away unfitted. So would any that contains one."""
+    return _screen(problem, masks, np.zeros(len(masks), int)) != Status.NOT_CONVERGED
+
+
 def fit_models(
     problem: Problem,
     masks: np.ndarray,
@@ -40,7 +40,10 @@ def fit_models(
     starts: np.ndarray | None = None,
     walk: bool = False,
 ) -> Fits:
-    """Fit each mask to a maximum, or say why not. `walk` puts the fast pass first."""
+    """Fit each mask to a maximum, or say why not. `walk` puts the fast pass first.
+
+    `starts` are maxima of similar models, or NaN where there is none.
+    """
     responses = np.zeros(len(masks), int) if responses is None else responses
     # 1. Turn away what cannot have a maximum.
     screened = _screen(problem, masks, responses)
@@ -56,8 +59,12 @@ def fit_models(
     fits.llf[~viable], fits.misfit[~viable] = np.nan, np.nan
     # 3. The careful pass, for the rest.
     if len(left := np.flatnonzero(viable & ~fits.converged)):
-        first = cold_starts(problem, masks[left], responses[left]) if starts is None else starts[left]
-        fits[left] = careful_pass(problem, masks[left], responses[left], first)
+        first = np.full(masks[left].shape, np.nan) if starts is None else starts[left]
+        if (cold := np.isnan(first).any(1)).any():
+            first[cold] = cold_starts(problem, masks[left[cold]], responses[left[cold]])
+        fits[left] = careful_pass(
+            problem, masks[left], responses[left], first, close=not (walk or cold.any())
+        )
     # 4. Fresh starts, and then L-BFGS.
     if len(left := np.flatnonzero(viable & ~fits.converged)):
         restart(problem, fits, left, _RESCUE_STARTS)
@@ -88,15 +95,18 @@ def restart(problem: Problem, fits: Fits, index: np.ndarray, tilts: int) -> np.n
 
 def polish(problem: Problem, fits: Fits) -> None:
     """Bring converged fits from the fast pass's tolerance to full precision."""
-    index = np.flatnonzero(fits.converged)
-    again = careful_pass(problem, fits.masks[index], fits.responses[index], fits.params[index], close=True)
-    again.escaped, again.rugged = fits.escaped[index], fits.rugged[index]
-    fits[index] = again
+    again = careful_pass(problem, fits.masks, fits.responses, fits.params, close=True)
+    again.escaped, again.rugged = fits.escaped, fits.rugged
+    fits[again.converged] = again[again.converged]
+
+
+def restart_thoroughly(problem: Problem, fits: Fits, index: np.ndarray) -> np.ndarray:
+    return restart(problem, fits, index, _THOROUGH_STARTS)
 
 
 def fit_thoroughly(problem: Problem, mask: np.ndarray, start: np.ndarray | None = None) -> Fits:
     """One model, from many starts. They depend on the model alone, not on the columns around it."""
     fits = fit_models(problem, mask[None], starts=None if start is None else start[None])
     if len(problem.weights) <= _ROWS_FOR_ONE_START:
-        restart(problem, fits, np.zeros(1, int), _THOROUGH_STARTS)
+        restart_thoroughly(problem, fits, np.zeros(1, int))
     return fits

@@ -1,0 +1,50 @@
+"""A fitted model as JSON and plain arrays, and back."""
+
+from typing import Any
+
+from jaxbeta._criteria import Measures
+from jaxbeta._engine.links import find_links
+from jaxbeta._engine.status import Status
+from jaxbeta._input.design import Design
+from jaxbeta._input.record import design_to_record
+from jaxbeta._model.estimate import Estimate
+from jaxbeta._run.archive import Arrays, nested, within
+
+Meta = dict[str, Any]
+
+
+def write_measures(measures: Measures) -> Arrays:
+    return measures._asdict()
+
+
+def read_measures(arrays: Arrays) -> Measures:
+    return Measures(*(arrays[name] for name in Measures._fields[:-1]), nobs=float(arrays["nobs"]))  # type: ignore
+
+
+def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
+    """`design` is the estimate's own, or the larger one that it was chosen from."""
+    design_meta, design_arrays = design_to_record(design)
+    meta = {
+        "design": design_meta,
+        "link": estimate.links.mean.name,
+        "dispersion_link": estimate.links.dispersion.name,
+        "status": int(estimate.status),
+        "escaped": estimate.escaped,
+    }
+    own = {"coefficients": estimate.coefficients, "height": estimate.llf, **write_measures(estimate.measures)}
+    return meta, nested("design", design_arrays) | nested("fit", own)
+
+
+def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
+    own = within("fit", arrays)
+    if own["coefficients"].shape != (len(design.mean.columns) + len(design.dispersion.columns),):
+        raise ValueError("the coefficients do not match the columns")
+    return Estimate(
+        design=design,
+        links=find_links(meta["link"], meta["dispersion_link"]),
+        coefficients=own["coefficients"],
+        llf=float(own["height"]),
+        status=Status(meta["status"]),
+        escaped=bool(meta["escaped"]),
+        measures=read_measures(own),
+    )

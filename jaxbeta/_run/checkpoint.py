@@ -1,0 +1,77 @@
+"""The saved state of a long job, from which it can go on."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxbeta._errors import InputError
+from jaxbeta._run.archive import (
+    Arrays,
+    Record,
+    damaged,
+    from_arrays,
+    read_archive,
+    to_arrays,
+    within,
+    write_archive,
+)
+
+_SECONDS_BETWEEN_SAVES = 2.0
+_SHARE_OF_TIME = 0.02
+
+
+def digest(arrays: Iterable[np.ndarray]) -> str:
+    """Identifies data. Single precision hides the last digit of a log or a spline on another machine."""
+    state = hashlib.sha256()
+    for array in arrays:
+        mantissa, exponent = np.frexp(array)
+        state.update(repr(array.shape).encode())
+        state.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i2").tobytes())
+    return state.hexdigest()
+
+
+class Checkpoint:
+    """One file, with a state for each named stage of a job. `identity` says what job it is."""
+
+    def __init__(self, path: Any, identity: Mapping[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
+        self._path, self._identity = Path(path), json.loads(json.dumps(identity))
+        self._arrays: Arrays = {}
+        self._due = 0.0
+        if self._path.exists():
+            meta, self._arrays = read_archive(self._path, "checkpoint")
+            self._refuse_another_job(meta.get("identity", {}))
+        else:
+            self._write()  # now, so that a bad path costs no work
+
+    def restore(self, stage: str, kind: type[Record]) -> Record | None:
+        if not within(stage, self._arrays):
+            return None
+        try:
+            return from_arrays(kind, self._arrays, stage)
+        except (KeyError, ValueError) as error:
+            raise damaged(self._path, "checkpoint", error) from error
+
+    def save(self, stage: str, state: Any, *, now: bool) -> None:
+        if now or time.monotonic() >= self._due:
+            began = time.monotonic()
+            self._arrays |= to_arrays(state, stage)
+            self._write()
+            self._due = began + max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / _SHARE_OF_TIME)
+
+    def _write(self) -> None:
+        write_archive(self._path, "checkpoint", {"identity": self._identity}, self._arrays)
+
+    def _refuse_another_job(self, saved: dict[str, Any]) -> None:
+        if differing := [name for name, value in self._identity.items() if saved.get(name) != value]:
+            raise InputError(
+                f"The checkpoint {str(self._path)!r} belongs to another job: it differs in "
+                f"{', '.join(differing)}. Repeat that job exactly, or give a new path to start afresh."
+            )

@@ -1,0 +1,47 @@
+"""A progress bar on standard error, for terminals and notebooks."""
+
+import importlib.util
+import sys
+from typing import Any
+
+from jaxbeta._errors import InputError
+
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left{postfix}"
+
+
+def wants_progress(progress: Any) -> bool:
+    if progress == "auto":
+        return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    if not isinstance(progress, bool):
+        raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
+    return progress
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+class Bar:
+    """Shows the share of a job that is done. It appears with the first report."""
+
+    def __init__(self, label: str, shown: bool) -> None:
+        self._label, self._shown = label, shown
+        self._bar: Any = None
+
+    def report(self, share: float, detail: str) -> None:
+        if not self._shown:
+            return
+        if self._bar is None:
+            if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+                from tqdm.notebook import tqdm
+            else:
+                from tqdm import tqdm
+            # Starting from `share` keeps compilation and resumed work out of the estimate of time left.
+            options = {"bar_format": _FORMAT, "leave": False, "smoothing": 0.05, "miniters": 0}
+            self._bar = tqdm(desc=self._label, total=1.0, initial=share, postfix=detail, **options)
+        self._bar.set_postfix_str(detail, refresh=False)
+        self._bar.update(min(share, 1.0) - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,133 @@
+"""Fit every model, one tile of the grid (mean subsets × dispersion subsets) at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._engine.family import Effort, chunk_size, fit_family, plan_effort, spread_over
+from jaxbeta._engine.maxima import nested_pairs
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import fit_models
+from jaxbeta._run.job import Headway, Steps
+from jaxbeta._run.runner import Runner
+from jaxbeta._search.space import Space
+from jaxbeta._search.tally import Judge, Tally
+
+# A term that adds this much to ℓ is in the first tiles, so that a search cut short has seen good models.
+_LIKELY_GAIN = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that fixes the order of work. A resumed search keeps it, even on other hardware."""
+
+    weight: np.ndarray  # (T,): how much each term seems to matter
+    likely: np.ndarray  # (T,)
+    tile_size: int
+    effort: Effort
+
+
+@dataclass(frozen=True)
+class Exhausting:
+    plan: Plan
+    tiles_done: int
+    tally: Tally
+
+
+class Grid:
+    def __init__(self, space: Space, weight: np.ndarray, likely: np.ndarray, tile_size: int) -> None:
+        self.space = space
+        self.axes = [space.subsets(side, weight, likely) for side in (0, 1)]
+        self.tile_shape = _rectangle(tile_size, self.axes[0].size, self.axes[1].size)
+        self._across = -(-self.axes[1].size // self.tile_shape[1])
+        self.tiles = self._across * -(-self.axes[0].size // self.tile_shape[0])
+
+    def sample(self, count: int) -> np.ndarray:
+        """Masks from all over the grid."""
+        mean, dispersion = (
+            axis.at(spread_over(axis.size, count, side)) for side, axis in enumerate(self.axes)
+        )
+        return self.space.masks(mean | dispersion | self.space.kept)
+
+    def tile(self, number: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+        """A tile's masks in the order of the walk, and the pairs among them that are nested."""
+        mean, dispersion = (
+            axis.at(range(place * length, min((place + 1) * length, axis.size)))
+            for axis, place, length in zip(
+                self.axes, divmod(number, self._across), self.tile_shape, strict=True
+            )
+        )
+        row, column = _walk_order(len(mean), len(dispersion), lanes)
+        masks = self.space.masks(mean | self.space.kept)[row] | self.space.masks(dispersion)[column]
+        place = np.empty((len(mean), len(dispersion)), int)
+        place[row, column] = np.arange(len(row))
+        pairs = (place[nested_pairs(mean)], place.T[nested_pairs(dispersion)])
+        return masks, np.concatenate([part.reshape(2, -1) for part in pairs], axis=1)
+
+
+def _rectangle(cells: int, most_rows: int, most_columns: int) -> tuple[int, int]:
+    """The squarest shape within the limits that has up to `cells` cells."""
+    rows = min(most_rows, 1 << max(cells.bit_length() // 2, (cells // most_columns).bit_length() - 1))
+    return rows, max(1, min(most_columns, cells // rows))
+
+
+def _walk_order(rows: int, columns: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each lane snakes through one patch of the tile, within which only the lightest terms change."""
+    height, width = _rectangle(max(1, rows * columns // lanes), rows, columns)
+    row, column = np.indices((rows, columns)).reshape(2, -1)
+    along = np.where(row % 2 == 0, column % width, width - 1 - column % width)
+    order = np.argsort(((row // height * columns + column // width) * rows + row) * width + along)
+    return row[order], column[order]
+
+
+def _weigh_terms(problem: Problem, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """What each term adds to ℓ in the smallest model and in the largest."""
+    ends = (space.kept, space.kept | space.free)
+    terms = np.concatenate([np.vstack([end, space.neighbours(end)]) for end in ends])
+    fits = fit_models(problem, space.masks(terms))
+    llf = np.where(fits.converged, fits.llf, np.nan).reshape(2, -1)
+    gains = np.zeros((2, len(space.side)))
+    gains[:, space.free] = np.abs(llf[:, 1:] - llf[:, :1])
+    last_gain = np.where(np.isnan(gains[1]), gains[0], gains[1])
+    # Rounded, so that the order of work does not hang on the last digits.
+    return np.nansum(gains, axis=0).round(6), last_gain > _LIKELY_GAIN
+
+
+def _make_plan(shared: tuple[Problem, Space], _: None) -> Plan:
+    problem, space = shared
+    weight, likely = np.zeros(len(space.side)), space.kept
+    effort = plan_effort(problem, space.size, Grid(space, weight, likely, 1).sample)
+    tile_size = chunk_size(problem, space.size, effort)
+    if space.size > tile_size:
+        weight, likely = _weigh_terms(problem, space)
+    return Plan(weight, likely, tile_size, effort)
+
+
+def _fit_tile(shared: tuple[Judge, Grid, Effort], number: int) -> Tally:
+    judge, grid, effort = shared
+    return judge.tally(fit_family(judge.problem, *grid.tile(number, judge.problem.lanes), effort))
+
+
+def exhaust(judge: Judge, space: Space, runner: Runner, state: Exhausting | None) -> Steps[Exhausting]:
+    def headway(state: Exhausting) -> Headway:
+        seen = int(state.tally.counts.sum())
+        return Headway(seen / space.size, f"{seen:,} of {space.size:,} models")
+
+    # A worker makes the plan, since the size of a tile must suit the worker's device.
+    plan = state.plan if state else next(runner.map(_make_plan, (judge.problem, space), [None]))
+    grid = Grid(space, plan.weight, plan.likely, plan.tile_size)
+    first = state.tiles_done if state else 0
+    if state and first == grid.tiles:
+        yield state, headway(state)
+    tallies = runner.map(_fit_tile, (judge, grid, plan.effort), range(first, grid.tiles))
+    for done, tally in enumerate(tallies, first + 1):
+        state = Exhausting(plan, done, judge.merge(state.tally, tally) if state else tally)
+        yield state, headway(state)
+
+
+def seconds_for(problem: Problem, models: int) -> float:
+    """A rough guess at the time that one CPU core needs for an exhaustive search."""
+    rows, width = len(problem.weights), problem.width
+    microseconds = 1 + rows * (0.025 + 3e-5 * width**2) + 2e-4 * width**3
+    return math.exp(min(math.log(models) + math.log(microseconds * 1e-6), 700))

@@ -1,0 +1,115 @@
+"""One search of one space: choose the way, run it, and settle the leaders."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from jaxbeta import _limits
+from jaxbeta._criteria import CRITERIA, Criterion, Penalised
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.problem import Problem
+from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._run.job import Job
+from jaxbeta._search.bound import Bounding, BranchAndBound
+from jaxbeta._search.exhaustive import Exhausting, exhaust, seconds_for
+from jaxbeta._search.settle import settle
+from jaxbeta._search.space import Space
+from jaxbeta._search.tally import Judge, Tally, ranked
+
+SEARCHES = ("auto", "exhaustive", "bound")
+# Below about this many core-seconds, an exhaustive search is as quick as a bound one, and says more.
+_QUICK_ANYWAY = 1.0
+_WORTH_A_WARNING = 120.0
+_LARGE_FOR_A_BOUND = 2**44
+# Leaders beyond `top` are kept so that restarts can still bring them to the front.
+_FEWEST_LEADERS = 20
+
+
+@dataclass(frozen=True)
+class Found:
+    judge: Judge
+    search: str
+    tally: Tally
+    n_models: int
+    n_fitted: int
+    exact: bool
+    gap: float | None
+
+    @cached_property
+    def winner(self) -> Fits:
+        """The best model, or none if none is admissible."""
+        leaders = self.tally.leaders
+        return leaders[ranked(self.judge.loss(leaders), leaders.masks)[:1]]
+
+
+def choose_search(wanted: str, problem: Problem, space: Space, criterion: Criterion) -> str:
+    if not isinstance(criterion, Penalised):
+        if wanted == "bound":
+            raise InputError(
+                f"{criterion.name} depends on more than ℓ and the model's size, so it has no bound. Use "
+                "search='exhaustive', or a criterion such as HQ, SIC or R2_LRw5."
+            )
+        return "exhaustive"
+    if wanted != "auto":
+        return wanted
+    # Bounds come from the large models. Few rows make those useless, and few allowed terms make them loose.
+    largest = space.kept | space.free
+    weak = problem.nobs < 3 * space.masks(largest).sum() or not space.within_limits(largest)
+    quick = seconds_for(problem, space.size) < (_WORTH_A_WARNING if weak else _QUICK_ANYWAY)
+    return "exhaustive" if quick else "bound"
+
+
+def announce(search: str, problem: Problem, space: Space, job: Job) -> None:
+    """Say at once that a search will be long, or refuse it."""
+    if job.deadline < np.inf:
+        return
+    advice = "method='two-step' and search='bound' are far quicker, and time_limit= stops a search early."
+    if search == "bound":
+        if space.size > _LARGE_FOR_A_BOUND:
+            _warn(
+                f"There are {space.size:,} models. A bound search of so many can take minutes or days. "
+                "top=1, a stricter criterion such as SIC, and method='two-step' are quicker, and time_limit= "
+                "or Ctrl-C gives the best so far."
+            )
+        return
+    seconds = seconds_for(problem, space.size) / job.runner.workers
+    outlook = f"An exhaustive search of {space.size:,} models would take about {_duration(seconds)} on CPUs"
+    if space.size > _limits.MAX_EXHAUSTIVE_MODELS:
+        raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
+    if seconds > _WORTH_A_WARNING:
+        _warn(f"{outlook}. {advice}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxbetaWarning, stacklevel=5)
+
+
+def _duration(seconds: float) -> str:
+    units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+    unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
+    return f"{float(f'{seconds / units[unit]:.2g}'):,.0f} {unit}"
+
+
+def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) -> Found:
+    """`judge` has the deciding criterion, and then any others of the user's own."""
+    if search == "bound":
+        judge = replace(judge, criteria=judge.criteria[:1])
+        bounding = job.drive(stage, Bounding, BranchAndBound(judge, space, job.runner).steps)
+        finished, gap = not len(bounding.nodes), bounding.gap(judge)
+        found = Found(judge, search, bounding.tally, space.size, bounding.n_fitted, finished, gap)
+        rough, rugged = False, bounding.rugged
+    else:
+        criteria = {criterion.name: criterion for criterion in (*judge.criteria, *CRITERIA.values())}
+        judge = replace(judge, criteria=tuple(criteria.values()), top=max(judge.top, _FEWEST_LEADERS))
+        state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
+        seen, effort = int(state.tally.counts.sum()), state.plan.effort
+        finished = seen == space.size
+        found = Found(judge, search, state.tally, space.size, seen, finished, 0.0 if finished else None)
+        rough, rugged = effort.walk, effort.scout_every > 0
+    try:
+        return replace(found, tally=settle(judge, space, found.tally, rough=rough, rugged=rugged))
+    except KeyboardInterrupt:
+        job.interrupted = True
+        return replace(found, exact=False)

@@ -1,0 +1,67 @@
+"""The models that a search may choose from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxbeta._search.subsets import Subsets
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A model is a boolean vector over the T terms of both submodels, the mean's first."""
+
+    term_of_column: np.ndarray  # (K,): −1 for the two intercepts
+    side: np.ndarray  # (T,): 0 for a term of the mean, 1 for one of the dispersion
+    needs: np.ndarray  # (T, T): the terms that each term cannot be without, itself included
+    kept: np.ndarray  # (T,): in every model
+    free: np.ndarray  # (T,): in some models
+    most: tuple[int, int]  # terms in each submodel
+
+    def masks(self, terms: np.ndarray) -> np.ndarray:
+        always = np.ones((*terms.shape[:-1], 1), bool)
+        return np.concatenate([terms, always], axis=-1)[..., self.term_of_column]
+
+    def terms(self, masks: np.ndarray) -> np.ndarray:
+        first_columns = (self.term_of_column == np.arange(len(self.side))[:, None]).argmax(1)
+        return masks[..., first_columns]
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.bincount(self.term_of_column + 1, minlength=len(self.side) + 1)[1:]
+
+    def within_limits(self, terms: np.ndarray) -> np.ndarray:
+        return np.all([(terms & (self.side == side)).sum(-1) <= self.most[side] for side in (0, 1)], axis=0)
+
+    def neighbours(self, terms: np.ndarray) -> np.ndarray:
+        """For each free term, the model with that term switched, and others with it as hierarchy demands."""
+        return np.where(terms[:, None], terms & ~self.needs.T, terms | self.needs)[self.free]
+
+    def fixing(self, side: int, terms: np.ndarray) -> "Space":
+        """The same space with one submodel held at its part of `terms`."""
+        fixed = self.side == side
+        return replace(self, kept=np.where(fixed, terms, self.kept), free=self.free & ~fixed)
+
+    def parents_first(self, terms: Sequence[int] | np.ndarray) -> list[int]:
+        """`terms` in their own order, but each preceded by the free terms that it needs."""
+        by_degree = np.argsort(self.needs.sum(1), kind="stable")
+        needed = (
+            int(each) for term in terms for each in by_degree[(self.needs[term] & self.free)[by_degree]]
+        )
+        return list(dict.fromkeys(needed))
+
+    def subsets(self, side: int, weight: np.ndarray, likely: np.ndarray) -> Subsets:
+        """One submodel's subsets, numbered so that terms of little `weight` change most often."""
+        # An interaction stays close to its main effects, which keeps the counting cheap.
+        leaves = np.flatnonzero(self.free & (self.side == side) & (self.needs.sum(0) == 1))
+        heaviest = np.array([weight[self.needs[leaf]].max() for leaf in leaves])
+        order = self.parents_first(leaves[np.argsort(-heaviest, kind="stable")])
+        room = self.most[side] - int((self.kept & (self.side == side)).sum())
+        return Subsets(order, self.needs, room, likely)
+
+    @cached_property
+    def size(self) -> int:
+        mean, dispersion = (self.subsets(side, np.zeros(len(self.side)), self.kept) for side in (0, 1))
+        return mean.size * dispersion.size

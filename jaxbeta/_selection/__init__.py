@@ -1,0 +1,1 @@
+"""`select` and its result."""

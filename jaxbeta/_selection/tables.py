@@ -1,0 +1,51 @@
+"""A ranking as data frames."""
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._criteria import CRITERIA, Criterion
+from jaxbeta._engine.status import Status
+from jaxbeta._input.design import Design
+from jaxbeta._selection.candidates import term_names
+from jaxbeta._selection.ranking import Ranking
+
+
+def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
+    names = [term_names(design, mask) for mask in masks]
+    return pd.DataFrame(names, columns=["mean", "dispersion"], dtype=object).assign(k=masks.sum(1))
+
+
+def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
+    best, measures = ranking.best(criterion), ranking.measures
+    shown = CRITERIA | {each.name: each for each in ranking.criteria}
+    values = {name: each._value(measures)[best] for name, each in shown.items()}
+    return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **values)
+
+
+def choices(design: Design, ranking: Ranking) -> pd.DataFrame:
+    """The winner under each criterion that has an admissible model."""
+    place = {name: number for number, name in enumerate(CRITERIA)}
+    criteria = sorted(ranking.criteria, key=lambda each: place.get(each.name, -1))
+    winners = [(each, best[0]) for each in criteria if len(best := ranking.best(each))]
+    places = [place for _, place in winners]
+    frame = _models(design, ranking.masks[places]).assign(
+        llf=ranking.measures.llf[places], value=[each._value(ranking.measures)[at] for each, at in winners]
+    )
+    return frame.set_axis(pd.Index([each.name for each, _ in winners], name="criterion"))
+
+
+def failures(design: Design, rankings: tuple[Ranking, ...]) -> pd.DataFrame:
+    counts = np.sum([ranking.counts for ranking in rankings], axis=0)
+    masks = np.concatenate([ranking.failed_masks for ranking in rankings])
+    status = np.concatenate([ranking.failed_status for ranking in rankings])
+    rows = {
+        kind.label: (
+            int(counts[kind]),
+            [term_names(design, mask) for mask in masks[status == kind]],
+            kind.message,
+        )
+        for kind in Status
+        if kind != Status.CONVERGED and counts[kind]
+    }
+    index = pd.Index(list(rows), name="status", dtype=object)
+    return pd.DataFrame(list(rows.values()), index, ["models", "examples", "message"])
