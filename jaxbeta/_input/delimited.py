@@ -20,6 +20,7 @@ _MARKS = {
 }
 _DELIMITERS = ("\t", ";", "|", ",")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_END_OF_FILE = "\x1a"  # Ctrl-Z, from old Windows programs
 _EXCEL_HINT = re.compile(rb'"?sep=([^\r\n])"?(?=[\r\n])')
 
 
@@ -41,6 +42,8 @@ def split_text(
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     chosen = encoding or _find_encoding(content)
+    if chosen == "utf-8" and content.isascii() and b"\0" not in content:
+        return content.removesuffix(_END_OF_FILE.encode())  # spares a large file two copies
     try:
         text = content.decode(chosen)
     except LookupError as error:
@@ -62,8 +65,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             JaxbetaWarning,
             stacklevel=4,
         )
-    # Old Windows programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").removesuffix("\x1a").encode()
+    return text.lstrip("\ufeff").removesuffix(_END_OF_FILE).encode()
 
 
 def _find_encoding(content: bytes) -> str:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,7 +16,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.table import counted
 
 SAMPLE_ROWS = 200  # that the delimiter and the header are judged by
-_BLOCK_ROWS = 2_000  # that are held as Python strings at a time
+_BLOCK_ROWS = 500  # that are held as Python strings at a time
 _NUMBER = re.compile(r"\s*[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?\s*")
 
 
@@ -135,6 +136,7 @@ def _text_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray
     count = 0
     while block := list(itertools.islice(rows, _BLOCK_ROWS)):
         refuse_too_many_rows(count := count + len(block))
-        for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
-            column.append(pc.utf8_trim_whitespace(pa.array(cells, pa.string())))
+        cells = pc.utf8_trim_whitespace(pa.array(block, pa.list_(pa.string())).flatten())
+        for position, column in enumerate(chunks):
+            column.append(cells.take(np.arange(position, len(cells), width)))
     return [pa.chunked_array(column, pa.string()) for column in chunks]
