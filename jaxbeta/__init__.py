@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxbeta._errors import InputError, JaxbetaWarning
 
 if TYPE_CHECKING:
+    from jaxbeta import plots
     from jaxbeta._batch import Batch, fit_masks
     from jaxbeta._criteria import R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
@@ -13,6 +14,10 @@ if TYPE_CHECKING:
     from jaxbeta._model.fit import Fit, dispersion_test, fit
     from jaxbeta._selection.select import select
     from jaxbeta._selection.selection import Selection
+    from jaxbeta._study.advise import advise
+    from jaxbeta._study.simulate import simulate
+    from jaxbeta._study.stability import Stability, stability
+    from jaxbeta._study.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,17 +29,27 @@ __all__ = [
     "JaxbetaWarning",
     "R2_LRw",
     "Selection",
+    "Stability",
     "Status",
+    "Study",
+    "advise",
     "dispersion_test",
     "fit",
     "fit_masks",
     "load",
+    "plots",
     "select",
+    "simulate",
+    "stability",
 ]
 
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
     "_batch": ("Batch", "fit_masks"),
+    "_study.advise": ("advise",),
+    "_study.simulate": ("simulate",),
+    "_study.stability": ("Stability", "stability"),
+    "_study.study": ("Study",),
     "_load": ("load",),
     "_selection.select": ("select",),
     "_selection.selection": ("Selection",),
@@ -45,6 +60,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("jaxbeta.plots")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxbeta.{module}"), name)

@@ -48,6 +48,10 @@ def _with_received(function: Callable, key: str, shared: Any, task: Any) -> Any:
     return _DataWanted() if shared is None else _on_a_device(function, shared, task)
 
 
+class _Inline(Executor):
+    _max_workers = 1
+
+
 class Runner:
     """Use it as a context manager. An executor of the user's is never shut down."""
 
@@ -60,6 +64,11 @@ class Runner:
         self._executor: Executor = executor or ThreadPoolExecutor(_local_threads(), "jaxbeta")
         self._dask = getattr(executor, "_client", None) if hasattr(executor, "_kwargs") else None
         self._sent: tuple[Any, Any] = (None, None)
+
+    @classmethod
+    def inline(cls) -> "Runner":
+        """For a job that is itself one chunk of a larger job, and so has only its own thread."""
+        return cls(_Inline())
 
     def __enter__(self) -> "Runner":
         return self
@@ -79,6 +88,9 @@ class Runner:
         self, function: Callable[[Shared, Task], Result], shared: Shared, tasks: Iterable[Task]
     ) -> Iterator[Result]:
         """`function(shared, task)` for each task, in order. A worker is sent `shared` once."""
+        if isinstance(self._executor, _Inline):
+            yield from (function(shared, task) for task in tasks)
+            return
         tasks, window = iter(tasks), deque[tuple[Task, Future]]()
         try:
             while True:

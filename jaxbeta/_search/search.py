@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jaxbeta import _limits
-from jaxbeta._criteria import CRITERIA, Criterion, Penalised
+from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._errors import InputError, JaxbetaWarning
@@ -75,7 +75,7 @@ def announce(search: str, problem: Problem, space: Space, job: Job) -> None:
             )
         return
     seconds = seconds_for(problem, space.size) / job.runner.workers
-    outlook = f"An exhaustive search of {space.size:,} models would take about {_duration(seconds)} on CPUs"
+    outlook = f"An exhaustive search of {space.size:,} models would take about {duration(seconds)} on CPUs"
     if space.size > _limits.MAX_EXHAUSTIVE_MODELS:
         raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
     if seconds > _WORTH_A_WARNING:
@@ -86,14 +86,13 @@ def _warn(message: str) -> None:
     warnings.warn(message, JaxbetaWarning, stacklevel=5)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
     unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
     return f"{float(f'{seconds / units[unit]:.2g}'):,.0f} {unit}"
 
 
 def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) -> Found:
-    """`judge` has the deciding criterion, and then any others of the user's own."""
     if search == "bound":
         judge = replace(judge, criteria=judge.criteria[:1])
         bounding = job.drive(stage, Bounding, BranchAndBound(judge, space, job.runner).steps)
@@ -101,8 +100,7 @@ def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) ->
         found = Found(judge, search, bounding.tally, space.size, bounding.n_fitted, finished, gap)
         rough, rugged = False, bounding.rugged
     else:
-        criteria = {criterion.name: criterion for criterion in (*judge.criteria, *CRITERIA.values())}
-        judge = replace(judge, criteria=tuple(criteria.values()), top=max(judge.top, _FEWEST_LEADERS))
+        judge = replace(judge, top=max(judge.top, _FEWEST_LEADERS))
         state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
         seen, effort = int(state.tally.counts.sum()), state.plan.effort
         finished = seen == space.size

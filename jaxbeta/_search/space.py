@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,10 @@ class Space:
         order = self.parents_first(leaves[np.argsort(-heaviest, kind="stable")])
         room = self.most[side] - int((self.kept & (self.side == side)).sum())
         return Subsets(order, self.needs, room, likely)
+
+    def identity(self) -> dict[str, Any]:
+        """The user's restrictions, as a checkpoint records them."""
+        return {"keep": self.kept.tolist(), "max_terms": self.most, "hierarchy": int(self.needs.sum())}
 
     @cached_property
     def size(self) -> int:

@@ -60,8 +60,17 @@ class Request:
         for _, part, search in self.plan(problem, space):
             announce(search, problem, part, job)
 
-    def answer(self, problem: Problem, space: Space, job: Job) -> dict[str, Found]:
-        """What each step found. The last one holds the choice."""
+    def choose(self, problem: Problem, space: Space, job: Job) -> np.ndarray:
+        """The mask of the chosen model, for a job that needs the search to be complete."""
+        steps = list(self.answer(problem, space, job).values())
+        if not all(step.exact for step in steps):
+            raise KeyboardInterrupt
+        return steps[-1].winner.masks[0]
+
+    def answer(
+        self, problem: Problem, space: Space, job: Job, also: tuple[Criterion, ...] = ()
+    ) -> dict[str, Found]:
+        """What each step found; the last holds the choice. An exhaustive search ranks by `also` too."""
         plan, llnull, deadline = self.plan(problem, space), null_llf(problem), job.deadline
         found: dict[str, Found] = {}
         for number, (step, part, search) in enumerate(plan):
@@ -71,7 +80,9 @@ class Request:
                 job = job if found["mean"].exact else replace(job, checkpoint=None)
             now = time.monotonic()
             job.deadline = now + (deadline - now) / (len(plan) - number)
-            criteria = (self.criteria[number], *self.criteria)
+            criteria = tuple(
+                {each.name: each for each in (self.criteria[number], *self.criteria, *also)}.values()
+            )
             try:
                 found[step] = run_search(search, Judge(problem, llnull, criteria, self.top), part, job, step)
             except KeyboardInterrupt:

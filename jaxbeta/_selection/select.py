@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from jaxbeta._arguments import seconds_or_none
+from jaxbeta._criteria import CRITERIA
 from jaxbeta._engine.links import Links, find_links
 from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._input.build import build_design
@@ -74,7 +75,7 @@ def select(
         if checkpoint is not None:
             searches = [way for *_, way in request.plan(problem, space)]
             job.checkpoint = Checkpoint(checkpoint, identity(design, links, space, request, searches))
-        found = request.answer(problem, space, job)
+        found = request.answer(problem, space, job, also=tuple(CRITERIA.values()))
     last = list(found.values())[-1]
     chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
     selection = Selection(
@@ -103,7 +104,5 @@ def identity(design: Design, links: Links, space: Space, request: Request, searc
         "criterion": [criterion.name for criterion in request.criteria],
         "search": search,
         "top": request.top,
-        "keep": space.kept.tolist(),
-        "max_terms": space.most,
-        "hierarchy": int(space.needs.sum()),
+        **space.identity(),
     }

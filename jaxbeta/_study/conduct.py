@@ -1,0 +1,64 @@
+"""Carry out an experiment."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from jaxbeta import _limits
+from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._run.checkpoint import digest
+from jaxbeta._search.exhaustive import seconds_for
+from jaxbeta._search.search import duration
+from jaxbeta._study.batched import pick_in_batch
+from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.replicate import Replications
+from jaxbeta._study.searched import pick_by_search
+
+# Up to here, one walk through all the models is the cheapest way to answer every approach.
+MOST_MODELS_IN_A_BATCH = 4096
+_MOST_CELLS_IN_A_BATCH = 2**20
+_WORTH_A_WARNING = 1800.0
+
+
+def _is_batched(experiment: Experiment) -> bool:
+    return experiment.space.size <= MOST_MODELS_IN_A_BATCH
+
+
+def _chunk_size(experiment: Experiment, _: None) -> int:
+    longest = max(experiment.space.size, len(experiment.problem.weights) // 8)
+    return (
+        max(1, min(experiment.problem.lanes, _MOST_CELLS_IN_A_BATCH // longest))
+        if _is_batched(experiment)
+        else 1
+    )
+
+
+def _pick(experiment: Experiment, replications: range) -> Picks:
+    return (pick_in_batch if _is_batched(experiment) else pick_by_search)(
+        experiment, experiment.draw(replications)[0]
+    )
+
+
+def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
+    _announce(experiment, replications.count)
+    problem, contest = experiment.problem, experiment.contest
+    columns = [problem.mean.values, problem.dispersion.values]
+    own = {
+        "true model": [digest(experiment.shapes), experiment.truth.tolist()],
+        "covariates": digest(columns),
+        "links": repr(problem.links),
+        "seed": experiment.seed,
+        "approaches and criteria": contest.entries,
+    }
+    return replications.run(_pick, _chunk_size, experiment, {**identity, **own})
+
+
+def _announce(experiment: Experiment, count: int) -> None:
+    fits = count * max(experiment.part(approach).size for approach in experiment.contest.approaches)
+    seconds = seconds_for(experiment.problem, fits)
+    outlook = f"The study needs at least {fits:,} fits, which take one CPU core about {duration(seconds)}"
+    advice = "Use fewer replications or candidates, or leave 'joint' out of the approaches."
+    if fits > _limits.MAX_EXHAUSTIVE_MODELS:
+        raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,}. {advice}")
+    if seconds > _WORTH_A_WARNING:
+        warnings.warn(f"{outlook}. {advice}", JaxbetaWarning, stacklevel=4)

@@ -1,0 +1,109 @@
+"""What a Monte Carlo study draws from, and what it asks of each draw."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxbeta._arguments import one_of
+from jaxbeta._criteria import CRITERIA, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
+from jaxbeta._engine.problem import Problem
+from jaxbeta._errors import InputError
+from jaxbeta._search.space import Space
+
+APPROACHES = (
+    "joint",
+    "dispersion_given_true_mean",
+    "mean_given_true_dispersion",
+    "mean_given_constant_dispersion",
+    "two_step",
+)
+_NEAREST_TO_THE_BOUNDARY = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
+
+
+def generator(seed: int, *stream: int) -> np.random.Generator:
+    """Every replication has a stream of its own, so no draw depends on who makes it or when."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The ways of choosing that a study compares."""
+
+    approaches: tuple[str, ...]
+    criteria: tuple[Criterion, ...]
+    schemes: tuple[Scheme, ...]
+
+    @classmethod
+    def check(cls, approaches: Any, criteria: Any, schemes: Any) -> "Contest":
+        """The user's `criteria` and `schemes` join the paper's."""
+        wanted = {one_of("approach", name, APPROACHES) for name in _several("approaches", approaches)}
+        if not wanted:
+            raise InputError(f"approaches is empty. Choose from: {', '.join(APPROACHES)}.")
+        pairs = {each.name: each for each in map(find_scheme, [*SCHEMES, *_several("schemes", schemes)])}
+        own = [*map(find_criterion, _several("criteria", criteria))]
+        own += [criterion for scheme in pairs.values() for criterion in (scheme.mean, scheme.dispersion)]
+        singles = CRITERIA | {criterion.name: criterion for criterion in own}
+        return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*singles.values(),), (*pairs.values(),))
+
+    @property
+    def entries(self) -> list[tuple[str, str]]:
+        """Each approach with the name of each of its criteria or schemes."""
+        return [
+            (approach, each.name)
+            for approach in self.approaches
+            for each in (self.schemes if approach == "two_step" else self.criteria)
+        ]
+
+
+def _several(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | Criterion):
+        return [values]
+    if not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list, not {values!r}.")
+    return list(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    problem: Problem  # its response is a stand-in
+    space: Space
+    truth: np.ndarray  # (T,): the terms of the model that is drawn from
+    shapes: tuple[np.ndarray, np.ndarray]  # of each row's beta distribution
+    seed: int
+    contest: Contest
+
+    def draw(self, replications: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""
+        y = np.array([generator(self.seed, 1, number).beta(*self.shapes) for number in replications])
+        return y.clip(*_NEAREST_TO_THE_BOUNDARY), ((y <= 0) | (y >= 1)).sum(1)
+
+    def part(self, approach: str) -> Space:
+        """The models that an approach chooses from; for two-step selection, in its first step."""
+        if approach == "joint":
+            return self.space
+        if approach == "dispersion_given_true_mean":
+            return self.space.fixing(0, self.truth)
+        return self.space.fixing(
+            1, self.truth if approach == "mean_given_true_dispersion" else self.space.kept
+        )
+
+
+@dataclass(frozen=True)
+class Picks:
+    """What each replication chose."""
+
+    terms: np.ndarray  # (replications, entries, T)
+    made: np.ndarray  # (replications, entries): False where no model was converged and admissible
+    n_fitted: np.ndarray  # (replications,)
+    n_failed: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.made)
+
+    def __getitem__(self, index: slice) -> "Picks":
+        return Picks(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def __add__(self, other: "Picks") -> "Picks":
+        return Picks(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))

@@ -1,0 +1,131 @@
+"""The result of a Monte Carlo study."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._arguments import whole_number
+from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.replicate import stopped_early
+from jaxbeta._summary import Block, Facts, Note, Summary, Table
+
+
+def name_terms(terms: np.ndarray, names: Sequence[str], side: np.ndarray) -> pd.DataFrame:
+    """The `mean` and `dispersion` terms of each model in `terms` (models, T), as tuples of names."""
+    distinct, inverse = np.unique(terms, axis=0, return_inverse=True)
+    labels = [
+        [tuple(names[j] for j in np.flatnonzero(row & (side == part))) for part in (0, 1)] for row in distinct
+    ]
+    frame = pd.DataFrame(labels, columns=["mean", "dispersion"], dtype=object)
+    return frame.iloc[inverse.ravel()].reset_index(drop=True)
+
+
+def monte_carlo_error(percent: Any, replications: int) -> Any:
+    return np.sqrt(percent * (100 - percent) / replications)
+
+
+class Study:
+    """What `jaxbeta.simulate` or `jaxbeta.advise` found."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        picks: Picks,
+        wanted: int,
+        term_names: Sequence[str],
+        covariates: pd.DataFrame,
+        response: str,
+        facts: Mapping[str, Any],
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._experiment, self._picks, self._wanted, self._names = experiment, picks, wanted, term_names
+        self._covariates, self._response, self._facts, self._notes = covariates, response, facts, notes
+
+    def __repr__(self) -> str:
+        return f"<Study of {self.replications:,} replications, n = {len(self._covariates):,}>"
+
+    @property
+    def replications(self) -> int:
+        """How many were run, which is fewer than were asked for after a time limit or Ctrl-C."""
+        return len(self._picks)
+
+    @property
+    def n_fitted(self) -> int:
+        return int(self._picks.n_fitted.sum())
+
+    @property
+    def n_failed(self) -> int:
+        """Fits that did not converge. They cannot win, and their replications still count."""
+        return int(self._picks.n_failed.sum())
+
+    @cached_property
+    def n_clipped(self) -> int:
+        """Drawn values that rounded to 0 or 1, and were moved to the nearest number inside."""
+        return sum(int(self._experiment.draw([number])[1][0]) for number in range(self.replications))
+
+    @property
+    def frequencies(self) -> pd.DataFrame:
+        """For each approach and criterion, the percentage of replications with each outcome.
+
+        `too_many` is the true terms and others, `too_few` is some of them and no others, `wrong` is both
+        faults at once, and `no_choice` means that no model was converged and admissible.
+        """
+        experiment, picks = self._experiment, self._picks
+        frame = pd.DataFrame(experiment.contest.entries, columns=["approach", "criterion"])
+        only_mean = (frame["approach"] == "mean_given_constant_dispersion").to_numpy()
+        judged = ~(only_mean[:, None] & (experiment.space.side == 1))
+        extra = (picks.terms & ~experiment.truth & judged).any(2)
+        lacking = (~picks.terms & experiment.truth & judged).any(2)
+
+        def percent(happened: np.ndarray) -> np.ndarray:
+            return 100 * (happened & picks.made).sum(0) / len(picks)
+
+        correct = percent(~extra & ~lacking)
+        return frame.assign(
+            percent_correct=correct,
+            monte_carlo_error=monte_carlo_error(correct, len(picks)),
+            percent_too_many=percent(extra & ~lacking),
+            percent_too_few=percent(~extra & lacking),
+            percent_wrong=percent(extra & lacking),
+            percent_no_choice=100 * (~picks.made).sum(0) / len(picks),
+        )
+
+    def choices(self) -> pd.DataFrame:
+        """The terms chosen in each replication under each approach and criterion; None where none were."""
+        picks, entries = self._picks, self._experiment.contest.entries
+        frame = pd.DataFrame(entries * len(picks), columns=["approach", "criterion"])
+        frame.insert(0, "replication", np.arange(len(picks)).repeat(len(entries)))
+        names = name_terms(picks.terms.reshape(len(frame), -1), self._names, self._experiment.space.side)
+        names.loc[~picks.made.ravel()] = None
+        return frame.join(names)
+
+    def data(self, replication: int) -> pd.DataFrame:
+        """One replication's simulated response, beside the covariates."""
+        number = whole_number("replication", replication, 0, self.replications - 1)
+        return self._covariates.assign(**{self._response: self._experiment.draw([number])[0][0]})
+
+    def summary(self) -> Summary:
+        experiment = self._experiment
+        mean, dispersion = name_terms(experiment.truth[None], self._names, experiment.space.side).iloc[0]
+        facts = {
+            "True mean": mean,
+            "True dispersion": dispersion,
+            **self._facts,
+            "Observations": len(self._covariates),
+            "Links": f"{experiment.problem.links.mean.name}, {experiment.problem.links.dispersion.name}",
+            "Replications": f"{self.replications:,}, with seed {experiment.seed}",
+            "Fits": f"{self.n_fitted:,}, of which {self.n_failed:,} failed",
+            "Draws moved off 0 or 1": self.n_clipped,
+        }
+        blocks: list[Block] = [Facts(facts)]
+        if self.replications < self._wanted:
+            blocks.append(Note(stopped_early(self.replications, self._wanted)))
+        for approach, rows in self.frequencies.groupby("approach", sort=False):
+            table = rows.drop(columns="approach").set_index("criterion")
+            table = table.sort_values("percent_correct", ascending=False, kind="stable")
+            table.columns = ["correct", "±", "too many", "too few", "wrong", "no choice"]
+            blocks.append(Table(table, f"{approach}: percent of replications", dict.fromkeys(table, ".1f")))
+        return Summary("Monte Carlo study of selection criteria", [*blocks, *map(Note, self._notes)])
