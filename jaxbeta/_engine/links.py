@@ -105,12 +105,13 @@ def _cauchy_tail(eta: Array) -> Array:
 
 def _cloglog_pair(eta: Array) -> tuple[Array, Array]:
     hazard = jnp.exp(eta)
-    return -jnp.expm1(-hazard), jnp.exp(-hazard)
+    # Autodiff takes expm1's slope as its value plus 1, which has no digits left near −1.
+    return jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - jnp.exp(-hazard)), jnp.exp(-hazard)
 
 
 def _cloglog_log_pair(eta: Array) -> tuple[Array, Array]:
     hazard, far = jnp.exp(eta), eta < -20
-    near_value = log(-jnp.expm1(-jnp.where(far, 1.0, hazard)))
+    near_value = log(_cloglog_pair(jnp.where(far, 0.0, eta))[0])
     return jnp.where(far, eta - hazard / 2, near_value), -hazard
 
 
