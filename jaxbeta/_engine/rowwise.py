@@ -38,15 +38,10 @@ def _rowwise(links: Links, eta: Array, nu: Array, response: Response) -> Rowwise
 
     terms = exact_terms(links, eta, nu, response)
     expected = jnp.stack(terms.expected)
-    return Rowwise(
-        *links.mean.log_pair(eta),
-        links.dispersion.log_precision(nu),
-        *jax.jvp(slope, (eta,), (ones,)),
-        terms.llf,
-        jnp.stack(terms.score),
-        expected,
-        expected + jnp.stack(terms.surplus),
-    )
+    log_mu, log_rest = links.mean.log_pair(eta)
+    log_phi, (first, second) = links.dispersion.log_precision(nu), jax.jvp(slope, (eta,), (ones,))
+    score, observed = jnp.stack(terms.score), expected + jnp.stack(terms.surplus)
+    return Rowwise(log_mu, log_rest, log_phi, first, second, terms.llf, score, expected, observed)
 
 
 def rowwise(links: Links, eta: np.ndarray, nu: np.ndarray, y: np.ndarray | float = 0.5) -> Rowwise:

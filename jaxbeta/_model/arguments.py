@@ -1,17 +1,11 @@
 """Checks on the options of a fitted model's methods."""
 
-from collections.abc import Collection
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxbeta._errors import InputError, unknown_name
-
-
-def check_choice(what: str, value: Any, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise unknown_name(what, value, choices)
+from jaxbeta._errors import InputError
 
 
 def check_probability(name: str, value: Any, example: str) -> None:
@@ -21,11 +15,6 @@ def check_probability(name: str, value: Any, example: str) -> None:
 
 def check_alpha(alpha: Any) -> None:
     check_probability("alpha", alpha, "0.05 for a 95% interval")
-
-
-def check_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}.")
 
 
 def generator_from(seed: Any) -> np.random.Generator:

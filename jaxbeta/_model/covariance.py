@@ -9,7 +9,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxbeta._model.arguments import check_alpha, check_choice
+from jaxbeta._arguments import one_of
+from jaxbeta._model.arguments import check_alpha
 from jaxbeta._model.point import Point
 
 COVARIANCES = ("expected", "observed", "sandwich")
@@ -21,7 +22,7 @@ def score(point: Point) -> np.ndarray:
 
 
 def covariance(point: Point, kind: str) -> np.ndarray:
-    check_choice("covariance", kind, COVARIANCES)
+    one_of("covariance", kind, COVARIANCES)
     inverse = invert(
         _sum_over_rows(point, point.rows.expected if kind == "expected" else point.rows.observed)
     )

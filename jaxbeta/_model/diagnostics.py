@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxbeta._arguments import one_of
 from jaxbeta._engine.rowwise import rowwise
-from jaxbeta._model.arguments import check_choice
 from jaxbeta._model.point import Point
 from jaxbeta._model.prediction import log_variance, shapes
 
@@ -14,8 +14,8 @@ _OWN_COEFFICIENT = 1e-10
 
 
 def leverage(point: Point) -> np.ndarray:
-    """The diagonal of W^½X(XᵀWX)⁻¹XᵀW^½, where W is each row's expected information in η."""
-    root = np.sqrt(point.design.weights * point.rows.expected[0])
+    """The diagonal of W^½X(XᵀWX)⁻¹XᵀW^½. As in betareg, W is the expected information in η, over φ."""
+    root = np.sqrt(point.design.weights * point.rows.expected[0] * np.exp(-point.rows.log_phi))
     return (np.linalg.qr(point.bases[0].values * root[:, None])[0] ** 2).sum(1)
 
 
@@ -25,7 +25,7 @@ def cooks_distance(point: Point) -> np.ndarray:
 
 
 def residuals(point: Point, kind: str) -> np.ndarray:
-    check_choice("kind of residual", kind, RESIDUALS)
+    one_of("kind of residual", kind, tuple(RESIDUALS))
     values = RESIDUALS[kind](point)
     return values if kind == "response" else values * np.sqrt(point.design.weights)
 

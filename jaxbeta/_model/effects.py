@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta._arguments import one_of
 from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._input.design import Design, Encoded, variables_of
 from jaxbeta._input.factors import level_name
-from jaxbeta._model.arguments import check_choice
 from jaxbeta._model.covariance import COVARIANCES, critical_value, standard_errors, two_sided_pvalues
 from jaxbeta._model.point import Point, predictors
 
@@ -24,7 +24,7 @@ _Average = tuple[float, np.ndarray]
 
 
 def marginal_effects(point: Point, alpha: float, cov: str) -> pd.DataFrame:
-    check_choice("covariance", cov, COVARIANCES)
+    one_of("covariance", cov, COVARIANCES)
     critical = critical_value(alpha)
     found = dict(_effects(point))
     effect = np.array([value for value, _ in found.values()])

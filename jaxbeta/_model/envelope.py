@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbeta._arguments import whole_number
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._errors import InputError
-from jaxbeta._model.arguments import check_alpha, check_count, generator_from
+from jaxbeta._model.arguments import check_alpha, generator_from
 from jaxbeta._model.diagnostics import residuals
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.point import Point, training_rows
@@ -32,7 +33,7 @@ def half_normal_envelope(
     """Draw responses from the model, refit them all in one batch, and rank their absolute residuals."""
     from scipy.special import ndtri
 
-    check_count("draws", draws)
+    whole_number("draws", draws)
     check_alpha(alpha)
     design, sizes = point.design, np.abs(residuals(point, kind))
     rows = np.argsort(sizes)[: np.count_nonzero(~np.isnan(sizes))]

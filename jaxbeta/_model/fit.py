@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import CRITERIA
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.status import Status
@@ -15,7 +16,7 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
 from jaxbeta._model import covariance, describe, diagnostics, effects, nested, prediction, specification
-from jaxbeta._model.arguments import check_alpha, check_choice, check_count, generator_from
+from jaxbeta._model.arguments import check_alpha, generator_from
 from jaxbeta._model.chi_squared import ChiSquaredTest
 from jaxbeta._model.estimate import Estimate, estimate
 from jaxbeta._model.point import Point, training_rows
@@ -131,7 +132,7 @@ class Fit:
 
     def cov_params(self, kind: str = "expected") -> pd.DataFrame:
         """The covariance of `params`: the inverse "expected" or "observed" information, or a "sandwich"."""
-        check_choice("covariance", kind, covariance.COVARIANCES)
+        one_of("covariance", kind, covariance.COVARIANCES)
         values = covariance.user_covariance(self._point, kind) if self.converged else np.nan
         return pd.DataFrame(values, self._labels, self._labels)
 
@@ -184,8 +185,8 @@ class Fit:
                 self._point.links, rows, self._point.coefficients, kind, q=probability
             )
 
-        if np.ndim(q):
-            return pd.DataFrame({each: column(each) for each in np.ravel(q).tolist()}, rows.index)
+        if (listed := np.array(q, object)).ndim:
+            return pd.DataFrame({each: column(each) for each in listed.ravel()}, rows.index)
         return pd.Series(column(0.5 if q is None else q), rows.index, name=kind)
 
     def predict_interval(
@@ -196,8 +197,8 @@ class Fit:
         The first holds the middle of the fitted distribution, and takes the coefficients as known. The
         second is a confidence interval, from `cov_params(cov)`.
         """
-        check_choice("kind of interval", kind, ("response", "mean"))
-        check_choice("covariance", cov, covariance.COVARIANCES)
+        one_of("kind of interval", kind, ("response", "mean"))
+        one_of("covariance", cov, covariance.COVARIANCES)
         check_alpha(alpha)
         if kind == "response":
             return self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2]).set_axis(
@@ -210,7 +211,7 @@ class Fit:
 
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
         """Responses drawn from the model, with a column for each of the `draws`."""
-        check_count("draws", draws)
+        whole_number("draws", draws)
         rows = self._rows(new)
         return pd.DataFrame(
             prediction.draw_responses(self._point, rows, draws, generator_from(seed)).T, rows.index

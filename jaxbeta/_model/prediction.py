@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxbeta._arguments import one_of
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Encoded
-from jaxbeta._model.arguments import check_choice, check_probability
+from jaxbeta._model.arguments import check_probability
 from jaxbeta._model.covariance import critical_value, standard_errors
 from jaxbeta._model.point import Point, predictors
 
@@ -35,7 +36,7 @@ def predict_from(
     links: Links, rows: Encoded, coefficients: np.ndarray, kind: str = "mean", *, q: float = 0.5
 ) -> np.ndarray:
     """Predictions (..., n) from any coefficients (..., k) on the user's scale, the mean's first."""
-    check_choice("kind of prediction", kind, PREDICTIONS)
+    one_of("kind of prediction", kind, PREDICTIONS)
     linear = predictors(rows, coefficients)
     if kind in _PREDICTORS:
         return linear[_PREDICTORS.index(kind)]

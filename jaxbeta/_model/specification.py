@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta._arguments import one_of
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models, fit_thoroughly
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
-from jaxbeta._model.arguments import check_choice
 from jaxbeta._model.basis import Basis
 from jaxbeta._model.chi_squared import ChiSquaredTest
 from jaxbeta._model.covariance import covariance, score
@@ -46,7 +46,7 @@ def score_test(design: Design, links: Links) -> ChiSquaredTest:
 
 def reset_test(point: Point, llf: float, powers: Any, submodel: str) -> ChiSquaredTest:
     """Add powers of the fitted η as covariates, refit, and compare by likelihood ratio."""
-    check_choice("submodel", submodel, ("mean", "both"))
+    one_of("submodel", submodel, ("mean", "both"))
     design, eta = point.design, point.predictors[0]
     added = (eta / (np.abs(eta).max() or 1))[:, None] ** _read_powers(powers)
     X, Z = _extended(design.mean.matrix, added, design.weights), design.dispersion.matrix

@@ -1,0 +1,84 @@
+"""Agreement with the R packages betareg and gamlss."""
+
+import functools
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbeta as jb
+from tests.datasets import REFERENCE, betareg_data
+from tests.model.fitting import padded_fit
+
+REFERENCES = json.loads((REFERENCE / "fits.json").read_text())
+QUANTITIES = {
+    "mean": lambda fit: fit.fittedvalues,
+    "variance": lambda fit: fit.predict(kind="variance"),
+    "quantile_90": lambda fit: fit.predict(kind="quantile", q=0.9),
+    "residual_quantile": lambda fit: fit.residuals("quantile"),
+    "residual_pearson": lambda fit: fit.residuals("pearson"),
+    "residual_sweighted2": lambda fit: fit.residuals("sweighted2"),
+    "hat": lambda fit: fit.leverage,
+    "cooks_distance": lambda fit: fit.cooks_distance,
+}
+
+
+def those_with(key):
+    cases = [
+        pytest.param(number, id=f"{number}-{each['data']}-{each['link']}-{each['dispersion_link']}")
+        for number, each in enumerate(REFERENCES)
+        if key in each
+    ]
+    return pytest.mark.parametrize("number", cases)
+
+
+@functools.cache
+def refit(number):
+    reference = REFERENCES[number]
+    data = betareg_data(reference["data"])
+    arguments = (reference["formula"], data, reference["link"], reference["dispersion_link"])
+    if "reset_lr" in reference:
+        return padded_fit(*arguments, columns=(12, 1))  # the shape that RESET needs anyway
+    if "offset" in reference["formula"]:
+        return padded_fit(*arguments, columns=(3, 2))
+    if "response" in reference:
+        with pytest.warns(jb.JaxbetaWarning, match="boundary"):
+            return jb.fit(*arguments, boundary="squeeze")
+    return jb.fit(*arguments, weights=np.resize([1, 2, 3], len(data)) if "weights" in reference else None)
+
+
+def in_the_order_of_r(values, reference):
+    def as_in_r(column):
+        for ours, theirs in {"Intercept": "(Intercept)", "C(batch)": "batch", "[T.": "", "]": ""}.items():
+            column = column.replace(ours, theirs)
+        return column
+
+    named = {(side, as_in_r(column)): value for (side, column), value in values.items()}
+    return [named[side, column] for side in ("mean", "dispersion") for column in reference[side]]
+
+
+@those_with("loglik")
+def test_likelihood_and_coefficients_agree_with_r(number):
+    fit, reference = refit(number), REFERENCES[number]
+    assert fit.llf == pytest.approx(reference["loglik"], abs=1e-6)
+    expected = [*reference["mean"].values(), *reference["dispersion"].values()]
+    assert_allclose(in_the_order_of_r(fit.params, reference), expected, rtol=1e-5)
+
+
+@those_with("se_expected")
+def test_standard_errors_agree_with_betareg(number):
+    reference = REFERENCES[number]
+    assert_allclose(in_the_order_of_r(refit(number).bse, reference), reference["se_expected"], rtol=1e-5)
+
+
+@those_with("first_rows")
+def test_predictions_and_diagnostics_agree_with_betareg(number):
+    for name, expected in REFERENCES[number]["first_rows"].items():
+        assert_allclose(QUANTITIES[name](refit(number))[:5], expected, rtol=1e-5, err_msg=name)
+
+
+@those_with("reset_lr")
+def test_reset_agrees_with_betareg(number):
+    result = refit(number).reset_test()
+    assert (result.statistic, result.df) == (pytest.approx(REFERENCES[number]["reset_lr"], rel=1e-5), 1)
