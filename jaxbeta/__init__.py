@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jaxbeta._selection.select import select
     from jaxbeta._selection.selection import Selection
     from jaxbeta._study.advise import advise
+    from jaxbeta._study.paper import reproduce_paper
+    from jaxbeta._timing.costs import compare_costs
     from jaxbeta._study.simulate import simulate
     from jaxbeta._study.stability import Stability, stability
     from jaxbeta._study.study import Study
@@ -39,6 +41,8 @@ __all__ = [
     "load",
     "plots",
     "select",
+    "compare_costs",
+    "reproduce_paper",
     "simulate",
     "stability",
 ]
@@ -50,6 +54,8 @@ _HOMES = {
     "_study.simulate": ("simulate",),
     "_study.stability": ("Stability", "stability"),
     "_study.study": ("Study",),
+    "_study.paper": ("reproduce_paper",),
+    "_timing.costs": ("compare_costs",),
     "_load": ("load",),
     "_selection.select": ("select",),
     "_selection.selection": ("Selection",),

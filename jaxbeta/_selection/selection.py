@@ -13,6 +13,8 @@ from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.fit import Fit
 from jaxbeta._run.archive import write_archive
 from jaxbeta._selection import describe, record, tables
+from jaxbeta._selection.averaging import Average
+from jaxbeta._selection.averaging_weights import Weighing, importance_table, weight_table
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._summary import Summary
 
@@ -102,8 +104,35 @@ class Selection:
         """The model that each criterion would choose."""
         return tables.choices(self._design, self._ranking(step))
 
+    def weights(self, criterion: Any = None, *, step: str | None = None) -> pd.DataFrame:
+        """The `top` best models with their Akaike or Schwarz weights, exp(−delta/2), which sum to 1.
+
+        `criterion` is AIC, SIC, HQ or a corrected form. The default is the one that decided, or AIC if that
+        was an R². A bound search can weigh by its own criterion only. `attrs` says what was done.
+        """
+        return weight_table(self._design, Weighing.of(self._ranking(step), criterion))
+
+    def importance(self, criterion: Any = None) -> pd.DataFrame:
+        """For each term and submodel, the summed weight of the models that have it; NaN if no candidate.
+
+        The sum is over all models after an exhaustive search, and over the kept ones after a bound search.
+        Two-step selection gives the mean's from step 1 and the dispersion's from step 2. `criterion` is as
+        in `weights`.
+        """
+        return importance_table(self._design, self._rankings, criterion)
+
+    def average(self, criterion: Any = None, *, step: str | None = None) -> Average:
+        """Coefficients and predictions averaged over the models of `weights`."""
+        return Average(self._design, self._best.links, Weighing.of(self._ranking(step), criterion))
+
     def summary(self) -> Summary:
         return describe.summarise(*self._parts())
+
+    def report(self, path: str | Path) -> None:
+        """Write one self-contained HTML page: the choice, the runners-up, tests and plots."""
+        from jaxbeta._report.page import write_report  # matplotlib and jinja2 are slow to import
+
+        write_report(self, path)
 
     def save(self, path: str | Path) -> None:
         """Store the selection, with its data, for `jaxbeta.load`."""

@@ -1,0 +1,146 @@
+"""Diagnostic plots of one fitted model."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxbeta._arguments import one_of
+from jaxbeta._errors import InputError
+from jaxbeta._model.envelope import half_normal_envelope
+from jaxbeta._model.fit import Fit
+from jaxbeta._plots.canvas import BLUE, GREY, PALE, VERMILION, axes_or_new, grid_or_new, literal, set_title
+
+GRID_SIZE = (9.0, 6.6)
+
+_PANELS = {
+    "fitted": ("Residuals against the fitted mean", "fitted mean"),
+    "row": ("Residuals in the order of the rows", "position of the row"),
+    "normal": ("Normal quantile plot", "normal quantile"),
+    "leverage": ("Residuals against leverage", "leverage"),
+}
+_MOST_POINTS = 3000
+_EXTREMES = 100
+_NAMED_ROWS = 3
+
+
+def residuals(fit: Fit, *, against: str = "fitted", kind: str = "quantile", ax: Axes | None = None) -> Axes:
+    """Residuals of that `kind` against the "fitted" mean, the "row", "normal" quantiles or "leverage".
+
+    The leverage plot names the rows of greatest Cook's distance. Of many rows, a sample and the extremes
+    are drawn.
+    """
+    _require_fit(fit)
+    title, x_label = _PANELS[one_of("horizontal axis", against, list(_PANELS))]
+    x, y = _coordinates(fit, against, kind)
+    shown = _sample(x, y)
+    ax = axes_or_new(ax)
+    _draw_points(ax, x[shown], y[shown], BLUE)
+    if against != "normal":
+        ax.axhline(0, color=GREY, linewidth=0.8)
+    elif len(shown):
+        ax.axline((0, 0), slope=np.nanstd(y) if kind == "response" else 1, color=GREY, linewidth=0.8)
+    if against == "leverage":
+        _name_influential_rows(ax, fit, x, y)
+    ax.locator_params(axis="x", nbins=6)
+    ax.set(xlabel=x_label, ylabel=f"{kind} residual")
+    sampled = f"{len(shown):,} of {len(y):,} rows, with the extremes" if len(y) > _MOST_POINTS else ""
+    set_title(ax, title, sampled)
+    return ax
+
+
+def diagnostics(fit: Fit, *, kind: str = "quantile", ax: Any = None) -> np.ndarray:
+    """All four plots of `residuals`. `ax` holds four axes, and an array of them is returned."""
+    _require_fit(fit)
+    grid = grid_or_new(ax, (2, 2), GRID_SIZE)
+    for panel, against in zip(grid.flat, _PANELS, strict=True):
+        residuals(fit, against=against, kind=kind, ax=panel)
+    return grid
+
+
+def half_normal(
+    fit: Fit,
+    *,
+    kind: str = "quantile",
+    draws: int = 100,
+    alpha: float = 0.05,
+    seed: Any = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Absolute residuals in a pointwise 1 − `alpha` envelope, from `draws` refitted simulations."""
+    _require_fit(fit)
+    band = half_normal_envelope(fit._point, kind=kind, draws=draws, alpha=alpha, seed=seed)
+    outside = (band.observed < band.lower) | (band.observed > band.upper)
+    shown = _sample(band.theoretical, band.observed)
+    ax, x = axes_or_new(ax), band.theoretical[shown]
+    label = f"{100 * (1 - alpha):g}% envelope"
+    ax.fill_between(x, band.lower[shown], band.upper[shown], color=PALE, edgecolor="0.7", label=label)
+    ax.plot(x, band.median[shown], color=GREY, linewidth=0.8, linestyle="--", label="simulated median")
+    for some, colour, marker, label in (
+        (shown[~outside[shown]], BLUE, "o", "inside"),
+        (shown[outside[shown]], VERMILION, "^", "outside"),
+    ):
+        _draw_points(ax, band.theoretical[some], band.observed[some], colour, marker=marker, label=label)
+    ax.set(xlabel="half-normal quantile", ylabel=f"absolute {kind} residual")
+    ax.legend(loc="upper left", frameon=False)
+    remark = f"{outside.sum():,} of {len(outside):,} rows outside; {draws - band.n_failed:,} refitted draws"
+    remark += f", and {band.n_failed:,} that failed" if band.n_failed else ""
+    remark += f"; {len(shown):,} rows drawn" if len(shown) < len(outside) else ""
+    set_title(ax, "Half-normal plot", remark)
+    return ax
+
+
+def _require_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"This plot is of one fitted model, not of a {type(fit).__name__}. Pass a result of jaxbeta.fit, "
+            "or a selection's .best."
+        )
+
+
+def _coordinates(fit: Fit, against: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    values = fit.residuals(kind).to_numpy()
+    if against == "row":
+        return np.arange(len(values)), values
+    if against != "normal":
+        return (fit.fittedvalues if against == "fitted" else fit.leverage).to_numpy(), values
+    from scipy.special import ndtri
+
+    # A row stands for `weight` observations, which moves its quantile but must not scale its residual.
+    weights = fit._design.weights
+    values = values if kind == "response" else values / np.sqrt(weights)
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    mass = weights[order]
+    return ndtri((np.cumsum(mass) - mass / 2) / mass.sum()), values[order]
+
+
+def _sample(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The places of the points to draw, in order. Outliers are what the plots are for, so they stay."""
+    known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(known) <= _MOST_POINTS:
+        return known
+    orders = [known[np.argsort(values[known])] for values in (x, y)]
+    ends = [end for order in orders for end in (order[:_EXTREMES], order[-_EXTREMES:])]
+    others = np.random.default_rng(0).choice(known, _MOST_POINTS - len(ends) * _EXTREMES, replace=False)
+    return np.unique(np.concatenate([*ends, others]))
+
+
+def _draw_points(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, **style: Any) -> None:
+    crowded = len(x) > 500
+    size, opacity = (7, 0.45) if crowded else (20, 0.8)
+    ax.scatter(x, y, size, colour, alpha=opacity, linewidths=0, rasterized=crowded, **style)
+
+
+def _name_influential_rows(ax: Axes, fit: Fit, x: np.ndarray, y: np.ndarray) -> None:
+    distance = fit.cooks_distance
+    rows = distance.reset_index(drop=True).dropna().nlargest(_NAMED_ROWS).index
+    ax.scatter(x[rows], y[rows], 55, facecolors="none", edgecolors=VERMILION)
+    # Neighbours often share the blame, so their names go to different sides.
+    for number, row in enumerate(sorted(rows, key=x.__getitem__)):
+        near_edge = abs(2 * x[row] - x.min() - x.max()) > 0.7 * np.ptp(x)
+        to_left = x[row] > (x.min() + x.max()) / 2 if near_edge else number % 2 == 0
+        shift, side = (-6, "right") if to_left else (6, "left")
+        name = literal(distance.index[row])
+        ax.annotate(
+            name, (x[row], y[row]), (shift, 0), textcoords="offset points", ha=side, va="center", size="small"
+        )

@@ -1,0 +1,167 @@
+"""Plots of the many models of a selection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.ticker import MaxNLocator
+
+from jaxbeta._arguments import whole_number
+from jaxbeta._criteria import Criterion, find_criterion
+from jaxbeta._errors import InputError
+from jaxbeta._plots.canvas import BLUE, ORANGE, PALE, VERMILION, axes_or_new, literal, set_title
+from jaxbeta._selection.candidates import term_names
+from jaxbeta._selection.ranking import Ranking
+from jaxbeta._selection.selection import Selection
+
+_COLOURS = {"mean": BLUE, "dispersion": ORANGE}
+_STEPS = {"joint": "", "mean": "step 1, ", "dispersion": "step 2, "}
+
+
+def term_map(
+    selection: Selection, criterion: Any = None, *, models: int = 15, ax: Axes | None = None
+) -> Axes:
+    """Which terms the best `models` have: a row for each term, and a column for each model, best first.
+
+    After two-step selection, the mean's half shows step 1 and the dispersion's half step 2.
+    """
+    terms = _candidates(selection)
+    whole_number("models", models)
+    design, rankings = selection._design, selection._rankings
+    halves = []
+    for side, (submodel, ranking) in enumerate(
+        [(design.mean, rankings[0]), (design.dispersion, rankings[-1])]
+    ):
+        if submodel.terms:
+            ranks_by = _criterion(selection, ranking, criterion)
+            chosen = [
+                term_names(design, mask)[side] for mask in ranking.masks[_best(ranking, ranks_by)[:models]]
+            ]
+            cells = [[term in own if term in submodel.terms else np.nan for own in chosen] for term in terms]
+            halves.append((list(_COLOURS)[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
+
+    ax = _axes_for_terms(ax, terms)
+    left, ticks = 0.0, {}
+    for name, basis, cells in halves:
+        width = len(cells[0])
+        ax.pcolormesh(
+            left + np.arange(width + 1),
+            np.arange(len(terms) + 1) - 0.5,
+            np.array(cells, float),
+            cmap=ListedColormap([PALE, _COLOURS[name]]),
+            vmin=0,
+            vmax=1,
+            edgecolors="white",
+            linewidth=min(1, 30 / width),
+        )
+        ax.annotate(f"{name}: {basis}", (left, -0.5), (0, 4), textcoords="offset points", fontsize="small")
+        stride = 1 if width <= 5 else 5 * -(-width // 25)
+        ticks |= {left + rank - 0.5: str(rank) for rank in (1, *range(stride, width + 1, stride))}
+        left += 1.08 * width
+    ax.set_xticks(list(ticks), list(ticks.values()))
+    ax.set_xlabel("rank of the model" + ("" if selection.exact else ", among those fitted before the stop"))
+    ax.spines[:].set_visible(False)
+    set_title(ax, "Terms in the best models", " ")  # the blank remark leaves room for the halves' headings
+    return ax
+
+
+def criterion_by_size(
+    selection: Selection, criterion: Any = None, *, step: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The best value of a criterion at each number of coefficients, k.
+
+    A bound search skips the models that cannot win, so there it is only the best among those fitted.
+    """
+    _require_selection(selection)
+    ranking = selection._ranking(step)
+    ranks_by = _criterion(selection, ranking, criterion)
+    winner = _best(ranking, ranks_by)[0]
+    loss, values, k = (
+        ranks_by._loss(ranking.measures),
+        ranks_by._value(ranking.measures),
+        ranking.masks.sum(1),
+    )
+    order = np.argsort(loss)[: np.count_nonzero(~np.isnan(loss))]
+    best = order[np.unique(k[order], return_index=True)[1]]
+    complete = ranking.exact and ranking.search == "exhaustive"
+
+    ax = axes_or_new(ax)
+    ax.plot(k[best], values[best], "o-" if complete else "o:", color=BLUE, markersize=4)
+    ax.plot(k[winner], values[winner], "*", color=VERMILION, markersize=14)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    if ranks_by.larger_is_better and values[best].min() < -1 < 0 < values[winner]:
+        # An adjusted R² dives as k nears n, which would flatten all that matters.
+        ax.set_ylim(-0.05 * values[winner], 1.1 * values[winner])
+    direction = "larger" if ranks_by.larger_is_better else "smaller"
+    ax.set(xlabel="coefficients, k", ylabel=f"{ranks_by.name} ({direction} is better)")
+    among = "among all models" if complete else f"only among the {ranking.n_fitted:,} models fitted"
+    set_title(
+        ax,
+        f"Best {ranks_by.name} of each size",
+        f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}",
+    )
+    return ax
+
+
+def importance(selection: Selection, criterion: Any = None, *, ax: Axes | None = None) -> Axes:
+    """`Selection.importance` as bars, the most important terms first."""
+    _candidates(selection)
+    table = selection.importance(criterion)
+    bases = table.attrs["basis"]
+    table = by_importance(table.dropna(axis=1, how="all"))
+
+    ax = _axes_for_terms(ax, list(table.index))
+    height = 0.76 / table.shape[1]
+    for number, (side, values) in enumerate(table.items()):
+        centres = np.arange(len(table)) - 0.38 + (number + 0.5) * height
+        ax.barh(centres, values.fillna(0), height, color=_COLOURS[side], label=side)
+    ax.set(xlim=(0, 1), xlabel="summed weight of the models that have the term", axisbelow=True)
+    ax.grid(axis="x", color=PALE)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    set_title(ax, "Importance of each term", "\n".join(f"{side}: {bases[side]}" for side in table))
+    return ax
+
+
+def by_importance(table: pd.DataFrame) -> pd.DataFrame:
+    return table.iloc[np.argsort(-table.max(axis=1).round(3).to_numpy(), kind="stable")]
+
+
+def size_for_terms(count: int) -> tuple[float, float]:
+    return 9.0, 1.6 + 0.27 * max(count, 3)
+
+
+def _axes_for_terms(ax: Axes | None, terms: Sequence[str]) -> Axes:
+    ax = axes_or_new(ax, size_for_terms(len(terms)))
+    ax.set_yticks(range(len(terms)), map(literal, terms))
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    return ax
+
+
+def _require_selection(selection: Any) -> None:
+    if not isinstance(selection, Selection):
+        raise InputError(f"This plot needs a result of jaxbeta.select, not a {type(selection).__name__}.")
+
+
+def _candidates(selection: Selection) -> list[str]:
+    _require_selection(selection)
+    design = selection._design
+    if not (terms := list(dict.fromkeys(design.mean.terms + design.dispersion.terms))):
+        raise InputError("The selection had no candidate terms to plot. Name some in its formula.")
+    return terms
+
+
+def _criterion(selection: Selection, ranking: Ranking, wanted: Any) -> Criterion:
+    return ranking.criteria[0] if wanted is None or wanted == selection.criterion else find_criterion(wanted)
+
+
+def _best(ranking: Ranking, criterion: Criterion) -> np.ndarray:
+    if not len(best := ranking.best(criterion)):
+        raise InputError(
+            f"No model is admissible under {criterion.name} with so few observations. Use another."
+        )
+    return best

@@ -1,0 +1,139 @@
+"""Coefficients and predictions averaged over the kept models (Burnham and Anderson, 2002)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._arguments import one_of
+from jaxbeta._engine.links import Links
+from jaxbeta._input.design import Design
+from jaxbeta._model.covariance import user_covariance
+from jaxbeta._model.point import Point, training_rows
+from jaxbeta._model.prediction import PREDICTIONS, predict_from
+from jaxbeta._selection.averaging_weights import Weighing
+from jaxbeta._selection.candidates import SUBMODELS, term_numbers
+from jaxbeta._summary import Block, Facts, Note, Summary, Table
+
+# An average of quantiles is not a quantile of anything.
+_KINDS = tuple(kind for kind in PREDICTIONS if kind != "quantile")
+_CELLS_AT_ONCE = 1 << 20
+_LEGEND = (
+    "The full average counts a coefficient as 0 in a model that lacks it. The conditional average is over "
+    "the models that have it. Standard errors include the spread between models."
+)
+
+
+class Average:
+    """The kept models of a selection, weighted. It has the columns that at least one of them has."""
+
+    def __init__(self, design: Design, links: Links, weighing: Weighing) -> None:
+        used = weighing.masks.any(0)
+        self._design, self._links, self._weighing = (
+            design.subset(*term_numbers(design, used)),
+            links,
+            weighing,
+        )
+        self._masks = weighing.masks[:, used]
+        self._coefficients = weighing.ranking.coefficients[weighing.places][:, used]
+
+    def __repr__(self) -> str:
+        return f"<Average of {self.n_models:,} models by {self.criterion}>"
+
+    @property
+    def criterion(self) -> str:
+        """The name of the criterion that gave the weights."""
+        return self._weighing.criterion.name
+
+    @property
+    def n_models(self) -> int:
+        return len(self._masks)
+
+    @property
+    def share(self) -> float | None:
+        """The part of all fitted models' weight that these hold. A bound search cannot know it: None."""
+        return self._weighing.share
+
+    @property
+    def params(self) -> pd.Series:
+        """The full average, in which a model that lacks a coefficient counts it as 0."""
+        return self._mean(self._full_weights)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of `params`, which include the spread between models."""
+        return self._errors(self._full_weights)
+
+    @property
+    def conditional_params(self) -> pd.Series:
+        """Each coefficient's average over the models that have it."""
+        return self._mean(self._conditional_weights)
+
+    @property
+    def conditional_bse(self) -> pd.Series:
+        return self._errors(self._conditional_weights)
+
+    def predict(self, new: Any = None, kind: str = "mean") -> pd.Series:
+        """The weighted mean of the models' predictions. `kind` is as in `Fit.predict`, but for quantiles."""
+        one_of("kind of averaged prediction", kind, _KINDS)
+        rows = training_rows(self._design) if new is None else self._design.encode(new)
+        weights, total = self._weighing.weights, np.zeros(len(rows.index))
+        at_once = max(1, _CELLS_AT_ONCE // max(1, len(total)))
+        for start in range(0, self.n_models, at_once):
+            some = slice(start, start + at_once)
+            total += weights[some] @ predict_from(self._links, rows, self._coefficients[some], kind)
+        return pd.Series(total, rows.index, name=kind)
+
+    def summary(self) -> Summary:
+        facts = {
+            "Response": self._design.response,
+            "Links": f"{self._links.mean.name}, {self._links.dispersion.name}",
+            "Models": f"the {self.n_models:,} best by {self.criterion}",
+            "Share of all weight": "unknown" if self.share is None else f"{self.share:.1%}",
+        }
+        table = pd.DataFrame(
+            {
+                "full": self.params,
+                "std err": self.bse,
+                "conditional": self.conditional_params,
+                "cond. std err": self.conditional_bse,
+            }
+        )
+        formats = dict.fromkeys(table.columns, "#.5g")
+        blocks: list[Block] = [Facts(facts)]
+        blocks += [Table(table.loc[side].rename_axis(None), side.capitalize(), formats) for side in SUBMODELS]
+        blocks += map(Note, (_LEGEND, *self._weighing.notes, *self._design.notes))
+        return Summary("Averaged beta regression", blocks)
+
+    @property
+    def _full_weights(self) -> np.ndarray:
+        return self._weighing.weights[:, None]
+
+    @property
+    def _conditional_weights(self) -> np.ndarray:
+        # Relative to each column's own best model, since its weight among all may underflow.
+        delta = np.where(self._masks, self._weighing.delta[:, None], np.inf)
+        relative = np.exp((delta.min(0) - delta) / 2)
+        return relative / relative.sum(0)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        """(models, columns), from each model's expected information."""
+        variances = np.zeros(self._masks.shape)
+        for own, mask, coefficients in zip(variances, self._masks, self._coefficients, strict=True):
+            model = self._design.subset(*term_numbers(self._design, mask))
+            own[mask] = np.diag(user_covariance(Point(model, self._links, coefficients[mask]), "expected"))
+        return variances
+
+    def _mean(self, weights: np.ndarray) -> pd.Series:
+        return self._labelled((weights * self._coefficients).sum(0))
+
+    def _errors(self, weights: np.ndarray) -> pd.Series:
+        spread = (self._coefficients - self._mean(weights).to_numpy()) ** 2
+        return self._labelled(np.sqrt((weights * (self._variances + spread)).sum(0)))
+
+    def _labelled(self, values: np.ndarray) -> pd.Series:
+        sides = zip(SUBMODELS, (self._design.mean, self._design.dispersion), strict=True)
+        labels = [(name, column) for name, side in sides for column in side.columns]
+        return pd.Series(values, pd.MultiIndex.from_tuples(labels, names=["submodel", "column"]))

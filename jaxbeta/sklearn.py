@@ -1,0 +1,110 @@
+"""A scikit-learn regressor that selects in `fit`, so that the whole selection can be cross-validated."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._errors import InputError
+from jaxbeta._input.expressions import quote
+from jaxbeta._input.table import as_frame
+from jaxbeta._selection.select import select
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "jaxbeta.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'jaxbeta[sklearn]'"
+    ) from error
+
+__all__ = ["BetaSelector"]
+
+
+class BetaSelector(RegressorMixin, BaseEstimator):
+    """Choose a beta regression with `jaxbeta.select`, and predict with its best model.
+
+    The arguments are those of `select`. `formula` names the candidates among the columns of X, which for an
+    array are x0, x1 and so on. Its left side only gives `y` a name.
+
+    After `fit`, `selection_` is the whole result, and `mean_terms_` and `dispersion_terms_` are its choice.
+    """
+
+    def __init__(
+        self,
+        formula: str = "y ~ .",
+        *,
+        method: str = "two-step",
+        criterion: Any = None,
+        search: str = "auto",
+        top: int = 100,
+        keep: Any = (),
+        keep_dispersion: Any = (),
+        max_terms: int | tuple[int | None, int | None] | None = None,
+        hierarchy: bool = True,
+        link: str = "logit",
+        dispersion_link: str = "logit",
+        boundary: str = "error",
+        time_limit: float | None = None,
+        progress: bool | str = False,
+    ) -> None:
+        self.formula = formula
+        self.method = method
+        self.criterion = criterion
+        self.search = search
+        self.top = top
+        self.keep = keep
+        self.keep_dispersion = keep_dispersion
+        self.max_terms = max_terms
+        self.hierarchy = hierarchy
+        self.link = link
+        self.dispersion_link = dispersion_link
+        self.boundary = boundary
+        self.time_limit = time_limit
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Select on these rows. A `sample_weight` is the number of observations that its row stands for."""
+        options = self.get_params(deep=False)
+        response, candidates = _split(options.pop("formula"))
+        frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
+        if len(y) != len(frame):
+            raise InputError(f"X has {len(frame):,} rows and y has {len(y):,}. Give one y for each row.")
+        while response in frame.columns:
+            response += "_"
+        data = frame.copy(deep=False)
+        data[response] = y
+        # As an array, because scikit-learn matches rows by position and `select` matches a Series by label.
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        self.selection_ = select(f"{quote(response)} ~ {candidates}", data, weights=weights, **options)
+        self.mean_terms_ = self.selection_.best.mean_terms
+        self.dispersion_terms_ = self.selection_.best.dispersion_terms
+        self._columns = frame.columns
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean response under the chosen model. A row that lacks a value which it needs gets NaN."""
+        check_is_fitted(self, "selection_")
+        frame = self._frame(X, reset=False).set_axis(self._columns, axis="columns")
+        return self.selection_.best.predict(frame).to_numpy(copy=True)
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """X as a frame. A frame is not made an array, which would lose its factors."""
+        if not hasattr(X, "columns"):
+            X = check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X)
+        if hasattr(self, "feature_names_in_"):
+            return frame
+        return frame.set_axis([f"x{j}" for j in range(frame.shape[1])], axis="columns")
+
+
+def _split(formula: Any) -> tuple[str, str]:
+    """The response's name, and the right side."""
+    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
+    if not tilde or not left.strip() or "(" in left or "{" in left:
+        raise InputError(
+            f"Write the formula like 'y ~ a + b | c', not {formula!r}. Its left side must be a plain name: "
+            "transform y before passing it to fit."
+        )
+    return left.strip().strip("`"), right
