@@ -20,7 +20,7 @@ _PANELS = {
     "leverage": ("Residuals against leverage", "leverage"),
 }
 _MOST_POINTS = 3000
-_EXTREMES = 100
+_EXTREMES = 10  # at each end of each axis; many more would look like a band in the data
 _NAMED_ROWS = 3
 
 

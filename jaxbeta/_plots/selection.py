@@ -44,7 +44,8 @@ def term_map(
             halves.append((list(_COLOURS)[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
 
     ax = _axes_for_terms(ax, terms)
-    left, ticks = 0.0, {}
+    ticks: dict[float, str] = {}
+    left = 0.0
     for name, basis, cells in halves:
         width = len(cells[0])
         ax.pcolormesh(

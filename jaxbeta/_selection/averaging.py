@@ -29,7 +29,7 @@ class Average:
     """The kept models of a selection, weighted. It has the columns that at least one of them has."""
 
     def __init__(self, design: Design, links: Links, weighing: Weighing) -> None:
-        used = weighing.masks.any(0)
+        used = np.asarray(weighing.masks.any(0))
         self._design, self._links, self._weighing = (
             design.subset(*term_numbers(design, used)),
             links,
