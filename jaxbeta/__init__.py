@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from jaxbeta._selection.selection import Selection
     from jaxbeta._study.advise import advise
     from jaxbeta._study.paper import reproduce_paper
-    from jaxbeta._timing.costs import compare_costs
     from jaxbeta._study.simulate import simulate
     from jaxbeta._study.stability import Stability, stability
     from jaxbeta._study.study import Study
+    from jaxbeta._timing.costs import compare_costs
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,14 +35,14 @@ __all__ = [
     "Status",
     "Study",
     "advise",
+    "compare_costs",
     "dispersion_test",
     "fit",
     "fit_masks",
     "load",
     "plots",
-    "select",
-    "compare_costs",
     "reproduce_paper",
+    "select",
     "simulate",
     "stability",
 ]
@@ -50,18 +50,18 @@ __all__ = [
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
     "_batch": ("Batch", "fit_masks"),
+    "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
+    "_engine.status": ("Status",),
+    "_load": ("load",),
+    "_model.fit": ("Fit", "dispersion_test", "fit"),
+    "_selection.select": ("select",),
+    "_selection.selection": ("Selection",),
     "_study.advise": ("advise",),
+    "_study.paper": ("reproduce_paper",),
     "_study.simulate": ("simulate",),
     "_study.stability": ("Stability", "stability"),
     "_study.study": ("Study",),
-    "_study.paper": ("reproduce_paper",),
     "_timing.costs": ("compare_costs",),
-    "_load": ("load",),
-    "_selection.select": ("select",),
-    "_selection.selection": ("Selection",),
-    "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
-    "_engine.status": ("Status",),
-    "_model.fit": ("Fit", "dispersion_test", "fit"),
 }
 
 

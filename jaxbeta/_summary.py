@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+PVALUE = "p-value"  # a format, beside those of `format`
 _TEXT_WIDTH = 100
 
 
@@ -108,6 +109,8 @@ def _cell(value: Any, spec: str | None = None) -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral):
         return format(value, spec or ",")
+    if spec == PVALUE:
+        return "<1e-300" if value < 1e-300 else _cell(value, "#.3g")
     if isinstance(value, Real):
         return "NaN" if math.isnan(value) else format(value, spec or ".6g")
     # A name may hold a line break or a terminal's control codes.

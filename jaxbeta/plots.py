@@ -1,6 +1,16 @@
-"""Plots of fits and selections. Each draws on `ax`, or on a new figure, and returns its axes."""
+"""Plots of fits, selections and studies. Each draws on `ax`, or on a new figure, and returns its axes."""
 
 from jaxbeta._plots.fit import diagnostics, half_normal, residuals
 from jaxbeta._plots.selection import criterion_by_size, importance, term_map
+from jaxbeta._plots.study import costs, percent_correct
 
-__all__ = ["criterion_by_size", "diagnostics", "half_normal", "importance", "residuals", "term_map"]
+__all__ = [
+    "costs",
+    "criterion_by_size",
+    "diagnostics",
+    "half_normal",
+    "importance",
+    "percent_correct",
+    "residuals",
+    "term_map",
+]

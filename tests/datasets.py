@@ -25,7 +25,9 @@ def reading_skills():
     """Pammer and Kevan's data, with the five candidates of Bayer and Cribari-Neto."""
     raw = betareg_data("ReadingSkills")
     x2, x3 = raw["iq"], np.where(raw["dyslexia"] == "yes", 1.0, -1.0)
-    return pd.DataFrame({"y": raw["accuracy"], "x2": x2, "x3": x3, "x4": x2 * x3, "x5": x2**2, "x6": x3 * x2**2})
+    return pd.DataFrame(
+        {"y": raw["accuracy"], "x2": x2, "x3": x3, "x4": x2 * x3, "x5": x2**2, "x6": x3 * x2**2}
+    )
 
 
 def simulated(n=100, m=4, seed=0):

@@ -9,8 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxbeta._arguments import one_of
-from jaxbeta._model.arguments import check_alpha
+from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._model.point import Point
 
 COVARIANCES = ("expected", "observed", "sandwich")

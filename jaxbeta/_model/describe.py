@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbeta._model.covariance import two_sided_pvalues
 from jaxbeta._model.estimate import Estimate
-from jaxbeta._summary import Block, Facts, Note, Summary, Table
+from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 if TYPE_CHECKING:
     from jaxbeta._model.fit import Fit
@@ -56,7 +56,7 @@ def summarise(fit: "Fit", alpha: float, cov: str, selected: bool) -> Summary:
         if on_precision
         else f"Dispersion σ, {fit.dispersion_link} link",
     }
-    formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": "#.3g"}
+    formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": PVALUE}
     blocks: list[Block] = [Facts(facts)]
     blocks += [
         Table(table.loc[side].rename_axis(None), caption, formats) for side, caption in captions.items()

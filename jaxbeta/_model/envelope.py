@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta._arguments import whole_number
+from jaxbeta._arguments import check_alpha, generator_from, whole_number
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._errors import InputError
-from jaxbeta._model.arguments import check_alpha, generator_from
 from jaxbeta._model.diagnostics import residuals
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.point import Point, training_rows

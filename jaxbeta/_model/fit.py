@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._arguments import one_of, whole_number
+from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
 from jaxbeta._criteria import CRITERIA
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.status import Status
@@ -16,10 +17,11 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
 from jaxbeta._model import covariance, describe, diagnostics, effects, nested, prediction, specification
-from jaxbeta._model.arguments import check_alpha, generator_from
 from jaxbeta._model.chi_squared import ChiSquaredTest
 from jaxbeta._model.estimate import Estimate, estimate
 from jaxbeta._model.point import Point, training_rows
+from jaxbeta._model.record import write_estimate
+from jaxbeta._run.archive import write_archive
 from jaxbeta._summary import Summary
 
 
@@ -80,6 +82,11 @@ class Fit:
     def summary(self, *, alpha: float = 0.05, cov: str = "expected") -> Summary:
         """The estimates and the fit, as text or as HTML. `cov` is a `kind` of `cov_params`."""
         return describe.summarise(self, alpha, cov, self._selected)
+
+    def save(self, path: str | Path) -> None:
+        """Store the fit, with its data, for `jaxbeta.load`."""
+        meta, arrays = write_estimate(self._estimate, self._design)
+        write_archive(Path(path), "result", meta | {"content": "fit", "selected": self._selected}, arrays)
 
     # How well it fits
 

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxbeta._arguments import one_of
+from jaxbeta._arguments import check_probability, one_of
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Encoded
-from jaxbeta._model.arguments import check_probability
 from jaxbeta._model.covariance import critical_value, standard_errors
 from jaxbeta._model.point import Point, predictors
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxbeta import __version__
 from jaxbeta._errors import InputError
-from jaxbeta._model.fit import Fit
+from jaxbeta._model.checks import run_checks
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures
 from jaxbeta._report.figures import Image
@@ -72,42 +72,13 @@ def _sections(selection: Selection) -> Iterator[tuple[str, Sequence[Block | Imag
         table = Table(by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}"))
         notes = map(Note, importance.attrs["notes"])
         yield "Importance", [figures.importance(selection, terms), table, *notes]
-    yield "Tests", _tests(fit)
+    yield (
+        "Tests",
+        [*run_checks(fit).blocks(), Note("The same data chose the model, so p-values are a guide.")],
+    )
     yield "Diagnostics", [figures.diagnostics(fit), figures.half_normal(fit)]
 
 
 def _merged(*blocks: Block) -> Facts:
     facts = {name: value for each in blocks if isinstance(each, Facts) for name, value in each.values.items()}
     return Facts({name: value for name, value in facts.items() if name != "Formula"})  # it heads the page
-
-
-def _tests(fit: Fit) -> list[Block]:
-    if not fit.mean_terms and not fit.dispersion_terms:
-        return [
-            Note("The score test and the RESET test were not run: the chosen model has no terms to test.")
-        ]
-    against = "the chosen dispersion terms" if fit.dispersion_terms else "the mean's terms"
-    tests = {
-        "Score test": (
-            fit.dispersion_test,
-            f"The score test sets constant dispersion against one that varies with {against}.",
-        ),
-        "RESET test": (
-            fit.reset_test,
-            "The RESET test adds the squared linear predictor to the mean. A small p-value suggests a "
-            "missing term or a wrong link.",
-        ),
-    }
-    rows, notes = {}, []
-    for name, (run, meaning) in tests.items():
-        try:
-            test = run()
-        except InputError as error:
-            notes.append(Note(f"The {name} was not run. {error}"))
-        else:
-            rows[name] = {"χ²": test.statistic, "df": test.df, "p-value": test.pvalue}
-            notes.append(Note(meaning))
-    if not rows:
-        return list(notes)
-    table = Table(pd.DataFrame.from_dict(rows, orient="index"), formats={"χ²": ".4f", "p-value": "#.3g"})
-    return [table, *notes, Note("The same data chose the model, so these p-values are only a guide.")]

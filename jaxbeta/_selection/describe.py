@@ -48,6 +48,10 @@ def summarise(
         blocks.append(Note(stopped_early(rankings)))
     for ranking in rankings:
         blocks += _ranking_blocks(design, ranking)
+    if any(ranking.search == "bound" for ranking in rankings):
+        blocks.append(
+            Note("A bound search ranks by its own criterion only. An exhaustive one ranks by all 18.")
+        )
     blocks += _failure_notes(design, tuple(rankings))
     blocks += map(Note, design.notes)
     return Summary("Beta regression selection", blocks)
@@ -64,9 +68,6 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         {"llf": ".4f", criterion.name: ".5f" if criterion.larger_is_better else ".3f"},
     )
     if ranking.search == "bound":
-        yield Note(
-            f"A bound search ranks by {criterion.name} only. An exhaustive one ranks by all 18 criteria."
-        )
         return
     agreeing: dict[tuple, list[str]] = {}
     for name, *model in tables.choices(design, ranking)[terms].itertuples():

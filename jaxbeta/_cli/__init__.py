@@ -1,0 +1,45 @@
+"""The command: it parses, calls the Python functions and prints. Heavy imports wait until a command runs."""
+
+import io
+import sys
+import warnings
+from typing import Any
+
+import click
+
+import jaxbeta
+from jaxbeta._cli import models, studies, timing
+from jaxbeta._cli.output import in_flags
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {in_flags(message)}", err=True)
+            try:
+                return super().invoke(context)
+            except jaxbeta.InputError as error:
+                raise _BadInput(in_flags(error)) from error
+            except KeyboardInterrupt:
+                click.echo("Interrupted.", err=True)
+                context.exit(130)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[*models.COMMANDS, *studies.COMMANDS, *timing.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
+)
+@click.version_option(jaxbeta.__version__, prog_name="jaxbeta")
+def main() -> None:
+    """Choose the terms of a beta regression, for its mean and for its dispersion.
+
+    Try `jaxbeta demo`, and then `jaxbeta select data.csv "y ~ ."`.
+    """

@@ -1,0 +1,180 @@
+"""The options that several commands share. Each reaches the command as the Python argument of its name."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxbeta._errors import InputError
+
+Command = Callable[..., Any]
+_READING = ("delimiter", "decimal", "encoding", "header_row", "sheet", "na_values")
+
+
+class _Output(click.ParamType):
+    """A file to write. It is checked now, so that a slip in its name costs no work."""
+
+    name = "path"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        path = Path(value)
+        if path.is_dir() or not path.parent.is_dir():
+            self.fail(f"{value!r} must name a file in a folder that exists.", param, ctx)
+        return path
+
+
+class _Numbers(click.ParamType):
+    def __init__(self, kind: type, name: str) -> None:
+        self._kind, self.name = kind, name
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple:
+        try:
+            return tuple(map(self._kind, value.split(",")))
+        except ValueError:
+            self.fail(f"{value!r} must be {self.name} separated by commas.", param, ctx)
+
+
+OUTPUT, NUMBERS, INTEGERS = _Output(), _Numbers(float, "numbers"), _Numbers(int, "integers")
+
+
+def group(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
+
+
+def _refuse_overwriting(options: dict[str, Any]) -> None:
+    named = [value.resolve() for value in options.values() if isinstance(value, Path)]
+    for path in named:
+        if named.count(path) > 1:
+            raise InputError(
+                f"{path.name!r} is named twice, and would be overwritten. Give each file its own name."
+            )
+
+
+def _reading_file(command: Command) -> Command:
+    @functools.wraps(command)
+    def with_data(**options: Any) -> Any:
+        from jaxbeta._input.files import read_table
+
+        _refuse_overwriting(options)
+        file, settings = options.pop("file"), {name: options.pop(name) for name in _READING}
+        return command(data=None if file is None else read_table(file, **settings), **options)
+
+    return with_data
+
+
+@contextlib.contextmanager
+def _executor(threads: int | None, scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        with ThreadPoolExecutor(threads) if threads else contextlib.nullcontext() as pool:
+            yield pool
+        return
+    if threads:
+        raise InputError(
+            "--threads is for this machine, and --scheduler for a cluster. Give only one of them."
+        )
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask. Install jaxbeta with its dask extra.") from error
+    try:
+        client = Client(scheduler)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
+        ) from error
+    with client:
+        yield client
+
+
+def _running_on_executor(command: Command) -> Command:
+    @functools.wraps(command)
+    def with_executor(
+        threads: int | None, scheduler: str | None, progress: bool | None, **options: Any
+    ) -> Any:
+        with _executor(threads, scheduler) as executor:
+            return command(executor=executor, progress="auto" if progress is None else progress, **options)
+
+    return with_executor
+
+
+def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> Any:
+    return value[0] if value and len(value) == 1 else value
+
+
+def file(required: bool = True) -> Callable[[Command], Command]:
+    """The FILE argument and its flags, which reach the command as `data`."""
+    return group(
+        click.argument("file", type=click.Path(path_type=Path), required=required),
+        click.option(
+            "--delimiter", help="The file's delimiter. This and the next four are guessed if left out."
+        ),
+        click.option("--decimal", help="Its decimal mark: '.' or ','."),
+        click.option("--encoding", help="Its text encoding, such as cp1252."),
+        click.option("--header-row", type=int, help="The row that holds the column names, from 1."),
+        click.option("--sheet", help="The name or number of a workbook's sheet."),
+        click.option(
+            "--na", "na_values", multiple=True, help="A further spelling of a missing value. Repeatable."
+        ),
+        _reading_file,
+    )
+
+
+links = group(
+    click.option("--link", default="logit", help="For the mean: logit, probit, loglog, cloglog or cauchit."),
+    click.option("--dispersion-link", default="logit", help="For the dispersion: those, or log_precision."),
+)
+model = group(
+    links,
+    click.option("--weights", metavar="COLUMN", help="How many observations each row stands for."),
+    click.option("--boundary", default="error", help="For y of 0 or 1: error, or squeeze."),
+)
+method = group(
+    click.option("--method", default="two-step", help="two-step, or joint."),
+    click.option(
+        "--criterion",
+        help="AIC, SIC, HQ, R2_LRw5, 'R2_LRw(0.4, 2)' and so on; for two-step also PS1 to PS7, or a pair such "
+        "as AIC,HQ. The default is the paper's advice for the sample size.",
+    ),
+    click.option(
+        "--search", default="auto", help="exhaustive, bound (branch and bound), or auto: the quicker."
+    ),
+)
+candidates = group(
+    click.option(
+        "--keep", multiple=True, metavar="TERM", help="A term that the mean always has. Repeatable."
+    ),
+    click.option("--keep-dispersion", multiple=True, metavar="TERM", help="Likewise for the dispersion."),
+    click.option(
+        "--max-terms",
+        type=INTEGERS,
+        callback=_one_or_pair,
+        help="The most terms in a submodel: 3, or a pair 5,2.",
+    ),
+    click.option(
+        "--hierarchy/--no-hierarchy", default=True, help="Whether an interaction needs its main effects."
+    ),
+)
+running = group(
+    click.option(
+        "--threads", type=click.IntRange(1), help="How many threads to use. The default is every core."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
+    click.option("--progress/--no-progress", default=None, help="The default is a bar on a terminal only."),
+    _running_on_executor,
+)
+long_running = group(
+    click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with the result so far."),
+    click.option(
+        "--checkpoint", type=OUTPUT, help="Save progress in this file, and resume from it if it exists."
+    ),
+    running,
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def replications(default: int) -> Callable[[Command], Command]:
+    return group(click.option("--replications", default=default), click.option("--seed", default=0))

@@ -1,0 +1,107 @@
+"""Bayer and Cribari-Neto's Monte Carlo study, run again.
+
+paper_frequencies.csv holds the percentages of their five tables.
+"""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._batch import fit_masks
+from jaxbeta._errors import InputError
+from jaxbeta._run.progress import Bar, wants_progress
+from jaxbeta._study.experiment import generator
+from jaxbeta._study.simulate import PAPER_MODELS, simulate
+
+SIZES = (25, 50, 100, 200)
+# The paper gives only the slope of its last figure's model. The rest is our choice.
+_ROWS, _BETA, _GAMMA = 100, (-1.0, 1.5), (1.0, 4.0)
+
+
+def reproduce_paper(
+    folder: str | Path | None = None,
+    *,
+    replications: int = 5000,
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """Run the paper's 16 cells, and return their frequencies beside the `published` percentages.
+
+    With a `folder`, also write the five tables and three figures there. A second run in that folder
+    resumes from the first one's checkpoints. `seed` fixes the covariates too.
+    """
+    saved = None if folder is None else _make_folder(Path(folder) / "checkpoints")
+    cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), []
+    bar = Bar("cells", wants_progress(progress))
+    for model, n in cells:
+        bar.report(len(frames) / len(cells), f"model {model}, n = {n}")
+        study = simulate(
+            model=model,
+            n=n,
+            replications=replications,
+            seed=seed,
+            checkpoint=saved and saved / f"seed{seed}-model{model}-n{n}.zip",
+            executor=executor,
+            progress=progress,
+        )
+        if study.replications < replications:
+            raise KeyboardInterrupt
+        counts = {name: getattr(study, name) for name in ("n_fitted", "n_failed", "n_clipped")}
+        frames.append(study.frequencies.assign(model=model, n=n, **counts))
+    bar.close()
+    published = pd.read_csv(Path(__file__).with_name("paper_frequencies.csv"))
+    results = published.rename(columns={"percent_correct": "published"}).merge(pd.concat(frames))
+    if folder is not None:
+        _write(Path(folder), results, slope_estimates(replications, seed, executor))
+    return results
+
+
+def slope_estimates(replications: int, seed: int, executor: Any = None) -> pd.DataFrame:
+    """β̂₂ with and without the dispersion submodel that the data have. A failed fit is NaN."""
+    rng = generator(seed, 3)
+    X = np.column_stack([np.ones(_ROWS), rng.uniform(size=_ROWS)])
+    mu, phi = 1 / (1 + np.exp(-X @ _BETA)), np.exp(X @ _GAMMA)
+    y = rng.beta(mu * phi, (1 - mu) * phi, size=(replications, _ROWS))
+    slopes = {}
+    for name, varying in (("varying dispersion", True), ("constant dispersion", False)):
+        masks = np.tile([True, True, True, varying], (replications, 1))
+        slopes[name] = fit_masks(y, X, X, masks, "logit", "log_precision", executor=executor).params[:, 1]
+    return pd.DataFrame(slopes)
+
+
+def _make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {str(folder)!r}: {error.strerror}. Name another."
+        ) from error
+    return folder
+
+
+def _write(folder: Path, results: pd.DataFrame, slopes: pd.DataFrame) -> None:
+    from jaxbeta._plots.study import save_paper_figures
+
+    results.to_csv(folder / "frequencies.csv", index=False)
+    for approach, rows in results.groupby("approach", sort=False):
+        (folder / f"table_{approach}.md").write_text(_table(str(approach), rows), "utf-8")
+    model = "logit μ = {:g} + {:g}x, log φ = {:g} + {:g}x, x ~ U(0, 1), n = {}".format(*_BETA, *_GAMMA, _ROWS)
+    save_paper_figures(folder, results, slopes, _BETA[1], model)
+
+
+def _table(approach: str, rows: pd.DataFrame) -> str:
+    cells = rows.assign(
+        cell=[f"{a:.1f} ({b:.1f})" for a, b in zip(rows["percent_correct"], rows["published"], strict=True)]
+    )
+    wide = cells.pivot(index="criterion", columns=["model", "n"], values="cell").sort_index(axis=1)
+    lines = [
+        ["", *(f"model {model}, n = {n}" for model, n in wide.columns)],
+        ["---"] + ["--:"] * wide.shape[1],
+    ]
+    lines += [[name, *wide.loc[name]] for name in rows["criterion"].unique()]
+    heading = f"# {approach}\n\nPercent correct, with the published value in brackets.\n\n"
+    return heading + "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbeta as jb
+from jaxbeta._criteria import CRITERIA, Penalised
+from tests import datasets, truth
+
+BOUNDED = [name for name, criterion in CRITERIA.items() if isinstance(criterion, Penalised)]
+
+
+def problem(seed):
+    """Correlated columns and a factor, with restrictions now and then. Three sizes keep compilation short."""
+    rng = np.random.default_rng(seed)
+    n = (25, 44, 100)[seed % 3]
+    shared = rng.uniform(0, 0.9)
+    x = np.sqrt(shared) * rng.normal(size=(n, 1)) + np.sqrt(1 - shared) * rng.normal(size=(n, 3))
+    data = pd.DataFrame(x, columns=list("abc")).assign(f=rng.permutation(np.resize(list("uvw"), n)))
+    columns = np.column_stack([x, data["f"] == "u"])
+    beta, gamma = rng.normal(size=(2, 4)) * (rng.random((2, 4)) < 0.5) * [[0.5], [0.3]]
+    mu, phi = 1 / (1 + np.exp(-columns @ beta)), (1 + np.exp(1.5 - columns @ gamma)) ** 2 - 1
+    data["y"] = rng.beta(mu * phi, (1 - mu) * phi).clip(1e-9, 1 - 1e-9)
+    formula = ("y ~ a + b + c + f", "y ~ a * b + f")[seed % 4 == 3]
+    restrictions = ({}, {}, {"keep": "a"}, {"max_terms": (3, 2)}, {"hierarchy": False})[seed % 5]
+    return {
+        "formula": formula,
+        "data": data,
+        "method": "joint",
+        "top": (1, 5, 10)[seed % 7 % 3],
+    } | restrictions
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(200 if metafunc.config.getoption("thorough") else 24))
+
+
+def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
+    everything = jb.select(**problem(seed), search="exhaustive")
+    for name in BOUNDED if request.config.getoption("thorough") else BOUNDED[seed % 6 :: 6]:
+        bounded = jb.select(**problem(seed), criterion=name, search="bound")
+        assert truth.models(bounded) == truth.models(everything, name), name
+        np.testing.assert_allclose(bounded.table()["llf"], everything.table(name)["llf"], rtol=0, atol=1e-6)
+        assert (bounded.exact, bounded.gap, bounded.n_models) == (True, 0, everything.n_models)
+
+
+def test_a_bound_search_fits_few_of_the_models():
+    data = datasets.simulated(m=7)
+    bounded, everything = (
+        jb.select("y ~ .", data, "joint", "SIC", way, top=3) for way in ("bound", "exhaustive")
+    )
+    assert truth.models(bounded) == truth.models(everything)
+    assert bounded.n_fitted < 0.03 * everything.n_fitted
+
+
+def test_both_steps_of_a_two_step_search_can_be_bounded(reading_skills):
+    bounded, everything = (
+        jb.select("y ~ .", reading_skills, criterion="PS5", search=s, top=4) for s in ("bound", "auto")
+    )
+    assert (bounded.search, everything.search) == ("bound", "exhaustive")
+    for step in ("mean", "dispersion"):
+        assert truth.models(bounded, step=step) == truth.models(everything, step=step)
+
+
+def test_rank_deficient_and_unbounded_models_prune_nothing():
+    data = datasets.simulated(m=7).assign(x3=lambda d: d["x1"] + d["x2"], x7=lambda d: (d.index == 3) * 1.0)
+    bounded, everything = (
+        jb.select("y ~ .", data, "joint", "AIC", way, top=20) for way in ("bound", "exhaustive")
+    )
+    assert truth.models(bounded) == truth.models(everything)
+    assert set(bounded.failures.index) == {"rank deficient", "unbounded"}
+
+
+def test_a_bound_search_ranks_by_its_own_criterion_only():
+    selection = jb.select("y ~ .", datasets.simulated(), "joint", "HQ", "bound")
+    with pytest.raises(jb.InputError, match="own criterion only, HQ"):
+        selection.table("AIC")
+    with pytest.raises(jb.InputError, match="R2_D3 .* has no bound"):
+        jb.select("y ~ .", datasets.simulated(), "joint", "R2_D3", "bound")
+
+
+def test_the_gap_of_an_unfinished_search_covers_the_true_optimum(stop_after):
+    arguments = ("y ~ .", datasets.simulated(m=7, seed=3), "joint", "AIC", "bound")
+    optimum = jb.select(*arguments, top=1).best.aic
+    stop_after("bound.BranchAndBound._round", 2)
+    with pytest.warns(jb.JaxbetaWarning, match="beats it by more than"):
+        early = jb.select(*arguments, top=1)
+    assert not early.exact
+    assert 0 < early.gap < np.inf
+    assert early.best.aic - early.gap <= optimum <= early.best.aic + 1e-9
