@@ -8,7 +8,6 @@ import numpy as np
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array
 from jaxbeta._engine.family import Effort, chunk_size, fit_family, plan_effort, spread_over
-from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.maxima import nested_pairs
 from jaxbeta._engine.problem import Problem
@@ -79,14 +78,13 @@ def fit_masks(
 
 def _fit_chunk(shared: tuple[Problem, Effort], task: tuple[np.ndarray, np.ndarray | None]) -> Batch:
     (problem, effort), (masks, y) = shared, task
-    fits: Fits
     if y is None:
         fits = fit_family(problem, masks, nested_pairs(masks), effort)
     else:
         # Models of different responses have no neighbours to walk from or to compare with.
         alone = Effort(walk=False, scout_every=min(effort.scout_every, 1))
         fits = fit_family(problem.with_response(y), masks, np.empty((2, 0), int), alone, np.arange(len(y)))
-    params = np.where(fits.converged[:, None], problem.to_user_scale(fits.params), np.nan)
+    params = problem.to_user_scale(fits.maxima)
     return Batch(np.where(masks, params, 0.0), np.where(fits.converged, fits.llf, np.nan), fits.status)
 
 
@@ -108,8 +106,8 @@ def _checked_masks(masks: Any, p: int, q: int) -> np.ndarray:
         raise InputError(f"masks must be a boolean array of shape (models, {p + q}) ({error}).") from error
     if masks.ndim != 2 or masks.shape[1] != p + q:
         raise InputError(
-            f"masks has shape {masks.shape}, but needs a row for each model and {p + q} columns: X's {p}, then "
-            f"Z's {q}."
+            f"masks has shape {masks.shape}, but needs a row for each model and {p + q} columns: X's {p}, "
+            f"then Z's {q}."
         )
     if masks.dtype != bool and not np.isin(masks, (0, 1)).all():
         raise InputError("masks must hold True and False, or 1 and 0, and not the numbers of columns.")

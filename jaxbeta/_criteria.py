@@ -58,8 +58,10 @@ class Penalised(Criterion):
     def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray: ...
 
     def _loss(self, of: Measures) -> np.ndarray:
-        r, s = np.ogrid[: of.r.max(initial=0) + 1, : of.s.max(initial=0) + 1]
-        return self._penalty(r, s, of.nobs)[of.r, of.s] - 2 * of.llf
+        # A table of the few sizes is quicker than a penalty for each model.
+        side = int(max(of.r.max(initial=0), of.s.max(initial=0))) + 1
+        table = self._penalty(*np.divmod(np.arange(side * side), side), of.nobs)
+        return table.take(of.r * side + of.s) - 2 * of.llf
 
     def _value(self, of: Measures) -> np.ndarray:
         loss = self._loss(of)

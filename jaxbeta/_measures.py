@@ -20,8 +20,8 @@ def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
     usable = np.where(fits.converged, 1.0, np.nan)
     return Measures(
         llf=fits.llf * usable,
-        r=np.count_nonzero(fits.masks[:, : problem.p], axis=1),
-        s=np.count_nonzero(fits.masks[:, problem.p :], axis=1),
+        r=np.einsum("mi->m", fits.masks[:, : problem.p], dtype=int),
+        s=np.einsum("mi->m", fits.masks[:, problem.p :], dtype=int),
         u_link=_unexplained_on_link_scale(problem, fits) * usable,
         u_mean=fits.misfit[:, 0] / (problem.nobs * problem.moments_of_y[1])[fits.responses] * usable,
         u_dispersion=fits.misfit[:, 1] * usable,
@@ -35,13 +35,13 @@ def _unexplained_on_link_scale(problem: Problem, fits: Fits) -> np.ndarray:
     columns = problem.mean
     target = problem.linked_y - problem.average(problem.linked_y)[:, None]
     offset = problem.mean_offset - problem.average(problem.mean_offset)
-    slopes = np.where(fits.converged[:, None], fits.params[:, : problem.p], 0)
-    slopes[:, columns.intercept] = 0
-    # einsum, because a BLAS product would start threads beside the ones that run chunks.
-    covariance = np.einsum("mi,mi->m", slopes, columns.moments(target)[fits.responses])
+    # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
+    slopes = np.ascontiguousarray(fits.params[:, : problem.p].T)
+    slopes[:, ~fits.converged] = slopes[columns.intercept] = 0
+    covariance = np.einsum("im,im->m", slopes, columns.moments(target).T.take(fits.responses, axis=1))
     covariance += problem.average(target * offset)[fits.responses]
-    variance = np.einsum("mi,mi->m", slopes, np.einsum("mi,ij->mj", slopes, columns.gram))
-    variance += 2 * np.einsum("mi,i->m", slopes, columns.moments(offset)) + problem.average(offset**2)
+    variance = np.einsum("im,im->m", slopes, np.einsum("ij,jm->im", columns.gram, slopes))
+    variance += 2 * np.einsum("i,im->m", columns.moments(offset), slopes) + problem.average(offset**2)
     total = problem.average(target**2)[fits.responses]
     varies = variance > 1e-24 * total
     return 1 - np.where(varies, covariance**2 / np.where(varies, variance * total, 1), 0)

@@ -6,7 +6,7 @@ and no result depends on its company. A step uses a blend of the two kinds of in
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,9 @@ _MAX_ITERATIONS = 200
 
 
 class Jobs(NamedTuple):
-    masks: Array  # (queue, K)
-    starts: Array  # (queue, K)
-    responses: Array  # (queue,): each job's column of the response
+    masks: Any  # (queue, K)
+    starts: Any  # (queue, K)
+    responses: Any  # (queue,): each job's column of the response
 
 
 class Climbed(NamedTuple):

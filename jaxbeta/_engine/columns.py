@@ -1,6 +1,7 @@
 """One submodel's columns, standardised, with the linear algebra that the host does on them."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from jaxbeta._engine.devices import ROWS_PER_BLOCK
 _RANK_TOLERANCE = 1e-7
 
 
-def in_blocks(rows: np.ndarray) -> np.ndarray:
+def in_blocks(rows: np.ndarray, at_least: int | None = None) -> np.ndarray:
     """(n, columns) → a new (blocks, rows, columns) array, padded with copies of the first row."""
-    blocks = -(-len(rows) // ROWS_PER_BLOCK)
-    length = 8 * -(-len(rows) // (8 * blocks))
+    count = at_least or len(rows)
+    blocks = -(-count // ROWS_PER_BLOCK)
+    length = 8 * -(-count // (8 * blocks))
     padded = np.empty((blocks * length, rows.shape[1]))
     padded[: len(rows)], padded[len(rows) :] = rows, rows[0]
     return padded.reshape(blocks, length, -1)
@@ -46,6 +48,12 @@ class Columns:
     def values(self) -> np.ndarray:
         return self.blocks.reshape(-1, self.width)[: len(self.weights)]
 
+    def padded_to(self, shape: tuple[int, int] | None) -> np.ndarray:
+        """The blocks, with columns of zeros added."""
+        if shape is None:
+            return self.blocks
+        return in_blocks(np.pad(self.values, ((0, 0), (0, shape[1] - self.width))), shape[0])
+
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         """Coefficients (..., width) of the standardised columns, as those of the user's own."""
         params = params / self._scale
@@ -56,7 +64,7 @@ class Columns:
     @cached_property
     def _root(self) -> np.ndarray:
         """The triangle of a QR factorisation: it has the columns' geometry, in few rows."""
-        root = np.zeros((self.width, self.width))
+        root: Any = np.zeros((self.width, self.width))
         scale = np.sqrt(self.weights / self.weights.sum())
         for first in range(0, len(scale), 8192):
             part = slice(first, first + 8192)

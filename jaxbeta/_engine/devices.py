@@ -18,9 +18,13 @@ def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def chosen_device() -> Device | None:
+    """What `jax.default_device` names for this thread."""
+    return jax.default_device.value
+
+
 def current_device() -> Device:
-    """The device that `jax.default_device` names for this thread, else the first local one."""
-    chosen = jax.config.jax_default_device
+    chosen = chosen_device()
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 

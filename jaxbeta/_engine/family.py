@@ -16,7 +16,7 @@ FEW_ROWS, _MANY_ROWS = 60, 5000
 # Work is counted as models × (rows + 200). This much of it can be restarted in about two seconds.
 _RESTART_BUDGET = 1_500_000
 _WORTH_WALKING = 2**21
-_SPARSEST_SCOUTS = 64
+_SPARSEST_SCOUTS = 128
 _IRRATIONALS = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909)  # the golden ratio and √2, as 64-bit fractions
 
 

@@ -21,7 +21,7 @@ class Fits:
     status: np.ndarray
     misfit: np.ndarray  # (models, 2), as `likelihood.misfit` gives it
     escaped: np.ndarray  # some climb rose above `llf` and found no top, so `llf` bounds nothing
-    rugged: np.ndarray  # climbs from different starts have ended in different places
+    rugged: np.ndarray  # climbs from different starts have reached different maxima
 
     @classmethod
     def pending(cls, masks: np.ndarray, responses: np.ndarray) -> "Fits":
@@ -49,6 +49,11 @@ class Fits:
         return self.status == Status.CONVERGED
 
     @property
+    def maxima(self) -> np.ndarray:
+        """`params`, or NaN where they are no maximum."""
+        return np.where(self.converged[:, None], self.params, np.nan)
+
+    @property
     def climbed(self) -> np.ndarray:
         """False for the models that were turned away unfitted, which no start can help."""
         return ~np.isnan(self.llf)
@@ -67,8 +72,8 @@ class Fits:
         higher = ~(best.llf <= old.llf + SAME_MAXIMUM)
         better = np.where(best.converged == old.converged, higher, best.converged)
         best.escaped = old.escaped | (~old.converged & (old.llf > best.llf + SAME_MAXIMUM))
-        best.rugged = np.ones(len(best), bool)
+        best.rugged = old.rugged | old.converged
         self[models[better]] = best[better]
-        self.rugged[index[np.abs(height - self.llf[index]) > SAME_MAXIMUM]] = True
+        self.rugged[index[attempts.converged & (height < self.llf[index] - SAME_MAXIMUM)]] = True
         self.escaped[index[~attempts.converged & (height > self.llf[index] + SAME_MAXIMUM)]] = True
         return models[better & best.converged]

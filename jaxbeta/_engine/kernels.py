@@ -13,7 +13,7 @@ from jax.experimental import serialize_executable
 from jaxbeta._engine import disk_cache
 from jaxbeta._engine.devices import Device, current_device
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core runs chunks of its own, so splitting one kernel over cores only adds waiting.
     "xla_cpu_multi_thread_eigen": False,

@@ -5,6 +5,7 @@ import numpy as np
 from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from, restart
+from jaxbeta._engine.starts import starts_from
 
 TILTS = 4
 
@@ -14,7 +15,7 @@ def nested_pairs(terms: np.ndarray) -> np.ndarray:
     # A model's key is the sum of its terms' random keys, so a neighbour's key is one subtraction away.
     term_keys = np.random.default_rng(0).integers(2**63, size=terms.shape[1], dtype=np.uint64)
     varying = np.flatnonzero(terms.any(0) & ~terms.all(0))
-    keys = terms[:, varying] @ term_keys[varying]
+    keys: np.ndarray = terms[:, varying] @ term_keys[varying]
     order = np.argsort(keys)
     sorted_keys, sorted_terms = keys[order], terms[order]
     pairs = [np.empty((2, 0), int)]
@@ -40,14 +41,17 @@ def defend(
     smaller, larger = pairs
     height = np.where(fits.converged, fits.llf, np.nan)
     below = height[larger] < height[smaller] - SAME_MAXIMUM
-    sources, targets = smaller[below], larger[below]
+    highest_first = np.flatnonzero(below)[np.argsort(-height[smaller[below]], kind="stable")]
+    targets, first = np.unique(larger[highest_first], return_index=True)
+    sources = smaller[highest_first[first]]
     any_rose = len(risen) + len(targets) > 0
     while len(risen) or len(targets):
         news = np.zeros(len(fits), bool)
         news[risen] = True
         sources = np.concatenate([sources, smaller[news[smaller]], larger[news[larger]]])
         targets = np.concatenate([targets, larger[news[smaller]], smaller[news[larger]]])
-        viable = fits.climbed[targets]
-        risen = climb_from(problem, fits, targets[viable], fits.params[sources[viable]])
+        sources, targets = sources[fits.climbed[targets]], targets[fits.climbed[targets]]
+        starts = starts_from(problem, fits.masks[targets], fits.responses[targets], fits.params[sources])
+        risen = climb_from(problem, fits, targets, starts)
         sources = targets = targets[:0]
     return any_rose

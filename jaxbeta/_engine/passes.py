@@ -7,19 +7,28 @@ from jaxbeta._engine.devices import WALK_STEPS
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.kernels import run_kernel
 from jaxbeta._engine.lbfgs import Descended, lbfgs
+from jaxbeta._engine.likelihood import Rows
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import cold_starts, flat_starts
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.walk import Walked, walk
 
-_JOBS_PER_LANE = 32
+_JOBS_PER_LANE = 128
+_STEPS_FROM_STARTS = 4
 # With this many rows, idle lanes would cost more than compiling a kernel that has only one.
 _ROWS_FOR_ONE_LANE = 20_000
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:
     """Repeat the last entry, so that spare lanes do work that is known to be harmless."""
-    return array[np.minimum(np.arange(length), len(array) - 1)]
+    return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
+
+
+def _climbing_lanes(problem: Problem, jobs: int) -> int:
+    """Few lanes leave few idle behind a long climb. Many pay only when rows are too few to hide the overheads."""
+    rows = len(problem.weights)
+    lanes = max(1, problem.lanes // (2 if rows <= 32 or len(problem.y) > 1 else 8))
+    return 1 if rows > _ROWS_FOR_ONE_LANE and jobs < lanes else lanes
 
 
 def careful_pass(
@@ -27,20 +36,29 @@ def careful_pass(
 ) -> Fits:
     """Climb from `starts`. `close` says that they are near a maximum, so that Newton can begin at once."""
     fits = Fits.pending(masks, responses)
-    lanes = max(1, problem.lanes // 2)
-    if len(problem.weights) > _ROWS_FOR_ONE_LANE and len(masks) < lanes // 2:
-        lanes = 1
-    queue = lanes * _JOBS_PER_LANE
+    lanes = _climbing_lanes(problem, len(masks))
+    queue, (rows, response), places = (
+        lanes * _JOBS_PER_LANE,
+        problem.on_device(stock=True),
+        problem.stock_places,
+    )
     for first in range(0, len(masks), queue):
         part, count = slice(first, first + queue), min(queue, len(masks) - first)
-        columns = (masks[part], starts[part] * masks[part], responses[part].astype(np.int64))
-        jobs = Jobs(*(_padded(column, queue) for column in columns))
-        arguments = (*problem.on_device(), jobs, np.int64(count), np.float64(close))
-        done = run_kernel(climb, Climbed, (problem.links, lanes), *arguments)
-        fits.params[part], fits.llf[part], fits.status[part], fits.misfit[part] = (
-            got[:count] for got in done
+        jobs = Jobs(
+            np.zeros((queue, _width(rows)), bool), np.zeros((queue, _width(rows))), np.zeros(queue, np.int64)
         )
+        jobs.masks[:count, places], jobs.starts[:count, places] = masks[part], starts[part] * masks[part]
+        jobs.responses[:count] = responses[part]
+        done = run_kernel(
+            climb, Climbed, (problem.links, lanes), rows, response, jobs, np.int64(count), np.float64(close)
+        )
+        fits.params[part], fits.llf[part] = done.params[:count, places], done.llf[:count]
+        fits.status[part], fits.misfit[part] = done.status[:count], done.misfit[:count]
     return fits
+
+
+def _width(rows: Rows) -> int:
+    return rows.X.shape[-1] + rows.Z.shape[-1]
 
 
 def lbfgs_pass(problem: Problem, fits: Fits, starts: np.ndarray) -> Fits:
@@ -63,30 +81,37 @@ def _rough_dtype(problem: Problem) -> str:
     return "float32" if (nu - loose) / (sharp - loose) < 1 else "float64"
 
 
-def fast_pass(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> Fits:
+def fast_pass(
+    problem: Problem, masks: np.ndarray, responses: np.ndarray, starts: np.ndarray | None = None
+) -> Fits:
     """Walk through `masks` in the order given. Models that it cannot certify stay "not converged".
 
     With one response, each lane takes a run of the masks. With several, each lane takes a response, so
-    the masks must come grouped by response, equally many for each.
+    the masks must come grouped by response, equally many for each. With `starts`, the order is immaterial.
     """
     rows, response = problem.on_device()
     count, shared = len(masks), len(problem.y) == 1
     lanes = problem.lanes if shared else response.y.shape[-1]
     length = -(-count // lanes) if shared else count // len(problem.y)
     paths = _padded(masks, lanes * length).reshape(lanes, length, -1)
-    lane_responses = np.arange(lanes) % len(problem.y)
-    start = flat_starts(problem, paths.all(1), lane_responses).T
+    if starts is None:
+        stride, start = (
+            WALK_STEPS,
+            flat_starts(problem, np.asarray(paths.all(1)), np.arange(lanes) % len(problem.y)).T,
+        )
+    else:
+        stride, starts = _STEPS_FROM_STARTS, _padded(starts, lanes * length).reshape(paths.shape)
     static = (problem.links, _rough_dtype(problem))
 
-    legs = []
-    for first in range(0, length, WALK_STEPS):
-        steps = min(WALK_STEPS, length - first)
-        leg = _padded(paths[:, first : first + steps].transpose(1, 2, 0), WALK_STEPS)
-        walked = run_kernel(walk, Walked, static, rows, response, leg, start, np.int64(steps))
-        legs.append([np.moveaxis(part[:steps], -1, 0) for part in walked])
-    params, llf, misfit = (
-        np.concatenate(parts, axis=1).reshape(-1, *parts[0].shape[2:])[:count]
-        for parts in zip(*legs, strict=True)
-    )
+    params, llf, misfit = np.empty(paths.shape), np.empty((lanes, length)), np.empty((lanes, length, 2))
+    for first in range(0, length, stride):
+        leg, steps = slice(first, first + stride), min(stride, length - first)
+        if starts is not None:
+            start = _padded(starts[:, leg].transpose(1, 2, 0), stride)
+        leg_masks = _padded(paths[:, leg].transpose(1, 2, 0), stride)
+        walked = run_kernel(walk, Walked, static, rows, response, leg_masks, start, np.int64(steps))
+        for whole, part in zip((params, llf, misfit), walked, strict=True):
+            whole[:, leg] = np.moveaxis(np.asarray(part)[:steps], -1, 0)
+    params, llf, misfit = (each.reshape(-1, *each.shape[2:])[:count] for each in (params, llf, misfit))
     status = np.where(np.isfinite(llf), Status.CONVERGED, Status.NOT_CONVERGED).astype(np.int8)
     return Fits(masks, responses, params, llf, status, misfit, *np.zeros((2, count), bool))

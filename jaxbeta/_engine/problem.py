@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxbeta._engine.columns import Columns, in_blocks
 from jaxbeta._engine.density import Response
-from jaxbeta._engine.devices import Device, current_device, lanes_for
+from jaxbeta._engine.devices import current_device, lanes_for
 from jaxbeta._engine.kernels import to_device
 from jaxbeta._engine.likelihood import Rows
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.ridges import Ridges
+
+_STOCK_ROWS, _STOCK_WIDTHS = (32, 64, 128, 256, 512, 768, 1024), (8, 12, 16)
 
 
 class Problem:
@@ -49,13 +51,13 @@ class Problem:
         )
         self.p, self.width = self.mean.width, self.mean.width + self.dispersion.width
         self.ridges = Ridges(self.mean, self.dispersion)
-        self._rows: dict[Device, Rows] = {}
+        self._rows: dict[tuple, Rows] = {}
         self._set_response(y)
 
     def _set_response(self, y: np.ndarray) -> None:
         self.y = np.atleast_2d(y)[:, self._source]
         self.linked_y = self.links.mean.apply(self.y)
-        self._responses: dict[Device, Response] = {}
+        self._responses: dict[tuple, Response] = {}
         self.__dict__.pop("moments_of_y", None)
 
     def with_response(self, y: np.ndarray) -> "Problem":
@@ -91,21 +93,41 @@ class Problem:
     def lanes(self) -> int:
         return lanes_for(current_device(), self.width)
 
-    def on_device(self) -> tuple[Rows, Response]:
-        """The data on this thread's device, sent there once. Several responses are padded to whole lanes."""
-        device = current_device()
-        if device not in self._rows:
-            weights = in_blocks(self.weights[:, None])
+    @property
+    def _stock_shape(self) -> tuple[int, int] | None:
+        """The rows and columns that a small problem is padded to, if it is small."""
+        rows, width = len(self.weights), max(self.mean.width, self.dispersion.width)
+        if len(self.y) > 1 or rows > _STOCK_ROWS[-1] or width > _STOCK_WIDTHS[-1]:
+            return None
+        return min(n for n in _STOCK_ROWS if n >= rows), min(k for k in _STOCK_WIDTHS if k >= width)
+
+    @property
+    def stock_places(self) -> np.ndarray:
+        """Where the columns stand among those of `on_device(stock=True)`."""
+        places, shape = np.arange(self.width), self._stock_shape
+        return places if shape is None else np.where(places < self.p, places, places - self.p + shape[1])
+
+    def on_device(self, *, stock: bool = False) -> tuple[Rows, Response]:
+        """The data on this thread's device, sent there once. Several responses are padded to whole lanes.
+
+        With `stock`, a small problem takes one of a few shapes, whose kernel is likely to be compiled already.
+        """
+        shape = self._stock_shape if stock else None
+        key, length = (current_device(), shape), shape and shape[0]
+        if key not in self._rows:
+            weights = in_blocks(self.weights[:, None], length)
             weights.reshape(-1)[len(self.weights) :] = 0
-            X = to_device(self.mean.blocks)
-            Z = X if self.dispersion is self.mean else to_device(self.dispersion.blocks)
-            offsets = (in_blocks(offset[:, None]) for offset in (self.mean_offset, self.dispersion_offset))
-            self._rows[device] = Rows(X, Z, *to_device((*offsets, weights)))
-        if device not in self._responses:
+            X = to_device(self.mean.padded_to(shape))
+            Z = X if self.dispersion is self.mean else to_device(self.dispersion.padded_to(shape))
+            offsets = (
+                in_blocks(each[:, None], length) for each in (self.mean_offset, self.dispersion_offset)
+            )
+            self._rows[key] = Rows(X, Z, *to_device((*offsets, weights)))
+        if key not in self._responses:
             count = 1 if len(self.y) == 1 else self.lanes * -(-len(self.y) // self.lanes)
-            y = in_blocks(self.y[np.arange(count) % len(self.y)].T)
-            self._responses[device] = to_device(Response(y, np.log(y), np.log1p(-y)))
-        return self._rows[device], self._responses[device]
+            y = in_blocks(self.y[np.arange(count) % len(self.y)].T, length)
+            self._responses[key] = Response(*to_device((y, np.log(y), np.log1p(-y))))
+        return self._rows[key], self._responses[key]
 
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         beta, gamma = params[..., : self.p], params[..., self.p :]

@@ -16,7 +16,7 @@ _EXACT = 1e-9
 
 def _spans(matrix: np.ndarray, target: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """For each mask, whether those columns of `matrix` reproduce `target` exactly."""
-    root = np.linalg.qr(np.column_stack([matrix, target]), mode="r")
+    root = np.asarray(np.linalg.qr(np.column_stack([matrix, target]), mode="r"))
     distinct, inverse = distinct_rows(masks)
     exact = np.empty(len(distinct), bool)
     for part in batches(len(distinct), root.size):

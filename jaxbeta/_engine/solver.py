@@ -5,7 +5,7 @@ import numpy as np
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.passes import careful_pass, fast_pass, lbfgs_pass
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.starts import cold_starts, flat_starts, tilted_starts
+from jaxbeta._engine.starts import cold_starts, flat_starts, starts_from, tilted_starts
 from jaxbeta._engine.status import Status
 
 _RESCUE_STARTS = 4
@@ -48,10 +48,15 @@ def fit_models(
     # 1. Turn away what cannot have a maximum.
     screened = _screen(problem, masks, responses)
     viable = screened == Status.NOT_CONVERGED
+    close = starts is not None and not np.isnan(starts).any()
+    if starts is not None:
+        starts = starts_from(problem, masks, responses, starts)
     # 2. The fast pass. It idles on the last viable mask where one was turned away.
     if walk and viable.any():
         stand_in = np.maximum.accumulate(np.where(viable, np.arange(len(masks)), viable.argmax()))
-        fits = fast_pass(problem, masks if viable.all() else masks[stand_in], responses)
+        fits = fast_pass(
+            problem, masks.take(stand_in, 0), responses, None if starts is None else starts[stand_in]
+        )
         fits.masks, starts = masks, fits.params
     else:
         fits = Fits.pending(masks, responses)
@@ -59,12 +64,8 @@ def fit_models(
     fits.llf[~viable], fits.misfit[~viable] = np.nan, np.nan
     # 3. The careful pass, for the rest.
     if len(left := np.flatnonzero(viable & ~fits.converged)):
-        first = np.full(masks[left].shape, np.nan) if starts is None else starts[left]
-        if (cold := np.isnan(first).any(1)).any():
-            first[cold] = cold_starts(problem, masks[left[cold]], responses[left[cold]])
-        fits[left] = careful_pass(
-            problem, masks[left], responses[left], first, close=not (walk or cold.any())
-        )
+        first = cold_starts(problem, masks[left], responses[left]) if starts is None else starts[left]
+        fits[left] = careful_pass(problem, masks[left], responses[left], first, close=close and not walk)
     # 4. Fresh starts, and then L-BFGS.
     if len(left := np.flatnonzero(viable & ~fits.converged)):
         restart(problem, fits, left, _RESCUE_STARTS)

@@ -59,6 +59,25 @@ def cold_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> n
     return np.hstack([beta, _constant_precision(problem, precision, masks)])
 
 
+def starts_from(problem: Problem, masks: np.ndarray, responses: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The nearest that each model can come to the predictors of `params`. Where those are NaN, a cold start.
+
+    Merely zeroing a coefficient would throw the predictors far off when columns are correlated.
+    """
+    known, sides = (
+        np.nan_to_num(params),
+        ((problem.mean, slice(problem.p)), (problem.dispersion, slice(problem.p, None))),
+    )
+    starts = known * masks
+    for columns, part in sides:
+        if len(losing := np.flatnonzero((starts[:, part] != known[:, part]).any(1))):
+            moments = np.einsum("mi,ij->mj", known[losing, part], columns.gram)
+            starts[losing, part] = _fit_columns(columns, moments, masks[losing, part])
+    if (cold := np.isnan(params).any(1)).any():
+        starts[cold] = cold_starts(problem, masks[cold], responses[cold])
+    return starts
+
+
 def _directions(columns: Columns, masks: np.ndarray, count: int) -> np.ndarray:
     """(models, count, n): combinations of each model's columns that point at its outlying rows.
 

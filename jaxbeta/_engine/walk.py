@@ -23,7 +23,7 @@ from jaxbeta._engine.sweep import Swept, factor, move_to, newton_step
 _CERTIFIED_DECREMENT = 1e-5
 _MAX_ITERATIONS = 16
 # The batch moves on when all but this share of its lanes are ready.
-_STRAGGLERS = 1 / 24
+_STRAGGLERS = 1 / 64
 
 
 class Walked(NamedTuple):
@@ -42,14 +42,19 @@ class _Point(NamedTuple):
 def walk(
     links: Links, dtype: str, rows: Rows, response: Response, masks: Array, start: Array, count: Array
 ) -> Walked:
-    """Fit the first `count` of `masks` (steps, K, lanes). A lane that gets lost returns to `start`."""
+    """Fit the first `count` of `masks` (steps, K, lanes). A lane that gets lost returns to `start`.
+
+    If `start` is (steps, K, lanes) and not (K, lanes), the models are no neighbours, and each has its own.
+    """
     steps, width, lanes = masks.shape
     rough_rows, rough_response = jax.tree.map(lambda array: array.astype(dtype), (rows, response))
     nobs = rows.weights.sum()
     # One Newton step takes a decrement d to about d²/n, times a constant.
     ready_decrement = jnp.minimum(jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 3, 0.1)
 
-    def approach(params: Array, mask: Array, near: Array, swept: Swept) -> tuple[Array, Swept, Array]:
+    def approach(
+        params: Array, mask: Array, near: Array, swept: Swept, home: Array
+    ) -> tuple[Array, Swept, Array]:
         """Damped Fisher scoring, then Newton, until one more step would be certified."""
 
         def iterate(state: tuple) -> tuple:
@@ -63,7 +68,7 @@ def walk(
             usable = swept.definite & (decrement >= 0) & (decrement < jnp.inf)
             damping = jnp.minimum(1, jnp.sqrt(0.5 * nobs / decrement))
             # Where even the expected information fails, the point itself is bad.
-            params = jnp.where(usable, params + damping * step, jnp.where(near, params, start * mask))
+            params = jnp.where(usable, params + damping * step, jnp.where(near, params, home))
             ready = usable & near & (decrement < ready_decrement)
             return params, usable & (decrement < 0.1 * nobs), swept, ready, iteration + 1
 
@@ -79,18 +84,22 @@ def walk(
         last, results = state
         mask = masks[index]
         # 1. Predict from the last model.
-        swept = move_to(last.swept, mask)
-        step, _ = newton_step(swept, last.params, last.score)
-        predicted = last.sound & swept.definite
-        params = jnp.where(predicted, last.params + step, jnp.where(last.sound, last.params, start) * mask)
+        if start.ndim == 3:
+            swept, predicted = last.swept, ~nowhere
+            params = home = start[index] * mask
+        else:
+            swept, home = move_to(last.swept, mask), start * mask
+            step, _ = newton_step(swept, last.params, last.score)
+            predicted = last.sound & swept.definite
+            params = jnp.where(predicted, last.params + step, jnp.where(last.sound, last.params * mask, home))
         # 2. Approach the maximum.
-        params, swept, ready = approach(params, mask, predicted, swept)
+        params, swept, ready = approach(params, mask, predicted, swept, home)
         # 3. Certify in float64.
         at = evaluate(quick_terms, links, rows, response, params)
         step, decrement = newton_step(swept, params, at.score)
         certified = ready & (jnp.abs(decrement) < _CERTIFIED_DECREMENT)
         sound = swept.definite & (jnp.abs(decrement) < 1)
-        fitted = jnp.where(sound, params + step, start * mask)
+        fitted = jnp.where(sound, params + step, home)
         llf = jnp.where(certified, at.llf + decrement / 2, jnp.nan)
         result = Walked(fitted, llf, misfit(links, rows, response, fitted))
         results = jax.tree.map(lambda column, value: column.at[index].set(value), results, result)
@@ -101,4 +110,5 @@ def walk(
         jnp.zeros((width, width, lanes), dtype), jnp.ones((width, lanes), dtype), masks[0], nowhere
     )
     results = Walked(jnp.zeros(masks.shape), jnp.zeros((steps, lanes)), jnp.zeros((steps, 2, lanes)))
-    return lax.fori_loop(0, count, fit_next, (_Point(start, start, unswept, nowhere), results))[1]
+    origin = _Point(jnp.zeros((width, lanes)), jnp.zeros((width, lanes)), unswept, nowhere)
+    return lax.fori_loop(0, count, fit_next, (origin, results))[1]

@@ -74,8 +74,8 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
 
 def damaged(path: Path, kind: str, cause: Exception) -> InputError:
     return InputError(
-        f"{str(path)!r} is truncated or damaged, or is not a jaxbeta {kind} ({cause}). It has been left as it "
-        "is. Restore it from a copy, or use another path."
+        f"{str(path)!r} is truncated or damaged, or is not a jaxbeta {kind} ({cause}). It has been left as "
+        "it is. Restore it from a copy, or use another path."
     )
 
 

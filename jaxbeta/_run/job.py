@@ -36,7 +36,7 @@ class Job:
 
         States are never changed in place, so an interrupt at any moment leaves a whole one.
         """
-        saved = self.checkpoint and self.checkpoint.restore(stage, kind)
+        saved = self.checkpoint.restore(stage, kind) if self.checkpoint else None
         latest: tuple[State, Headway] | None = None
         try:
             with (

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxbeta._engine.devices import Device, cpu_cores
+from jaxbeta._engine.devices import Device, chosen_device, cpu_cores
 from jaxbeta._errors import InputError
 
 Shared = TypeVar("Shared")
@@ -60,8 +60,8 @@ class Runner:
             executor = executor.get_executor()
         _check(executor)
         self._owned = executor is None
-        self._device = jax.config.jax_default_device if self._owned else None
-        self._executor: Executor = executor or ThreadPoolExecutor(_local_threads(), "jaxbeta")
+        self._device = chosen_device() if self._owned else None
+        self._executor: Any = executor or ThreadPoolExecutor(_local_threads(), "jaxbeta")
         self._dask = getattr(executor, "_client", None) if hasattr(executor, "_kwargs") else None
         self._sent: tuple[Any, Any] = (None, None)
 

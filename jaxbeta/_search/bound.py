@@ -1,5 +1,6 @@
-"""Branch and bound, a round of nodes at a time. Rounds do not depend on the workers, so nor does the result."""
+"""Branch and bound, a round of nodes at a time. No round depends on how many workers there are."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,8 +19,10 @@ from jaxbeta._search.seeds import Seeds, eliminate, explore
 from jaxbeta._search.space import Space
 from jaxbeta._search.tally import TIE, Judge, Tally
 
-_NODES_PER_ROUND = 1024
-_FITS_PER_TASK = 256
+# A round takes a few seconds, because the time limit and the checkpoint wait for its end.
+_WORK_PER_ROUND, _COST_OF_RESTARTS = 2**20, 16
+# In the units of `family`. A bound search fits so few of its models that only a huge one repays the fast pass.
+_WORTH_WALKING = 2**26
 # The weakest bound is worked on first, which closes the gap. Past this many nodes the newest are, which
 # keeps memory flat.
 _MOST_NODES = 100_000
@@ -33,6 +36,7 @@ class Bounding:
     nodes: Nodes
     tally: Tally
     n_fitted: int
+    n_false_bounds: int
 
     def gap(self, judge: Judge) -> float:
         """The most by which a model not yet seen can beat the best one, on the scale of −2ℓ."""
@@ -40,20 +44,12 @@ class Bounding:
         return float(max(0.0, best - self.nodes.bound.min())) if len(self.nodes) else 0.0
 
 
-def _fit_task(problem: Problem, task: tuple[np.ndarray, np.ndarray | None, bool]) -> Fits:
-    masks, starts, rugged = task
-    fits = fit_models(problem, masks, starts=starts)
+def _fit_task(problem: Problem, task: tuple[np.ndarray, np.ndarray, bool, bool]) -> Fits:
+    masks, starts, walk, rugged = task
+    fits = fit_models(problem, masks, starts=starts, walk=walk)
     if rugged:
         restart(problem, fits, np.arange(len(fits)), TILTS)
     return fits
-
-
-def _fit_many(
-    runner: Runner, problem: Problem, rugged: bool, masks: np.ndarray, starts: np.ndarray | None
-) -> Fits:
-    parts = np.array_split(np.arange(len(masks)), max(2, -(-len(masks) // _FITS_PER_TASK)))
-    tasks = [(masks[part], None if starts is None else starts[part], rugged) for part in parts]
-    return Fits.join(list(runner.map(_fit_task, problem, tasks)))
 
 
 class BranchAndBound:
@@ -62,40 +58,41 @@ class BranchAndBound:
         assert isinstance(criterion, Penalised)
         self._judge, self._problem, self._space, self._runner = judge, judge.problem, space, runner
         self._tree_for = partial(Tree, space, criterion=criterion, nobs=judge.problem.nobs)
+        self.walks = space.size * (len(judge.problem.weights) + 200) > _WORTH_WALKING
 
-    def steps(self, state: Bounding | None) -> Steps[Bounding]:
-        if state is None:
-            for state in self._open(rugged=len(self._problem.weights) <= FEW_ROWS):
+    def steps(self, saved: Bounding | None) -> Steps[Bounding]:
+        for state in [saved] if saved else self._open(rugged=len(self._problem.weights) <= FEW_ROWS):
+            if not saved or not len(state.nodes):
                 yield state, Headway(0, "finding good models", resumable=False)
-        assert state is not None
-        if not len(state.nodes):
-            yield state, Headway(1, "")
         while len(state.nodes):
             tree = self._tree_for(state.order)
-            after = self._round(tree, state)
-            if after is None:
-                *_, after = self._open(rugged=True)
-            state = after
+            state = self._round(tree, state)
             detail = f"{state.n_fitted:,} fits, gap {state.gap(self._judge):.1f}"
             yield state, Headway(self._share_done(tree, state), detail)
+
+    def _fit_many(self, rugged: bool, masks: np.ndarray, starts: np.ndarray) -> Fits:
+        size = 32 if rugged else 64 if len(masks) < 1024 else 256
+        parts = [slice(first, first + size) for first in range(0, max(1, len(masks)), size)]
+        tasks = [(masks[part], starts[part], self.walks, rugged) for part in parts]
+        return Fits.join(list(self._runner.map(_fit_task, self._problem, tasks)))
 
     def _share_done(self, tree: Tree, state: Bounding) -> float:
         """On a log scale, since the first rounds rule out nearly all models and the last take the time."""
         open_models = tree.share_of_models(state.nodes) * 2.0 ** len(state.order)
         return float(1 - np.log2(1 + open_models) / (len(state.order) + 1))
 
-    def _open(self, rugged: bool) -> Steps:
+    def _open(self, rugged: bool) -> Iterator[Bounding]:
         """States in which only the root is open, with ever better models to prune against."""
         judge, space = self._judge, self._space
-        fit_many = partial(_fit_many, self._runner, self._problem, rugged)
-        seeds = Seeds(fit_many, fit_many(space.masks(space.kept[None]), None))
+        fit_many, smallest = partial(self._fit_many, rugged), space.masks(space.kept[None])
+        seeds = Seeds(fit_many, fit_many(smallest, np.full(smallest.shape, np.nan)))
         order, path = np.flatnonzero(space.free), [seeds.fit(space.masks((space.kept | space.free)[None]))]
 
         def state(nodes: Nodes) -> Bounding:
-            return Bounding(order, rugged, seeds.fits, nodes, self._tally(seeds.fits), len(seeds.fits))
+            return Bounding(order, rugged, seeds.fits, nodes, self._tally(seeds.fits), len(seeds.fits), 0)
 
         unknown = self._tree_for(order).root()
-        for _ in explore(judge, space, seeds):
+        for _ in explore(judge, space, seeds, 1):
             yield state(unknown)
         for known, model in eliminate(judge, space, seeds):
             path.append(model)
@@ -104,40 +101,45 @@ class BranchAndBound:
         if not rugged and is_rugged(self._problem, Fits.join(path)):
             yield from self._open(rugged=True)
             return
-        for _ in explore(judge, space, seeds):
+        for _ in explore(judge, space, seeds, 1 + min(judge.top, 200) // 8):
             yield state(unknown)
         yield state(self._fitted(self._tree_for(order), unknown, path[0], np.inf))
 
-    def _round(self, tree: Tree, state: Bounding) -> Bounding | None:
-        """Divide some nodes. None means that a bound has proved false, so that earlier pruning is void."""
-        judge, nodes = self._judge, state.nodes
-        # 1. Take the nodes, and leave out the children that cannot win or cannot have a maximum.
+    def _round(self, tree: Tree, state: Bounding) -> Bounding:
+        # 1. Take some nodes.
+        nodes, taken = state.nodes, np.zeros(len(state.nodes), bool)
         urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
-        taken = np.zeros(len(nodes), bool)
-        taken[np.argsort(urgency, kind="stable")[:_NODES_PER_ROUND]] = True
-        children = tree.children(nodes[taken], self._threshold(state.tally))
-        least = self._space.masks(tree.terms(tree.decided(children)))
-        children = children[~has_no_maximum(self._problem, least)]
-        # 2. Fit those that the opening has not.
-        masks = self._space.masks(tree.terms(children.has))
-        seeds = Seeds(partial(_fit_many, self._runner, self._problem, state.rugged), state.seeds)
-        place = seeds.find(masks)
-        fits, new = state.seeds[place], place < 0
-        fits[new] = seeds.fit_many(masks[new], children.params[new].astype(float))
-        if not state.rugged and (fits.llf > children.ceiling + TIE).any():
-            return None
+        work = (len(self._problem.weights) + 200) * (_COST_OF_RESTARTS if state.rugged else 1)
+        taken[np.argsort(urgency, kind="stable")[: max(4, min(1024, _WORK_PER_ROUND // work))]] = True
+        # 2. Fit their children, but none that cannot win or cannot have a maximum. A child that rises above
+        # its parent shows the parent's bound to be false, so that parent is divided again without one.
+        parents, seeds = nodes[taken], Seeds(partial(self._fit_many, state.rugged), state.seeds)
+        while True:
+            children, parent = tree.children(parents, self._threshold(state.tally))
+            viable = ~has_no_maximum(self._problem, self._space.masks(tree.terms(tree.decided(children))))
+            children, parent = children[viable], parent[viable]
+            fits = seeds.fit(self._space.masks(tree.terms(children.has)), children.params.astype(float))
+            if not len(false := parent[fits.llf > children.ceiling + 10 * TIE]):
+                break
+            parents.ceiling[false] = np.inf
         # 3. Prune with the new leaders.
-        tally = judge.merge(state.tally, self._tally(fits[new]))
+        new = seeds.fits[len(state.seeds) :]
+        tally = self._judge.merge(state.tally, self._tally(new))
         threshold = self._threshold(tally)
-        left = nodes[~taken & (nodes.bound <= threshold)] + self._fitted(tree, children, fits, threshold)
-        return replace(state, nodes=left, tally=tally, n_fitted=state.n_fitted + int(new.sum()))
+        return replace(
+            state,
+            nodes=nodes[~taken & (nodes.bound <= threshold)] + self._fitted(tree, children, fits, threshold),
+            tally=tally,
+            n_fitted=state.n_fitted + len(new),
+            n_false_bounds=state.n_false_bounds + int((parents.ceiling > nodes.ceiling[taken]).sum()),
+        )
 
     def _fitted(self, tree: Tree, nodes: Nodes, fits: Fits, threshold: float) -> Nodes:
         """The nodes that stay open, now that their own models are fitted."""
         # Where climbs have ended in different places, a still higher maximum is too likely.
         trusted = fits.converged & ~fits.escaped & ~fits.rugged
         ceiling, decided = np.where(trusted, fits.llf, np.inf), tree.decided(nodes)
-        params = np.where(fits.converged[:, None], fits.params, np.nan).astype(np.float32)
+        params = fits.maxima.astype(np.float32)
         nodes = replace(nodes, params=params, ceiling=ceiling, bound=tree.penalty(decided) - 2 * ceiling)
         return nodes[(nodes.bound <= threshold) & (nodes.has & ~decided).any(1)]
 
@@ -146,4 +148,4 @@ class BranchAndBound:
 
     def _threshold(self, tally: Tally) -> float:
         loss = np.sort(np.nan_to_num(self._judge.loss(tally.leaders), nan=np.inf, posinf=np.inf))
-        return loss[self._judge.top - 1] + 2 * TIE if len(loss) >= self._judge.top else np.inf
+        return loss[self._judge.top - 1] + 10 * TIE if len(loss) >= self._judge.top else np.inf

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -59,7 +60,9 @@ class Grid:
             )
         )
         row, column = _walk_order(len(mean), len(dispersion), lanes)
-        masks = self.space.masks(mean | self.space.kept)[row] | self.space.masks(dispersion)[column]
+        masks = self.space.masks(mean | self.space.kept).take(row, 0) | self.space.masks(dispersion).take(
+            column, 0
+        )
         place = np.empty((len(mean), len(dispersion)), int)
         place[row, column] = np.arange(len(row))
         pairs = (place[nested_pairs(mean)], place.T[nested_pairs(dispersion)])
@@ -72,6 +75,7 @@ def _rectangle(cells: int, most_rows: int, most_columns: int) -> tuple[int, int]
     return rows, max(1, min(most_columns, cells // rows))
 
 
+@lru_cache(16)
 def _walk_order(rows: int, columns: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     """Each lane snakes through one patch of the tile, within which only the lightest terms change."""
     height, width = _rectangle(max(1, rows * columns // lanes), rows, columns)

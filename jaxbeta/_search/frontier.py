@@ -58,8 +58,8 @@ class Tree:
         has, unknown = np.ones((1, len(self._order)), bool), np.full(1, np.inf)
         return Nodes(has, np.zeros(1, int), np.zeros((1, len(self._space.term_of_column))), unknown, -unknown)
 
-    def children(self, parents: Nodes, threshold: float) -> Nodes:
-        """The unfitted children that may hold a loss under `threshold`.
+    def children(self, parents: Nodes, threshold: float) -> tuple[Nodes, np.ndarray]:
+        """The unfitted children that may hold a loss under `threshold`, and each one's parent.
 
         Child j lacks term j and decides for the parent's terms before it, so the children and the parent's
         own model share the parent's models out exactly.
@@ -74,9 +74,8 @@ class Tree:
         for side in (0, 1):
             full = counts[side][parent, dropped] == most[side]
             has &= ~(full[:, None] & (places > dropped[:, None]) & (self._space.side[self._order] == side))
-        return Nodes(
-            has, dropped + 1, parents.params[parent], parents.ceiling[parent], bound[parent, dropped]
-        )
+        inherited = parents.params[parent], parents.ceiling[parent]
+        return Nodes(has, dropped + 1, *inherited, bound[parent, dropped]), parent
 
     def share_of_models(self, nodes: Nodes) -> float:
         """Roughly, since it ignores hierarchy and limits on terms."""

@@ -36,6 +36,7 @@ class Found:
     n_fitted: int
     exact: bool
     gap: float | None
+    n_false_bounds: int = 0
 
     @cached_property
     def winner(self) -> Fits:
@@ -95,10 +96,12 @@ def duration(seconds: float) -> str:
 def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) -> Found:
     if search == "bound":
         judge = replace(judge, criteria=judge.criteria[:1])
-        bounding = job.drive(stage, Bounding, BranchAndBound(judge, space, job.runner).steps)
+        brancher = BranchAndBound(judge, space, job.runner)
+        bounding = job.drive(stage, Bounding, brancher.steps)
         finished, gap = not len(bounding.nodes), bounding.gap(judge)
         found = Found(judge, search, bounding.tally, space.size, bounding.n_fitted, finished, gap)
-        rough, rugged = False, bounding.rugged
+        found = replace(found, n_false_bounds=bounding.n_false_bounds)
+        rough, rugged = brancher.walks, bounding.rugged or bounding.n_false_bounds > 0
     else:
         judge = replace(judge, top=max(judge.top, _FEWEST_LEADERS))
         state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
@@ -107,7 +110,10 @@ def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) ->
         found = Found(judge, search, state.tally, space.size, seen, finished, 0.0 if finished else None)
         rough, rugged = effort.walk, effort.scout_every > 0
     try:
-        return replace(found, tally=settle(judge, space, found.tally, rough=rough, rugged=rugged))
+        # A search that has run out of time gets no more than the usual restarts.
+        return replace(
+            found, tally=settle(judge, space, found.tally, rough=rough, rugged=rugged and finished)
+        )
     except KeyboardInterrupt:
         job.interrupted = True
         return replace(found, exact=False)

@@ -9,9 +9,7 @@ from jaxbeta._engine.fits import Fits
 from jaxbeta._search.space import Space
 from jaxbeta._search.tally import Judge, ranked
 
-FitMany = Callable[[np.ndarray, np.ndarray | None], Fits]  # masks and starts → fits
-
-_MOST_TO_EXPLORE = 50
+FitMany = Callable[[np.ndarray, np.ndarray], Fits]  # masks and starts → fits
 
 
 class Seeds:
@@ -25,12 +23,11 @@ class Seeds:
         """Where each model is among `fits`, or −1."""
         return np.array([self._places.get(mask.tobytes(), -1) for mask in masks], int)
 
-    def fit(self, masks: np.ndarray, origin: Fits | None = None) -> Fits:
-        new = distinct_rows(masks[self.find(masks) < 0])[0]
-        if len(new):
-            warm = origin is not None and origin.converged[0]
-            fits = self.fit_many(new, origin.params.repeat(len(new), axis=0) if origin and warm else None)
-            self._places |= {mask.tobytes(): place for place, mask in enumerate(new, len(self.fits))}
+    def fit(self, masks: np.ndarray, starts: np.ndarray | float = np.nan) -> Fits:
+        first = np.sort(np.unique(distinct_rows(masks)[1], return_index=True)[1])
+        if len(new := first[self.find(masks[first]) < 0]):
+            fits = self.fit_many(masks[new], np.broadcast_to(starts, masks.shape)[new])
+            self._places |= {mask.tobytes(): place for place, mask in enumerate(fits.masks, len(self.fits))}
             self.fits = Fits.join([self.fits, fits])
         return self.fits[self.find(masks)]
 
@@ -46,7 +43,7 @@ def eliminate(judge: Judge, space: Space, seeds: Seeds) -> Iterator[tuple[np.nda
     troublesome = np.isin(np.arange(len(terms)), space.term_of_column[dependent])
     current, gone = seeds.fit(space.masks(terms[None])), list[int]()
     while len(last := np.flatnonzero(terms & space.free & (space.needs[terms].sum(0) == 1))):
-        smaller = seeds.fit(space.masks(terms & ~space.needs.T[last]), current)
+        smaller = seeds.fit(space.masks(terms & ~space.needs.T[last]), current.maxima)
         if smaller.converged.any():
             if not current.converged[0]:
                 troublesome[last[smaller.converged]] = True
@@ -64,17 +61,20 @@ def eliminate(judge: Judge, space: Space, seeds: Seeds) -> Iterator[tuple[np.nda
         )
 
 
-def explore(judge: Judge, space: Space, seeds: Seeds) -> Iterator[None]:
-    """Fit the neighbours of the best models, until those stay the best."""
+def explore(judge: Judge, space: Space, seeds: Seeds, breadth: int) -> Iterator[None]:
+    """Fit the neighbours of the `breadth` best models, until those stay the best."""
     explored: set[int] = set()
     while True:
         terms = space.terms(seeds.fits.masks)
         loss = np.where(space.within_limits(terms), judge.loss(seeds.fits), np.nan)
-        best = ranked(loss, seeds.fits.masks)[: min(1 + judge.top // 4, _MOST_TO_EXPLORE)]
-        place = next((int(place) for place in best if place not in explored), None)
-        if place is None:
+        places = [place for place in ranked(loss, seeds.fits.masks)[:breadth] if place not in explored]
+        if not places:
             return
-        explored.add(place)
-        around = space.neighbours(terms[place])
-        seeds.fit(space.masks(around[space.within_limits(around)]), seeds.fits[[place]])
+        explored.update(places)
+        around = np.concatenate([space.neighbours(terms[place]) for place in places])
+        starts, allowed = (
+            seeds.fits.params[places].repeat(space.free.sum(), axis=0),
+            space.within_limits(around),
+        )
+        seeds.fit(space.masks(around[allowed]), starts[allowed])
         yield

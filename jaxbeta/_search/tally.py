@@ -29,10 +29,12 @@ class Tally:
 
 def log_weights(measures: Measures, masks: np.ndarray) -> np.ndarray:
     """(criteria that weigh, K): log Σ exp(−loss/2) over the models that have each column."""
-    exponents = np.nan_to_num(-0.5 * np.array([each._loss(measures) for each in WEIGHING]), nan=-1e300)
+    exponents = np.fmax(-0.5 * np.array([each._loss(measures) for each in WEIGHING]), -1e300)
     peak = exponents.max(1, keepdims=True, initial=-1e300)
+    # Models further below the peak add less than the last digit of the total.
     felt = np.flatnonzero((exponents > np.maximum(peak - 45, -1e300)).any(0))
-    sums = np.einsum("cm,mk->ck", np.exp(exponents[:, felt] - peak), masks[felt].astype(float))
+    shares = np.exp(np.maximum(exponents.take(felt, axis=1) - peak, -700))
+    sums = np.einsum("cm,km->ck", shares, masks[felt].T.astype(float, order="C"))
     with np.errstate(divide="ignore"):
         return np.log(sums) + peak
 
@@ -76,12 +78,11 @@ class Judge:
         measures = self.measure(fits)
         size, leading = measures.r + measures.s, np.zeros(len(fits), bool)
         for criterion in self.criteria:
-            loss = criterion._loss(measures)
-            loss[np.isnan(loss)] = np.inf
+            loss = np.fmin(criterion._loss(measures), np.inf)
             leading[self._front(loss)] = True
             best_of_size = np.full(self.problem.width + 1, np.finfo(float).max)
             np.minimum.at(best_of_size, size, loss)
-            leading |= loss == best_of_size[size]
+            leading |= loss == best_of_size.take(size)
         others = log_weights(measures._replace(llf=np.where(leading, np.nan, measures.llf)), fits.masks)
         return Tally(fits[leading], _examples(failures), counts, np.logaddexp.reduce([others, *weights]))
 

@@ -28,7 +28,7 @@ def build_space(
             term_of_column += [first + term] * len(columns)
             needs[first + term, [first + parent for parent in parents if hierarchy]] = True
         kept[[first + term for term in _find_terms(submodel, names)]] = True
-    kept = needs[kept].any(0)
+    kept |= needs[kept].any(0)
     most, free = _limits(max_terms, len(side)), ~kept
     for number, name in enumerate(SUBMODELS):
         if (count := int(kept[side == number].sum())) > most[number]:

@@ -25,6 +25,16 @@ def stopped_early(rankings: Sequence[Ranking]) -> str:
     return f"{words} Allow more time, or use a checkpoint to go on later."
 
 
+def false_bounds(rankings: Sequence[Ranking]) -> list[str]:
+    count = sum(ranking.n_false_bounds for ranking in rankings)
+    words = (
+        f"The likelihood has local maxima: {count:,} bounds proved too low and were set aside. The result is "
+        "proved only if the bounds that did prune were true maxima. Outlying covariate values are the usual "
+        "cause, and a log scale the usual cure."
+    )
+    return [words] if count else []
+
+
 def summarise(
     design: Design, method: str, criterion: str, advised: bool, rankings: Sequence[Ranking], best: Estimate
 ) -> Summary:
@@ -52,6 +62,7 @@ def summarise(
         blocks.append(
             Note("A bound search ranks by its own criterion only. An exhaustive one ranks by all 18.")
         )
+    blocks += map(Note, false_bounds(rankings))
     blocks += _failure_notes(design, tuple(rankings))
     blocks += map(Note, design.notes)
     return Summary("Beta regression selection", blocks)

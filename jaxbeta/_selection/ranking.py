@@ -21,6 +21,7 @@ class Ranking:
     n_fitted: int
     exact: bool
     gap: float | None
+    n_false_bounds: int  # that a bound search found to rest on a local maximum
     # The kept models, in no order: the `top` best under each criterion, and the best of each size.
     masks: np.ndarray  # (models, K), over the columns of the full design
     coefficients: np.ndarray  # (models, K), on the user's scale
@@ -43,6 +44,7 @@ class Ranking:
             n_fitted=found.n_fitted,
             exact=found.exact,
             gap=found.gap,
+            n_false_bounds=found.n_false_bounds,
             masks=masks,
             coefficients=judge.problem.to_user_scale(tally.leaders.params) * masks + 0.0,
             measures=measures,
@@ -65,7 +67,7 @@ class Ranking:
     def _cannot_rank_by(self, criterion: Criterion) -> str:
         if self.search == "bound":
             return (
-                f"This was a bound search, which ranks by its own criterion only, {self.criteria[0].name}. For "
-                f"{criterion.name}, select again with that criterion, or with search='exhaustive'."
+                f"This was a bound search, which ranks by its own criterion only, {self.criteria[0].name}. "
+                f"For {criterion.name}, select again with that criterion, or with search='exhaustive'."
             )
         return f"The search did not keep the best models under {criterion.name}. Select again with it."

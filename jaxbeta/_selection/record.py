@@ -11,7 +11,7 @@ from jaxbeta._selection.ranking import Ranking
 
 Parts = tuple[Design, str, str, bool, tuple[Ranking, ...], Estimate]
 
-_PLAIN = ("step", "search", "top", "n_fitted", "exact")
+_PLAIN = ("step", "search", "top", "n_fitted", "exact", "n_false_bounds")
 _ARRAYS = ("masks", "coefficients", "counts", "log_weights", "failed_masks", "failed_status")
 
 
@@ -47,10 +47,11 @@ def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
 
 
 def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
+    as_stored = {name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
     return Ranking(
         criteria=tuple(map(find_criterion, meta["criteria"])),
         n_models=int(meta["n_models"]),
         gap=None if np.isnan(arrays["gap"]) else float(arrays["gap"]),
         measures=read_measures(arrays),
-        **{name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS},
+        **as_stored,
     )

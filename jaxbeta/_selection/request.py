@@ -42,7 +42,7 @@ class Request:
             only = find_criterion(criterion)
             return cls(method, only.name, (only,), search, top)
         name, *criteria = find_scheme(criterion)
-        return cls(method, name, tuple(criteria), search, top)  # type: ignore[arg-type]
+        return cls(method, name, tuple(criteria), search, top)
 
     def plan(self, problem: Problem, space: Space) -> list[tuple[str, Space, str]]:
         """Each step's name, space and way of searching. Step 2's mean terms are yet to be put in."""
@@ -99,8 +99,8 @@ def _no_winner(found: Found) -> NoWinnerError:
     if counts[Status.CONVERGED]:
         return NoWinnerError(
             f"No model is admissible under {found.judge.criteria[0].name}: with n = "
-            f"{found.judge.problem.nobs:g}, its penalty has a denominator ≤ 0. Use another criterion, or keep "
-            "fewer terms."
+            f"{found.judge.problem.nobs:g}, its penalty has a denominator ≤ 0. Use another criterion, or "
+            "keep fewer terms."
         )
     reasons = ", ".join(f"{counts[status]:,} {status.label}" for status in Status if counts[status])
     return NoWinnerError(f"No model could be fitted ({reasons}). {Status(int(np.argmax(counts))).message}")

@@ -17,7 +17,7 @@ from jaxbeta._run.progress import wants_progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import build_space, term_numbers
-from jaxbeta._selection.describe import stopped_early
+from jaxbeta._selection.describe import false_bounds, stopped_early
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
 from jaxbeta._selection.selection import Selection
@@ -86,8 +86,9 @@ def select(
         tuple(Ranking.of(step, each, request.top) for step, each in found.items()),
         estimate_from(chosen, problem, last.winner, last.judge.llnull),
     )
-    if not selection.exact:
-        warnings.warn(stopped_early(selection._rankings), JaxbetaWarning, stacklevel=2)
+    rankings = selection._rankings
+    for doubt in false_bounds(rankings) + ([] if selection.exact else [stopped_early(rankings)]):
+        warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
     return selection
 
 

@@ -71,7 +71,8 @@ def advise(
     if approaches is None and space.size > MOST_MODELS_IN_A_BATCH:
         approaches = ["two_step"]
         notes.append(
-            f"Joint selection is left out, as it takes {space.size:,} fits a replication: name it in approaches."
+            f"Joint selection is left out, as it takes {space.size:,} fits a replication. To include it, "
+            "name it in approaches."
         )
     contest = Contest.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
     rows, problem = _observations(design), problem_of(design, links)

@@ -35,7 +35,7 @@ def reproduce_paper(
     resumes from the first one's checkpoints. `seed` fixes the covariates too.
     """
     saved = None if folder is None else _make_folder(Path(folder) / "checkpoints")
-    cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), []
+    cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), list[pd.DataFrame]()
     bar = Bar("cells", wants_progress(progress))
     for model, n in cells:
         bar.report(len(frames) / len(cells), f"model {model}, n = {n}")

@@ -111,8 +111,8 @@ def _covariates(X: Any, Z: Any, n: Any, widths: tuple[int, int], seed: int) -> t
     for name, matrix, coefficients, width in (("X", X, "beta", widths[0]), ("Z", Z, "gamma", widths[1])):
         if matrix.shape != (n, width):
             raise InputError(
-                f"{name} has shape {matrix.shape}, but needs n = {n} rows and a column for each of the {width} "
-                f"entries of {coefficients}, the intercept included."
+                f"{name} has shape {matrix.shape}, but needs n = {n} rows and a column for each of the "
+                f"{width} entries of {coefficients}, the intercept included."
             )
         if (matrix[:, 0] != 1).any():
             raise InputError(f"The first column of {name} must be the intercept. Put a column of ones first.")

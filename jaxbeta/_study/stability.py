@@ -108,7 +108,8 @@ class Stability:
             "Mean": own["mean"],
             "Dispersion": own["dispersion"],
             "Chosen again": f"in {own['percent']:.1f}% of samples",
-            "Samples": f"{len(picks):,}, with seed {self._bootstrap.seed}; {self.n_no_choice:,} gave no choice",
+            "Samples": f"{len(picks):,}, with seed {self._bootstrap.seed}",
+            "Samples with no choice": self.n_no_choice,
             "Fits": f"{picks.n_fitted.sum():,}, of which {picks.n_failed.sum():,} failed",
         }
         formats = {"percent": ".1f", "monte_carlo_error": ".1f"}

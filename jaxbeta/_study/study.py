@@ -17,7 +17,8 @@ def name_terms(terms: np.ndarray, names: Sequence[str], side: np.ndarray) -> pd.
     """The `mean` and `dispersion` terms of each model in `terms` (models, T), as tuples of names."""
     distinct, inverse = np.unique(terms, axis=0, return_inverse=True)
     labels = [
-        [tuple(names[j] for j in np.flatnonzero(row & (side == part))) for part in (0, 1)] for row in distinct
+        [tuple(names[j] for j in np.flatnonzero(row & (side == part)).tolist()) for part in (0, 1)]
+        for row in distinct
     ]
     frame = pd.DataFrame(labels, columns=["mean", "dispersion"], dtype=object)
     return frame.iloc[inverse.ravel()].reset_index(drop=True)

@@ -11,7 +11,7 @@ from jaxbeta._batch import fit_masks
 from jaxbeta._engine.devices import cpu_cores, lanes_for
 from jaxbeta._engine.kernels import engine_settings
 from jaxbeta._selection.select import select
-from jaxbeta._summary import Facts, Note, Summary, Table
+from jaxbeta._summary import Block, Facts, Note, Summary, Table
 from jaxbeta._timing.standard import standard_case
 
 TOLERANCE = 1e-6
@@ -46,11 +46,11 @@ def check_machine(m: int) -> tuple[Summary, bool]:
         "Second run": f"{seconds[1]:.2f} s, or {selection.n_models / seconds[1]:,.0f} fits a second",
         "Accuracy": f"within {TOLERANCE:g} of SciPy" if accurate else "FAILED: do not use this device",
     }
-    blocks = [
+    blocks: list[Block] = [
         Facts(facts),
         Table(devices, "Devices", dict.fromkeys(devices.columns[-2:], ".1e"), index=False),
     ]
-    hint = [Note("JAX sees no GPU. For an NVIDIA one, install jaxbeta's cuda extra.")]
+    hint: list[Block] = [Note("JAX sees no GPU. For an NVIDIA one, install jaxbeta's cuda extra.")]
     return Summary("Machine check", blocks + hint * (jax.default_backend() == "cpu")), accurate
 
 

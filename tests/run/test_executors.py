@@ -101,6 +101,5 @@ def test_any_executor_gets_the_data_once_and_few_tasks_at_a_time():
 
 
 def test_an_executor_that_forks_is_refused():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-        with pytest.raises(jb.InputError, match="spawn"):
-            search(executor=pool)
+    with pytest.raises(jb.InputError, match="spawn"):
+        search(executor=ProcessPoolExecutor(1, multiprocessing.get_context("fork")))

@@ -75,7 +75,7 @@ def test_a_bound_search_ranks_by_its_own_criterion_only():
     selection = jb.select("y ~ .", datasets.simulated(), "joint", "HQ", "bound")
     with pytest.raises(jb.InputError, match="own criterion only, HQ"):
         selection.table("AIC")
-    with pytest.raises(jb.InputError, match="R2_D3 .* has no bound"):
+    with pytest.raises(jb.InputError, match=r"R2_D3 .* has no bound"):
         jb.select("y ~ .", datasets.simulated(), "joint", "R2_D3", "bound")
 
 

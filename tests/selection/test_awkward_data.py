@@ -45,7 +45,7 @@ def test_tied_responses_that_a_submodel_fits_exactly_cannot_win():
 
 
 def test_no_model_at_all_is_an_error_that_says_why():
-    with pytest.raises(jb.InputError, match="No model could be fitted .*rank deficient"):
+    with pytest.raises(jb.InputError, match=r"No model could be fitted .*rank deficient"):
         jb.select("y ~ .", DATA.assign(x4=1.0), keep="x4")
 
 

@@ -88,7 +88,7 @@ def test_a_study_resumes_from_a_checkpoint(tmp_path):
     with pytest.warns(jb.JaxbetaWarning, match="128 of 150"):
         jb.simulate(**arguments, time_limit=0)
     assert jb.simulate(**arguments).choices().equals(jb.simulate(model=1, replications=150).choices())
-    with pytest.raises(jb.InputError, match="differs in .*seed"):
+    with pytest.raises(jb.InputError, match=r"differs in .*seed"):
         jb.simulate(**arguments, seed=1)
 
 
