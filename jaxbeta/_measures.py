@@ -36,7 +36,7 @@ def _unexplained_on_link_scale(problem: Problem, fits: Fits) -> np.ndarray:
     target = problem.linked_y - problem.average(problem.linked_y)[:, None]
     offset = problem.mean_offset - problem.average(problem.mean_offset)
     # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
-    slopes = np.ascontiguousarray(fits.params[:, : problem.p].T)
+    slopes = fits.params[:, : problem.p].T.copy()
     slopes[:, ~fits.converged] = slopes[columns.intercept] = 0
     covariance = np.einsum("im,im->m", slopes, columns.moments(target).T.take(fits.responses, axis=1))
     covariance += problem.average(target * offset)[fits.responses]

@@ -80,7 +80,7 @@ def no_envelope(monkeypatch):
 
 def test_a_winner_with_no_terms_gets_its_tests_explained(tmp_path, no_envelope):
     page = Page(jb.select("y ~ .", DATA, "joint", "SIC", "bound", max_terms=0), tmp_path)
-    assert "no terms to test" in page.text
+    assert "The RESET test was not run" in page.text
     assert "half-normal plot is slow with 100 rows" in page.text
 
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxbeta._engine.devices import WALK_STEPS
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import TILTS, defend
+from jaxbeta._engine.maxima import FEW_ROWS, TILTS, defend
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models, restart
 
-# With this few rows local maxima are taken for granted, and with this many they are not probed for.
-FEW_ROWS, _MANY_ROWS = 60, 5000
+_MANY_ROWS = 5000  # too many to probe for local maxima
 # Work is counted as models × (rows + 200). This much of it can be restarted in about two seconds.
 _RESTART_BUDGET = 1_500_000
 _WORTH_WALKING = 2**21

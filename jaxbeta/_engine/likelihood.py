@@ -93,6 +93,14 @@ def _blend(terms: RowTerms, observed: Array) -> tuple[Array, Array, Array]:
     )
 
 
+def _materialised(terms: RowTerms, always: Array) -> RowTerms:
+    """With a single lane, XLA would fuse the terms into the products and work them out again for each column.
+
+    It does not fuse across a conditional, whereas it drops an optimisation barrier.
+    """
+    return lax.cond(always, lambda: terms, lambda: jax.tree.map(jnp.zeros_like, terms))
+
+
 def evaluate(
     terms_function: TermsFunction,
     links: Links,
@@ -109,6 +117,8 @@ def evaluate(
 
     def block_sums(block: Rows, block_response: Response) -> tuple[Any, Any]:
         terms = terms_function(links, *predictors(block, params), block_response)
+        if params.shape[-1] == 1:
+            terms = _materialised(terms, block.weights[0, 0] >= 0)
         X, Z = block.X.T, block.Z.T
         weighted_X, weighted_Z = X * block.weights.T, Z * block.weights.T
         score = jnp.concatenate([_product(weighted_X, terms.score[0]), _product(weighted_Z, terms.score[1])])

@@ -25,7 +25,7 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 
 
 def _climbing_lanes(problem: Problem, jobs: int) -> int:
-    """Few lanes leave few idle behind a long climb. Many pay only when rows are too few to hide the overheads."""
+    """Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads."""
     rows = len(problem.weights)
     lanes = max(1, problem.lanes // (2 if rows <= 32 or len(problem.y) > 1 else 8))
     return 1 if rows > _ROWS_FOR_ONE_LANE and jobs < lanes else lanes

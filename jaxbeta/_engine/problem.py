@@ -110,7 +110,7 @@ class Problem:
     def on_device(self, *, stock: bool = False) -> tuple[Rows, Response]:
         """The data on this thread's device, sent there once. Several responses are padded to whole lanes.
 
-        With `stock`, a small problem takes one of a few shapes, whose kernel is likely to be compiled already.
+        With `stock`, a small problem takes one of a few shapes, whose kernel may be compiled already.
         """
         shape = self._stock_shape if stock else None
         key, length = (current_device(), shape), shape and shape[0]

@@ -9,9 +9,6 @@ from jaxbeta._engine.starts import cold_starts, flat_starts, starts_from, tilted
 from jaxbeta._engine.status import Status
 
 _RESCUE_STARTS = 4
-# One model's starts fill the lanes anyway. With very many rows, a single start is all that it gets.
-_THOROUGH_STARTS = 30
-_ROWS_FOR_ONE_START = 20_000
 
 
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -99,15 +96,3 @@ def polish(problem: Problem, fits: Fits) -> None:
     again = careful_pass(problem, fits.masks, fits.responses, fits.params, close=True)
     again.escaped, again.rugged = fits.escaped, fits.rugged
     fits[again.converged] = again[again.converged]
-
-
-def restart_thoroughly(problem: Problem, fits: Fits, index: np.ndarray) -> np.ndarray:
-    return restart(problem, fits, index, _THOROUGH_STARTS)
-
-
-def fit_thoroughly(problem: Problem, mask: np.ndarray, start: np.ndarray | None = None) -> Fits:
-    """One model, from many starts. They depend on the model alone, not on the columns around it."""
-    fits = fit_models(problem, mask[None], starts=None if start is None else start[None])
-    if len(problem.weights) <= _ROWS_FOR_ONE_START:
-        restart_thoroughly(problem, fits, np.zeros(1, int))
-    return fits

@@ -7,8 +7,8 @@ import numpy as np
 from jaxbeta._criteria import Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import Links
+from jaxbeta._engine.maxima import fit_thoroughly
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_thoroughly
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
 from jaxbeta._measures import measure, null_llf

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from jaxbeta._criteria import Penalised
-from jaxbeta._engine.family import FEW_ROWS, is_rugged
+from jaxbeta._engine.family import is_rugged
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import TILTS
+from jaxbeta._engine.maxima import FEW_ROWS, TILTS, is_crowded
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models, has_no_maximum, restart
 from jaxbeta._run.job import Headway, Steps
@@ -21,7 +21,7 @@ from jaxbeta._search.tally import TIE, Judge, Tally
 
 # A round takes a few seconds, because the time limit and the checkpoint wait for its end.
 _WORK_PER_ROUND, _COST_OF_RESTARTS = 2**20, 16
-# In the units of `family`. A bound search fits so few of its models that only a huge one repays the fast pass.
+# In the units of `family`. So few of the models are fitted that only a huge search repays the fast pass.
 _WORTH_WALKING = 2**26
 # The weakest bound is worked on first, which closes the gap. Past this many nodes the newest are, which
 # keeps memory flat.
@@ -31,12 +31,13 @@ _MOST_NODES = 100_000
 @dataclass(frozen=True)
 class Bounding:
     order: np.ndarray  # of the free terms
-    rugged: bool  # local maxima have been seen, so every node is fitted from several starts
+    rugged: bool  # local maxima are likely, so every node is fitted from several starts
     seeds: Fits
     nodes: Nodes
     tally: Tally
     n_fitted: int
     n_false_bounds: int
+    n_rugged: int  # fits that have shown more than one maximum
 
     def gap(self, judge: Judge) -> float:
         """The most by which a model not yet seen can beat the best one, on the scale of −2ℓ."""
@@ -50,6 +51,10 @@ def _fit_task(problem: Problem, task: tuple[np.ndarray, np.ndarray, bool, bool])
     if rugged:
         restart(problem, fits, np.arange(len(fits)), TILTS)
     return fits
+
+
+def _count_rugged(fits: Fits) -> int:
+    return int((fits.rugged | fits.escaped).sum())
 
 
 class BranchAndBound:
@@ -89,7 +94,8 @@ class BranchAndBound:
         order, path = np.flatnonzero(space.free), [seeds.fit(space.masks((space.kept | space.free)[None]))]
 
         def state(nodes: Nodes) -> Bounding:
-            return Bounding(order, rugged, seeds.fits, nodes, self._tally(seeds.fits), len(seeds.fits), 0)
+            fits = seeds.fits
+            return Bounding(order, rugged, fits, nodes, self._tally(fits), len(fits), 0, _count_rugged(fits))
 
         unknown = self._tree_for(order).root()
         for _ in explore(judge, space, seeds, 1):
@@ -131,13 +137,14 @@ class BranchAndBound:
             nodes=nodes[~taken & (nodes.bound <= threshold)] + self._fitted(tree, children, fits, threshold),
             tally=tally,
             n_fitted=state.n_fitted + len(new),
+            n_rugged=state.n_rugged + _count_rugged(new),
             n_false_bounds=state.n_false_bounds + int((parents.ceiling > nodes.ceiling[taken]).sum()),
         )
 
     def _fitted(self, tree: Tree, nodes: Nodes, fits: Fits, threshold: float) -> Nodes:
         """The nodes that stay open, now that their own models are fitted."""
-        # Where climbs have ended in different places, a still higher maximum is too likely.
-        trusted = fits.converged & ~fits.escaped & ~fits.rugged
+        # Where climbs have ended in different places, or well might, a still higher maximum is too likely.
+        trusted = fits.converged & ~fits.escaped & ~fits.rugged & ~is_crowded(self._problem, fits.masks)
         ceiling, decided = np.where(trusted, fits.llf, np.inf), tree.decided(nodes)
         params = fits.maxima.astype(np.float32)
         nodes = replace(nodes, params=params, ceiling=ceiling, bound=tree.penalty(decided) - 2 * ceiling)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxbeta import _limits
 from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.maxima import is_crowded
 from jaxbeta._engine.problem import Problem
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.job import Job
@@ -25,6 +26,7 @@ _WORTH_A_WARNING = 120.0
 _LARGE_FOR_A_BOUND = 2**44
 # Leaders beyond `top` are kept so that restarts can still bring them to the front.
 _FEWEST_LEADERS = 20
+_FEW_ENOUGH_TO_CONFIRM = 2**14
 
 
 @dataclass(frozen=True)
@@ -94,26 +96,41 @@ def duration(seconds: float) -> str:
 
 
 def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) -> Found:
-    if search == "bound":
-        judge = replace(judge, criteria=judge.criteria[:1])
-        brancher = BranchAndBound(judge, space, job.runner)
-        bounding = job.drive(stage, Bounding, brancher.steps)
-        finished, gap = not len(bounding.nodes), bounding.gap(judge)
-        found = Found(judge, search, bounding.tally, space.size, bounding.n_fitted, finished, gap)
-        found = replace(found, n_false_bounds=bounding.n_false_bounds)
-        rough, rugged = brancher.walks, bounding.rugged or bounding.n_false_bounds > 0
-    else:
-        judge = replace(judge, top=max(judge.top, _FEWEST_LEADERS))
-        state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
-        seen, effort = int(state.tally.counts.sum()), state.plan.effort
-        finished = seen == space.size
-        found = Found(judge, search, state.tally, space.size, seen, finished, 0.0 if finished else None)
-        rough, rugged = effort.walk, effort.scout_every > 0
+    return (_bound if search == "bound" else _exhaust)(judge, space, job, stage)
+
+
+def _exhaust(judge: Judge, space: Space, job: Job, stage: str) -> Found:
+    judge = replace(judge, top=max(judge.top, _FEWEST_LEADERS))
+    state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
+    seen, effort = int(state.tally.counts.sum()), state.plan.effort
+    finished = seen == space.size
+    found = Found(judge, "exhaustive", state.tally, space.size, seen, finished, 0.0 if finished else None)
+    return _settled(found, space, job, rough=effort.walk, rugged=effort.scout_every > 0)
+
+
+def _bound(judge: Judge, space: Space, job: Job, stage: str) -> Found:
+    own = replace(judge, criteria=judge.criteria[:1])
+    brancher = BranchAndBound(own, space, job.runner)
+    state = job.drive(stage, Bounding, brancher.steps)
+    finished, doubts = not len(state.nodes), state.n_rugged + state.n_false_bounds
+    # With a few rows for each column and several maxima in sight, no bound deserves trust. A small search
+    # then fits every model, which lets each pass its discoveries to its neighbours.
+    crowded = is_crowded(judge.problem, space.masks(space.kept | space.free))
+    if finished and doubts and crowded and space.size <= _FEW_ENOUGH_TO_CONFIRM:
+        found = _exhaust(judge, space, job, f"{stage}, confirming")
+        if found.exact:
+            return replace(found, judge=own, search="bound")
+        finished = False
+    gap = state.gap(own)
+    found = Found(own, "bound", state.tally, space.size, state.n_fitted, finished, gap, state.n_false_bounds)
+    return _settled(found, space, job, rough=brancher.walks, rugged=state.rugged or doubts > 0)
+
+
+def _settled(found: Found, space: Space, job: Job, *, rough: bool, rugged: bool) -> Found:
     try:
         # A search that has run out of time gets no more than the usual restarts.
-        return replace(
-            found, tally=settle(judge, space, found.tally, rough=rough, rugged=rugged and finished)
-        )
+        tally = settle(found.judge, space, found.tally, rough=rough, rugged=rugged and found.exact)
     except KeyboardInterrupt:
         job.interrupted = True
         return replace(found, exact=False)
+    return replace(found, tally=tally)

@@ -47,7 +47,7 @@ def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
 
 
 def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
-    as_stored = {name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
+    as_stored: Meta = {name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
     return Ranking(
         criteria=tuple(map(find_criterion, meta["criteria"])),
         n_models=int(meta["n_models"]),

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxbeta._arguments import whole_number
 from jaxbeta._engine.links import find_links
+from jaxbeta._engine.maxima import fit_thoroughly
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_thoroughly
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.build import build_design

@@ -3,16 +3,13 @@
 import numpy as np
 
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import defend
+from jaxbeta._engine.maxima import defend, is_crowded
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._measures import measure, null_llf
 from jaxbeta._search.exhaustive import Grid
 from jaxbeta._search.tally import TIE, ranked
 from jaxbeta._study.experiment import Experiment, Picks
-
-# With fewer rows than this for each column, local maxima are looked for in every replication.
-_ROWS_PER_COLUMN = 4
 
 
 def pick_in_batch(experiment: Experiment, y: np.ndarray) -> Picks:
@@ -59,7 +56,7 @@ def _fit_all(problem: Problem, masks: np.ndarray, pairs: np.ndarray) -> Fits:
     responses, firsts = np.arange(count).repeat(models), models * np.arange(count)
     fits = fit_models(problem, np.tile(masks, (count, 1)), responses, walk=True)
     pairs = (pairs[:, None] + firsts[:, None]).reshape(2, -1)
-    doubtful = np.full(count, len(problem.weights) < _ROWS_PER_COLUMN * problem.width)
+    doubtful = np.full(count, is_crowded(problem, masks).any())
     if not doubtful.all():
         defend(problem, fits, pairs, firsts + masks.sum(1).argmax())
         doubtful = (fits.rugged | fits.escaped).reshape(count, -1).any(1)

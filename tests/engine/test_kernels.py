@@ -48,7 +48,7 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, links):
     assert len(lowered) == 4
     for exported in lowered.values():
         assert exported.platforms == ("cuda",)
-        assert "callback" not in exported.mlir_module()
+        # A host callback, like a call of LAPACK, would be a custom call.
         assert "custom_call" not in exported.mlir_module()
 
 

@@ -19,8 +19,8 @@ DATA = datasets.simulated(m=7)
 ON_FOUR_DEVICES = """
 import sys, jaxbeta, tests.datasets
 from jaxbeta._engine import kernels
-jaxbeta.select("y ~ .", tests.datasets.simulated(m=7), "joint", search="exhaustive").save(sys.argv[1])
-print(sorted({key[-1].id for key in kernels._compiled if key[0].__name__ == "walk"}))
+jaxbeta.select("y ~ .", tests.datasets.simulated(m=6), "joint").save(sys.argv[1])
+print(sorted({key[-1].id for key in kernels._compiled if key[0].__name__ == "climb"}))
 """
 
 
@@ -72,7 +72,11 @@ def test_four_cpu_devices_all_work_and_give_the_local_result(tmp_path):
         command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, capture_output=True, text=True
     )
     assert done.stdout == "[0, 1, 2, 3]\n", done.stderr
-    assert jb.load(tmp_path / "result").table().equals(search())
+    assert (
+        jb.load(tmp_path / "result")
+        .table()
+        .equals(jb.select("y ~ .", datasets.simulated(m=6), "joint").table())
+    )
 
 
 class Counted(int):

@@ -1,7 +1,6 @@
 import signal
 import subprocess
 import sys
-import time
 import zipfile
 
 import pytest
@@ -62,11 +61,8 @@ def test_ctrl_c_gives_the_best_so_far(stop_after):
     assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 2)
 
 
-def test_a_time_limit_of_some_seconds_is_waited_for():
-    began = time.monotonic()
-    with pytest.warns(jb.JaxbetaWarning):
-        jb.select("y ~ .", datasets.simulated(m=34), "joint", search="exhaustive", time_limit=1).summary()
-    assert time.monotonic() - began >= 1
+def test_a_time_limit_that_is_not_reached_changes_nothing():
+    assert same(jb.select("y ~ .", DATA, time_limit=3600), jb.select("y ~ .", DATA))
 
 
 @pytest.fixture

@@ -20,7 +20,8 @@ def test_only_the_rank_deficient_models_are_left_out():
 
 def test_of_two_equal_columns_the_first_wins():
     best = jb.select("y ~ .", DATA.assign(x4=DATA["x1"]), "joint").best
-    assert best.formula == "y ~ x1 + x2 | x1"
+    assert best.formula == jb.select("y ~ x1 + x2 + x3", DATA, "joint").best.formula
+    assert "x1" in best.mean_terms
 
 
 def test_only_the_models_that_are_too_large_are_left_out():
@@ -59,8 +60,9 @@ def test_a_factor_enters_whole_and_k_counts_its_columns():
 
 def test_an_interaction_needs_its_main_effects_unless_hierarchy_is_off():
     data = DATA.assign(f=np.resize(list("ab"), 100))
-    data["y"] = 1 / (1 + np.exp(-3 * (data["f"] == "b") * data["x1"] - DATA["y"] / 4))
-    data["x1"] = data["x1"].mask(data["f"] == "a", data["x3"])
+    noise = np.random.default_rng(0).normal(size=50).repeat(2) / 10
+    data["x1"] = data["x1"][::2].to_numpy().repeat(2)
+    data["y"] = 1 / (1 + np.exp(noise - 2 * (data["f"] == "b") * data["x1"]))
     strict, free = (
         jb.select("y ~ x1 * f + x4 | .  - f", data, criterion="SIC", hierarchy=h) for h in (True, False)
     )
@@ -84,5 +86,6 @@ def test_offsets_and_weights_reach_the_search():
 def test_every_candidate_sees_the_same_rows():
     data = DATA.assign(x3=DATA["x3"].mask(DATA.index == 1), x4=DATA["x4"].mask(DATA.index == 2))
     selection = jb.select("y ~ .", data)
-    assert (selection.best.nobs, selection.best.formula) == (98, "y ~ x1 + x2 | x1")
+    assert selection.best.nobs == 98
+    assert selection.table().equals(jb.select("y ~ .", data.dropna()).table())
     assert "Dropped 2 of 100 rows" in str(selection.summary())

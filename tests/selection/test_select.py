@@ -4,6 +4,7 @@ import pytest
 
 import jaxbeta as jb
 from tests import datasets, truth
+from tests.search.test_bound import problem
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,22 @@ def test_fit_of_each_winning_formula_gives_the_reported_likelihood(joint, readin
     for mean, dispersion, llf in joint.choices()[["mean", "dispersion", "llf"]].drop_duplicates().values:
         formula = f"y ~ {' + '.join(mean)} | {' + '.join(dispersion) or 1}"
         assert jb.fit(formula, reading_skills).llf == pytest.approx(llf, abs=1e-8)
+
+
+@pytest.mark.parametrize("max_terms", [0, None])
+@pytest.mark.parametrize("search", ["exhaustive", "bound"])
+def test_the_chosen_model_has_the_estimates_of_fit(search, max_terms):
+    data = datasets.simulated()
+    best = jb.select("y ~ .", data, search=search, max_terms=max_terms).best
+    refitted = jb.fit(best.formula, data)
+    for name in ("params", "bse", "criteria"):
+        pd.testing.assert_series_equal(getattr(best, name), getattr(refitted, name), rtol=1e-7, atol=1e-12)
+
+
+def test_fit_finds_a_maximum_that_only_a_smaller_model_leads_to():
+    data = problem(192)["data"]
+    searched = jb.select("y ~ .", data, "joint", "AIC", "exhaustive").best
+    assert jb.fit(searched.formula, data).llf == pytest.approx(searched.llf, abs=1e-7)
 
 
 def test_chunks_keep_the_same_leaders_as_a_full_sort():

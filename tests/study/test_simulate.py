@@ -93,7 +93,7 @@ def test_a_study_resumes_from_a_checkpoint(tmp_path):
 
 
 def test_draws_that_round_to_the_boundary_are_counted_and_kept():
-    study = jb.simulate([2, 1, 0, 0, 0], [-0.3, 0, 0, 0, 0], replications=8)
+    study = jb.simulate([2, 1, 0, 0, 0], [0.5, 0, 0, 0, 0], replications=8)
     ends = sum((study.data(j)["y"] == 1 - 2.0**-53).sum() for j in range(8))
     assert 0 < study.n_clipped <= ends
     assert (study.replications, study.frequencies["percent_no_choice"].max()) == (8, 0)

@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m bench --help` lists them. Run them on an idle machine."""

@@ -1,0 +1,145 @@
+"""Files that a release saved open, whole, in every later one."""
+
+import io
+import json
+import shutil
+import zipfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbeta as jb
+from jaxbeta._run.archive import VERSIONS
+from jaxbeta._search.bound import BranchAndBound
+from tests import datasets, truth
+
+FOLDER = Path(__file__).parent / "formats"
+
+
+def data():
+    return pd.read_csv(FOLDER / "data.csv", float_precision="round_trip")
+
+
+RESULTS = {
+    "fit": lambda: jb.fit("y ~ bs(x1, df=3) + f + offset(x2) | log(x1)", data(), weights="w"),
+    "selection": lambda: jb.select(
+        "y ~ x1 * f + x2 + I(2 * x2)", data(), criterion=("AIC", "R2_HS(1)"), top=5
+    ),
+}
+LARGE = "y ~ . - f - w"
+JOBS = {
+    "exhaustive": lambda **options: jb.select(
+        LARGE, data(), "joint", search="exhaustive", top=3, **options
+    ).table(),
+    "bound": lambda **options: jb.select(LARGE, data(), "joint", search="bound", top=3, **options).table(),
+    "simulate": lambda **options: (
+        jb.simulate(model=1, replications=70, approaches="two_step", **options).frequencies
+    ),
+    "stability": lambda **options: jb.stability("y ~ x1 + x2", data(), replications=3, **options).terms,
+}
+
+
+def test_the_current_version_of_each_format_has_its_fixtures():
+    for kind, names in (("result", RESULTS), ("checkpoint", JOBS)):
+        assert all((FOLDER / f"{kind}-{VERSIONS[kind]}-{name}.zip").exists() for name in names)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("result-*.zip")), ids=lambda path: path.stem)
+def test_a_stored_result_opens_whole(path):
+    stored, fresh = jb.load(path), RESULTS[path.stem.split("-")[2]]()
+    if isinstance(fresh, jb.Selection):
+        for step in ("mean", "dispersion"):
+            pd.testing.assert_frame_equal(stored.table(step=step), fresh.table(step=step), atol=1e-6)
+        pd.testing.assert_frame_equal(stored.importance(), fresh.importance(), atol=1e-6)
+        assert (stored.n_models, stored.criterion) == (fresh.n_models, fresh.criterion)
+        assert stored.failures["models"].to_dict() == fresh.failures["models"].to_dict() != {}
+        stored, fresh = stored.best, fresh.best
+    assert stored.formula == fresh.formula
+    for read in (
+        lambda fit: fit.bse,
+        lambda fit: fit.criteria,
+        lambda fit: fit.predict(data()[:5], "variance"),
+    ):
+        pd.testing.assert_series_equal(read(stored), read(fresh), rtol=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("checkpoint-*.zip")), ids=lambda path: path.stem)
+def test_a_stored_checkpoint_resumes(path, tmp_path):
+    job = JOBS[path.stem.split("-")[2]]
+    resumed = job(checkpoint=shutil.copy(path, tmp_path))
+    assert (tmp_path / path.name).read_bytes() != path.read_bytes()
+    pd.testing.assert_frame_equal(resumed, job(), atol=1e-6)
+
+
+def test_saving_and_loading_changes_nothing(tmp_path):
+    with pytest.warns(jb.JaxbetaWarning):
+        selection = jb.select("y ~ .", datasets.simulated(m=7), "joint", search="bound", time_limit=0)
+    selection.save(tmp_path / "result")
+    loaded = jb.load(tmp_path / "result")
+    assert (str(loaded.summary()), str(loaded.best.summary())) == (
+        str(selection.summary()),
+        str(selection.best.summary()),
+    )
+    assert (loaded.exact, loaded.gap, truth.models(loaded)) == (False, selection.gap, truth.models(selection))
+
+
+def rewritten(target, change):
+    with zipfile.ZipFile(FOLDER / "result-1-fit.zip") as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+    return target
+
+
+def test_a_formula_in_a_file_is_not_run_unasked(tmp_path):
+    marker = tmp_path / "ran.npy"
+    call = json.dumps(f"I(np.save({str(marker)!r}, 1) or x1)").encode()
+    fit = jb.load(rewritten(tmp_path / "result", lambda _, content: content.replace(b'"log(x1)"', call)))
+    assert fit.summary() and len(fit.predict()) == 100
+    with pytest.raises(jb.InputError, match="trust_formula"):
+        fit.predict(data())
+    assert not marker.exists()
+
+
+def test_a_pickle_in_a_file_is_refused(tmp_path):
+    np.save(pickled := io.BytesIO(), np.array([{}]))
+    path = rewritten(
+        tmp_path / "result", lambda name, content: pickled.getvalue() if name.endswith("y.npy") else content
+    )
+    with pytest.raises(jb.InputError, match="damaged"):
+        jb.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("data.csv", "not a jaxbeta result"),
+        ("absent", "Cannot read"),
+        ("checkpoint-1-bound.zip", "a result is needed"),
+    ],
+)
+def test_another_kind_of_file_is_refused(name, message):
+    with pytest.raises(jb.InputError, match=message):
+        jb.load(FOLDER / name)
+
+
+def write_missing_fixtures():
+    for name, make in RESULTS.items():
+        if not (path := FOLDER / f"result-{VERSIONS['result']}-{name}.zip").exists():
+            make().save(path)
+    first_round = BranchAndBound._round
+
+    def stop_after_one_round(*arguments):
+        BranchAndBound._round = mock.Mock(side_effect=KeyboardInterrupt)
+        return first_round(*arguments)
+
+    BranchAndBound._round = stop_after_one_round
+    for name, job in JOBS.items():
+        if not (path := FOLDER / f"checkpoint-{VERSIONS['checkpoint']}-{name}.zip").exists():
+            job(checkpoint=path, time_limit=None if name == "bound" else 0)
+
+
+if __name__ == "__main__":
+    write_missing_fixtures()
