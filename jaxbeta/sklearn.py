@@ -15,7 +15,7 @@ try:
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
-        "jaxbeta.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'jaxbeta[sklearn]'"
+        "jaxbeta.sklearn needs scikit-learn 1.6 or later. Install it, or jaxbeta's sklearn extra."
     ) from error
 
 __all__ = ["BetaSelector"]

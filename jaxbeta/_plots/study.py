@@ -72,7 +72,7 @@ def _slope_densities(slopes: pd.DataFrame, truth: float, model: str, ax: Axes) -
                 f"{name}: mean {fitted.mean():.2f}, SD {fitted.std():.2f}, {estimates.isna().sum()} failed"
             )
             ax.plot(grid, gaussian_kde(fitted)(grid), color=colour, label=label)
-    ax.axvline(truth, color=GREY, linestyle=":", label="true value")
+    ax.axvline(truth, ymax=0.8, color=GREY, linestyle=":", label="true value")
     axes_or_new(ax).set(xlabel="estimate of β₂", ylabel="density", ylim=(0, 1.3 * ax.get_ylim()[1]))
     set_title(ax, "Ignoring the dispersion submodel", model)
     ax.legend(frameon=False, fontsize="small", loc="upper left")

@@ -47,6 +47,10 @@ class Found:
         return leaders[ranked(self.judge.loss(leaders), leaders.masks)[:1]]
 
 
+def _is_crowded(problem: Problem, space: Space) -> bool:
+    return bool(is_crowded(problem, space.masks(space.kept | space.free)))
+
+
 def choose_search(wanted: str, problem: Problem, space: Space, criterion: Criterion) -> str:
     if not isinstance(criterion, Penalised):
         if wanted == "bound":
@@ -58,8 +62,7 @@ def choose_search(wanted: str, problem: Problem, space: Space, criterion: Criter
     if wanted != "auto":
         return wanted
     # Bounds come from the large models. Few rows make those useless, and few allowed terms make them loose.
-    largest = space.kept | space.free
-    weak = problem.nobs < 3 * space.masks(largest).sum() or not space.within_limits(largest)
+    weak = _is_crowded(problem, space) or not space.within_limits(space.kept | space.free)
     quick = seconds_for(problem, space.size) < (_WORTH_A_WARNING if weak else _QUICK_ANYWAY)
     return "exhaustive" if quick else "bound"
 
@@ -69,15 +72,21 @@ def announce(search: str, problem: Problem, space: Space, job: Job) -> None:
     if job.deadline < np.inf:
         return
     advice = "method='two-step' and search='bound' are far quicker, and time_limit= stops a search early."
+    seconds = seconds_for(problem, space.size) / job.runner.workers
     if search == "bound":
-        if space.size > _LARGE_FOR_A_BOUND:
+        if seconds > _WORTH_A_WARNING and _is_crowded(problem, space):
+            _warn(
+                f"There are {space.size:,} models, and too few rows for the largest to give bounds, so the "
+                f"search may take as long as an exhaustive one: about {duration(seconds)} on CPUs. max_terms= "
+                "and method='two-step' are quicker, and time_limit= or Ctrl-C gives the best so far."
+            )
+        elif space.size > _LARGE_FOR_A_BOUND:
             _warn(
                 f"There are {space.size:,} models. A bound search of so many can take minutes or days. "
                 "top=1, a stricter criterion such as SIC, and method='two-step' are quicker, and time_limit= "
                 "or Ctrl-C gives the best so far."
             )
         return
-    seconds = seconds_for(problem, space.size) / job.runner.workers
     outlook = f"An exhaustive search of {space.size:,} models would take about {duration(seconds)} on CPUs"
     if space.size > _limits.MAX_EXHAUSTIVE_MODELS:
         raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
@@ -113,15 +122,14 @@ def _bound(judge: Judge, space: Space, job: Job, stage: str) -> Found:
     brancher = BranchAndBound(own, space, job.runner)
     state = job.drive(stage, Bounding, brancher.steps)
     finished, doubts = not len(state.nodes), state.n_rugged + state.n_false_bounds
+    gap = state.gap(own)
     # With a few rows for each column and several maxima in sight, no bound deserves trust. A small search
     # then fits every model, which lets each pass its discoveries to its neighbours.
-    crowded = is_crowded(judge.problem, space.masks(space.kept | space.free))
-    if finished and doubts and crowded and space.size <= _FEW_ENOUGH_TO_CONFIRM:
+    if finished and doubts and _is_crowded(judge.problem, space) and space.size <= _FEW_ENOUGH_TO_CONFIRM:
         found = _exhaust(judge, space, job, f"{stage}, confirming")
         if found.exact:
             return replace(found, judge=own, search="bound")
-        finished = False
-    gap = state.gap(own)
+        finished, gap = False, np.inf
     found = Found(own, "bound", state.tally, space.size, state.n_fitted, finished, gap, state.n_false_bounds)
     return _settled(found, space, job, rough=brancher.walks, rugged=state.rugged or doubts > 0)
 

@@ -133,6 +133,12 @@ def test_a_long_search_says_so_before_it_starts():
         jb.select("y ~ .", datasets.simulated(m=18), "joint", "R2_D3")
 
 
+@pytest.mark.filterwarnings("error::jaxbeta.JaxbetaWarning")
+def test_a_bound_search_with_too_few_rows_for_bounds_says_so_before_it_starts():
+    with pytest.raises(jb.JaxbetaWarning, match="too few rows for the largest to give bounds"):
+        jb.select("y ~ .", datasets.simulated(m=20), "joint")
+
+
 def test_progress_goes_to_standard_error_with_the_time_left(capsys):
     jb.select("y ~ .", datasets.simulated(), progress=True)
     shown = capsys.readouterr()
