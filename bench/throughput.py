@@ -1,6 +1,5 @@
 """Fits a second in an exhaustive search, beside the peer on a sample of the same models."""
 
-import importlib
 from functools import partial
 from unittest import mock
 
@@ -11,6 +10,8 @@ from bench import cases
 from bench.isolate import FIRST_RUN, ONE_THREAD, RUNS, isolated, medians, timed
 from bench.page import table
 from jaxbeta._engine.devices import cpu_cores
+from jaxbeta._run.runner import _Inline
+from jaxbeta._search.tally import Judge
 
 _PART = {"keep": ["x1", "x2"], "keep_dispersion": ["x1", "x2"]}
 CASES = {
@@ -26,11 +27,10 @@ CASES = {
 
 def search(rows: int | str, m: int, options: dict, warm: bool = True) -> dict:
     """Time a search, and note ℓ of some models of each chunk as the search itself found it."""
-    from jaxbeta._search.tally import Judge
-
     select = partial(jb.select, "y ~ .", cases.load(rows, m), "joint", search="exhaustive", **options)
     if warm:
-        select(time_limit=0, executor=_one_after_another())
+        # On this thread, so that no chunk of the warm-up is still running when the clock starts.
+        select(time_limit=0, executor=_Inline())
     sample, tally = [], Judge.tally
 
     def spy(judge, fits):
@@ -41,11 +41,6 @@ def search(rows: int | str, m: int, options: dict, warm: bool = True) -> dict:
         selection, seconds = timed(select)
     sampled = {name: np.concatenate([getattr(fits, name) for fits in sample]) for name in ("masks", "llf")}
     return sampled | {"seconds": seconds, "models": selection.n_models, "failed": selection.n_failed}
-
-
-def _one_after_another():
-    """So that no chunk of the warm-up is still running when the clock starts."""
-    return importlib.import_module("jaxbeta._run.runner")._Inline()
 
 
 def peer_loop(rows: int | str, m: int, masks: np.ndarray, link: str = "logit") -> dict:

@@ -26,7 +26,7 @@ def commands(script):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
@@ -42,6 +42,9 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
                 result = CliRunner().invoke(main, [name, *arguments], catch_exceptions=False)
                 assert result.exit_code == 0, result.output
     pyplot.close("all")
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+        assert shown in printed
 
 
 def test_every_link_between_pages_leads_somewhere():

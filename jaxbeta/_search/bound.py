@@ -111,12 +111,19 @@ class BranchAndBound:
             yield state(unknown)
         yield state(self._fitted(self._tree_for(order), unknown, path[0], np.inf))
 
+    def _take(self, tree: Tree, state: Bounding) -> np.ndarray:
+        nodes, budget = state.nodes, _WORK_PER_ROUND // (len(self._problem.weights) + 200)
+        urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
+        first = np.argsort(urgency, kind="stable")[: max(4, min(1024, budget))]
+        if state.rugged:
+            # Little is pruned before it is fitted, and each fit is dear, so count the children.
+            children = (nodes.has[first] & ~tree.decided(nodes[first])).sum(1).cumsum()
+            first = first[: 1 + np.searchsorted(children, budget // _COST_OF_RESTARTS)]
+        return np.isin(np.arange(len(nodes)), first)
+
     def _round(self, tree: Tree, state: Bounding) -> Bounding:
         # 1. Take some nodes.
-        nodes, taken = state.nodes, np.zeros(len(state.nodes), bool)
-        urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
-        work = (len(self._problem.weights) + 200) * (_COST_OF_RESTARTS if state.rugged else 1)
-        taken[np.argsort(urgency, kind="stable")[: max(4, min(1024, _WORK_PER_ROUND // work))]] = True
+        nodes, taken = state.nodes, self._take(tree, state)
         # 2. Fit their children, but none that cannot win or cannot have a maximum. A child that rises above
         # its parent shows the parent's bound to be false, so that parent is divided again without one.
         parents, seeds = nodes[taken], Seeds(partial(self._fit_many, state.rugged), state.seeds)

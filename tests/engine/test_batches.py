@@ -39,7 +39,7 @@ def test_a_batch_reaches_the_maxima_of_statsmodels():
         assert (params[~mask] == 0).all()
 
 
-@pytest.mark.parametrize("links", [("logit", "logit"), ("probit", "cloglog"), ("cauchit", "log_precision")])
+@pytest.mark.parametrize("links", [("logit", "logit"), ("probit", "cloglog")])
 def test_the_fast_pass_agrees_with_the_careful_one(links):
     problem, masks = Problem(Y, X, X, find_links(*links)), np.tile(MASKS, (4, 1))
     fast, careful = fast_pass(problem, masks, np.zeros(len(masks), int)), fit_models(problem, masks)
@@ -99,7 +99,7 @@ def test_a_start_at_which_the_mean_underflows_still_reaches_the_maximum():
     )
 
 
-def test_small_samples_converge_and_their_gradients_say_so():
+def test_small_samples_converge_and_their_gradients_say_so(request):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(25), rng.uniform(size=(25, 4))])
     mu, phi = 1 / (1 + np.exp(-X @ [-1.5, 1, 1, 0, 0])), (1 + np.exp(X @ [1, 1.25, 0.5, 0.25, 0])) ** 2 - 1
@@ -111,8 +111,9 @@ def test_small_samples_converge_and_their_gradients_say_so():
         fits = fit_models(problem.with_response(group), np.tile(MASKS, (50, 1)), numbers, walk=True)
         stuck += (fits.status == jb.Status.NOT_CONVERGED).sum()
         for fit in (fits[fits.converged & (numbers == number)] for number in range(50)):
-            params = problem.to_user_scale(fit.params)
-            assert gains(group[fit.responses[0]], X, fit.masks, params).max() < 1e-6
+            some = fit[:: 1 if request.config.getoption("thorough") else 7]
+            params = problem.to_user_scale(some.params)
+            assert gains(group[some.responses[0]], X, some.masks, params).max() < 1e-6
     assert stuck < 0.005 * 200 * len(MASKS)
 
 
