@@ -32,13 +32,18 @@ def _agreement(draws: pd.DataFrame, cells: pd.DataFrame, seconds: float) -> str:
     rest = cells.query("criterion != 'R2_HS'")
     distance = rest["difference"].abs()
     return (
-        f"The whole study, {first['n_fitted'].sum():,} fits, took **{seconds / 60:.1f} minutes** in one run, with "
+        f"The whole study, {first['n_fitted'].sum():,} fits, took "
+        f"**{seconds / 60:.1f} minutes** in one run, with "
         f"compilation, tables and figures. {first['n_failed'].sum():,} fits failed, and "
         f"{first['n_clipped'].sum():,} drawn values had to be moved off 0 or 1.\n\n"
-        f"Draw 0 has {_REPLICATIONS[0]:,} replications a cell, and draws 1 to 4 have {_REPLICATIONS[1]:,}. Leaving "
-        f"out `R2_HS`, the median distance from the {len(rest):,} published cells to our mean over the five draws "
-        f"is **{distance.median():.2f} points**, and {(distance <= 10).mean():.0%} are within 10. With it, the median "
-        f"over all {len(cells):,} is {cells['difference'].abs().median():.2f}. Within a cell, our own draws have a "
+        f"Draw 0 has {_REPLICATIONS[0]:,} replications a cell, and draws 1 "
+        f"to 4 have {_REPLICATIONS[1]:,}. Leaving "
+        f"out `R2_HS`, the median distance from the {len(rest):,} "
+        "published cells to our mean over the five draws "
+        f"is **{distance.median():.2f} points**, and "
+        f"{(distance <= 10).mean():.0%} are within 10. With it, the median "
+        f"over all {len(cells):,} is "
+        f"{cells['difference'].abs().median():.2f}. Within a cell, our own draws have a "
         f"median standard deviation of {rest['spread'].median():.2f} points."
     )
 
@@ -52,7 +57,8 @@ def _differences(cells: pd.DataFrame) -> str:
                 outside = ((group["published"] < group["least"]) | (group["published"] > group["most"])).sum()
                 rows.append([approach, value, f"{median:+.1f}", f"{outside} of {len(group)}"])
     return (
-        f"Every row or column of a published table whose median difference is over {_SYSTEMATIC:g} points:\n\n"
+        "Every row or column of a published table whose median "
+        f"difference is over {_SYSTEMATIC:g} points:\n\n"
         + table(["table", "row or column", "ours less published", "cells outside our five draws"], rows, 2)
     )
 
@@ -108,7 +114,8 @@ def section() -> str:
             "![Percent correct against n in draw 0, with the published values dotted](paper.png)\n",
             _differences(cells),
             f"## Two-step against joint selection, in figures\n\n{_claim(cells)}",
-            "## Every cell\n\nOur mean percent correct over the five draws, with the published value in brackets.\n",
+            "## Every cell\n\nOur mean percent correct over the five draws, "
+            "with the published value in brackets.\n",
             _tables(cells),
         ]
     )

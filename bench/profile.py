@@ -126,7 +126,8 @@ def section() -> str:
         for key, name in parts.items()
     ]
     return table(["part", "µs a model", "µs at peak arithmetic"], rows) + (
-        f"\nPeak is a large matrix product on the same core: {run['single'] / 1e3:.0f} GFLOP/s in float32 and "
+        "\nPeak is a large matrix product on the same core: "
+        f"{run['single'] / 1e3:.0f} GFLOP/s in float32 and "
         f"{run['double'] / 1e3:.0f} in float64. The last column counts a division or an exponential as one "
         "operation at most, so no program could reach it for the rows."
     )

@@ -2,7 +2,7 @@
 
 import jaxbeta as jb
 from bench import cases
-from bench.isolate import RUNS, isolated, medians, timed
+from bench.isolate import FIRST_RUN, RUNS, isolated, medians, timed
 from bench.page import table
 from bench.throughput import search
 
@@ -43,11 +43,18 @@ def million() -> str:
     return table(["", "seconds", "peak GiB", "ℓ"], rows) + ratio
 
 
+def _compile(m: int) -> dict:
+    jb.select("y ~ .", cases.load(200, m), "joint", search="exhaustive", time_limit=0)
+    return {}
+
+
 def memory() -> str:
-    small, large = (isolated(search, 200, m, {}) for m in (10, 12))
-    rows = [
-        [m, f"{run['models']:,}", f"{run['seconds']:.0f}", f"{run['gib']:.3f}"]
-        for m, run in ((10, small), (12, large))
-    ]
-    growth = f"\nSixteen times the models changes the peak by {large['gib'] / small['gib'] - 1:+.0%}, in one run each."
-    return table(["m", "models", "seconds", "peak GiB"], rows) + growth
+    rows, peaks = [], []
+    for m in (10, 12):
+        isolated(_compile, m)
+        compiling, run = isolated(_compile, m, env=FIRST_RUN), isolated(search, 200, m, {})
+        rows.append([m, f"{run['models']:,}", f"{run['gib']:.3f}", f"{compiling['gib']:.3f}"])
+        peaks.append(run["gib"])
+    return table(["m", "models", "peak GiB", "peak GiB of a process that compiles"], rows) + (
+        f"\nSixteen times the models changes the peak by {peaks[1] / peaks[0] - 1:+.0%}, in one run each."
+    )

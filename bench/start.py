@@ -22,7 +22,8 @@ y, X = data["y"].to_numpy(), data.assign(y=1.0).to_numpy()
 subsets = [[0, *chosen] for size in range(6) for chosen in itertools.combinations(range(1, 6), size)]
 for mean, dispersion in [(each, [0]) for each in subsets] + [([0, 2, 4, 5], each) for each in subsets]:
     try:
-        BetaModel(y, X[:, mean], X[:, dispersion]).fit(method="newton", skip_hessian=True, disp=False, maxiter=35)
+        model = BetaModel(y, X[:, mean], X[:, dispersion])
+        model.fit(method="newton", skip_hessian=True, disp=False, maxiter=35)
     except Exception:
         pass
 """

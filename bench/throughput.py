@@ -92,9 +92,11 @@ def section() -> str:
     ]
     standard, _, _, thousands, part, most, _ = (row["seconds"] for row in results.values())
     return table(["case", *(heading for heading, _ in formats.values())], rows) + (
-        f"\nWith nothing cached, the standard case takes {cold['seconds']:.1f} s from the call to the answer, so "
+        "\nWith nothing cached, the standard case takes "
+        f"{cold['seconds']:.1f} s from the call to the answer, so "
         f"compilation and imports add {cold['seconds'] - standard:.1f} s. Ten times the rows takes "
-        f"{thousands / standard:.1f} times as long from 200 to 2,000, and {most / part:.1f} times from 2,000 to 20,000."
+        f"{thousands / standard:.1f} times as long from 200 to 2,000, and "
+        f"{most / part:.1f} times from 2,000 to 20,000."
     )
 
 
@@ -118,6 +120,8 @@ def study() -> str:
         peer = isolated(_peer_on_cell, ours.pop("data"), env=ONE_THREAD)["rate"]
         runs.append(ours | {"peer": peer, "ratio": ours["rate"] / (peer * cpu_cores())})
     return (
-        "Model 1 at n = 100, with 5,000 replications of 256 models, takes {seconds:.1f} s: {rate:,.0f} fits a second. "
-        "The peer's loop over one replication makes {peer:.0f} a second on one core. The ratio is **{ratio:.0f}×**."
+        "Model 1 at n = 100, with 5,000 replications of 256 models, takes "
+        "{seconds:.1f} s: {rate:,.0f} fits a second. "
+        "The peer's loop over one replication makes {peer:.0f} a second on "
+        "one core. The ratio is **{ratio:.0f}×**."
     ).format(**medians(runs))

@@ -77,7 +77,8 @@ def announce(search: str, problem: Problem, space: Space, job: Job) -> None:
         if seconds > _WORTH_A_WARNING and _is_crowded(problem, space):
             _warn(
                 f"There are {space.size:,} models, and too few rows for the largest to give bounds, so the "
-                f"search may take as long as an exhaustive one: about {duration(seconds)} on CPUs. max_terms= "
+                "search may take as long as an exhaustive one: about "
+                f"{duration(seconds)} on CPUs. max_terms= "
                 "and method='two-step' are quicker, and time_limit= or Ctrl-C gives the best so far."
             )
         elif space.size > _LARGE_FOR_A_BOUND:
