@@ -19,8 +19,7 @@ BLOCK = re.compile(r"^(<!-- not run: .* -->\n)?```(python|sh)\n((?s:.*?))^```", 
 
 
 def commands(script):
-    lines = (shlex.split(line, comments=True) for line in script.replace("\\\n", " ").splitlines())
-    return [words[1:] for words in lines if words[:1] == ["jaxbeta"]]
+    return [shlex.split(line)[1:] for line in script.splitlines() if line.startswith("jaxbeta ")]
 
 
 @pytest.mark.parametrize(

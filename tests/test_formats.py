@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "formats"
 
 
 def data():
-    return pd.read_csv(FOLDER / "data.csv", float_precision="round_trip")
+    return pd.read_csv(FOLDER / "data.csv")
 
 
 RESULTS = {
