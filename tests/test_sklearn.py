@@ -79,5 +79,5 @@ def test_misuse_is_refused_with_its_cause():
 def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     monkeypatch.delitem(sys.modules, "jaxbeta.sklearn")
-    with pytest.raises(ImportError, match=r"jaxbeta\[sklearn\]"):
+    with pytest.raises(ImportError, match="sklearn extra"):
         importlib.import_module("jaxbeta.sklearn")

@@ -207,6 +207,7 @@ def test_a_formula_that_explodes_is_refused_before_it_is_built(formula):
         build_design(formula, simulated(600, 32), search=True)
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 copies a frame whenever columns are taken from it")
 def test_a_search_holds_one_copy_of_the_columns():
     frame = simulated(100_000, 20)
     tracemalloc.start()

@@ -84,7 +84,7 @@ def test_every_form_of_a_table_gives_the_same_design_to_the_bit(table, tmp_path,
     ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_cells_are_read_as_they_were_meant(read, content, flags, x):
-    np.testing.assert_equal(read(content, **flags)["x"].tolist(), x)
+    np.testing.assert_equal([np.nan if cell is None else cell for cell in read(content, **flags)["x"]], x)
 
 
 @pytest.mark.parametrize(
