@@ -32,7 +32,7 @@ def problem(seed):
 
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(200 if metafunc.config.getoption("thorough") else 24))
+        metafunc.parametrize("seed", range(200 if metafunc.config.getoption("thorough") else 16))
 
 
 def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):

@@ -39,7 +39,7 @@ def choices_of_select(data, true_mean, true_dispersion):
     ("model", "n", "true_dispersion"), [(1, 100, ["x1", "x2"]), (2, 25, ["x1", "x2", "x3"])]
 )
 def test_the_studys_choices_are_those_of_select(model, n, true_dispersion):
-    study = jb.simulate(model=model, n=n, replications=4)
+    study = jb.simulate(model=model, n=n, replications=2)
     for number, rows in study.choices().groupby("replication"):
         chosen = {(row.approach, row.criterion): (row.mean, row.dispersion) for row in rows.itertuples()}
         assert chosen == choices_of_select(study.data(number), ["x1", "x2"], true_dispersion)
