@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import erfc, log_ndtr
 
 from jaxbeta._engine.special import log, log1p
-from jaxbeta._errors import unknown_name
+from jaxbeta._errors import InputError, unknown_name
 
 Pair = Callable[[Array], tuple[Array, Array]]
 
@@ -157,6 +157,12 @@ def find_links(link: str, dispersion_link: str) -> Links:
     mean_name, dispersion_name = ("cauchit" if name == "cauchy" else name for name in (link, dispersion_link))
     if not isinstance(mean_name, str) or mean_name not in MEAN_LINKS:
         raise unknown_name("link", link, MEAN_LINKS)
+    if isinstance(dispersion_name, str) and dispersion_name.casefold() == "log":
+        raise InputError(
+            "The dispersion link 'log' could mean log φ or log σ. For log φ, as in betareg and statsmodels, "
+            "write 'log_precision'. σ lies in (0, 1), so its links are "
+            f"{', '.join(map(repr, MEAN_LINKS))}."
+        )
     if not isinstance(dispersion_name, str) or dispersion_name not in DISPERSION_LINKS:
         raise unknown_name("dispersion link", dispersion_link, DISPERSION_LINKS)
     return Links(MEAN_LINKS[mean_name], DISPERSION_LINKS[dispersion_name])

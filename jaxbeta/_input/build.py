@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta import _limits
+from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
 from jaxbeta._input.expressions import quote
@@ -21,23 +22,36 @@ from jaxbeta._input.table import (
     counted,
     get_column,
     is_percent_text,
-    name_rows,
     refuse_numbers_as_text,
     take_rows,
 )
 from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns, name_columns
+from jaxbeta._input.weights import WEIGHTS_KINDS, read_weights, scale_weights, warn_unless_counts
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?(names?)?|Unnamed: \d+)|.*[a-z]I[dD]")
 
 
 def build_design(
-    formula: str, data: Any, *, weights: Any = None, boundary: str = "error", search: bool = False
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    weights_kind: str | None = None,
+    boundary: str = "error",
+    search: bool = False,
 ) -> Design:
     """The arrays of `y ~ mean | dispersion` on the usable rows of `data`.
 
     For a `search`, a formula without `|` has the same terms in both submodels, and the full model may be
     rank-deficient or too large for the rows, since only some of its subsets need to be fitted.
+
+    `weights_kind` is "frequency" (a weight counts observations) or "relative" (the weights are scaled to
+    mean 1, so n counts rows). None is "frequency", with a warning if the weights do not look like counts.
+    Public functions default to None and pass on what the user gave. Code that builds a design again from
+    an earlier one passes that design's `weights_kind`, which is never None, and so warns only once.
     """
+    if weights_kind is not None:
+        one_of("weights_kind", weights_kind, WEIGHTS_KINDS)
     if boundary not in BOUNDARIES:
         raise unknown_name("boundary", boundary, BOUNDARIES)
     frame = as_frame(data)
@@ -58,9 +72,10 @@ def build_design(
 
     # 2. Drop rows, once, before anything is learnt from them.
     columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
-    case_weights = _read_weights(weights, frame)
+    case_weights = read_weights(weights, frame)
     kept, dropped = _usable_rows(columns, case_weights)
-    rows, case_weights = take_rows(columns, frame.index, kept), case_weights[kept]
+    rows = take_rows(columns, frame.index, kept)
+    case_weights, weights_note = scale_weights(case_weights[kept], weights_kind)
     nobs = total_weight(case_weights)
     notes = (
         [f"Dropped {len(frame) - len(rows):,} of {len(frame):,} rows: {_reasons(dropped)}."]
@@ -115,44 +130,15 @@ def build_design(
         data=rows[list(variables_of(expressions))],
         dropped=dropped,
         squeezed=squeeze_note is not None,
-        notes=(*notes, squeeze_note) if squeeze_note else tuple(notes),
+        notes=tuple(filter(None, (*notes, weights_note, squeeze_note))),
+        weights_kind=weights_kind or "frequency",
     )
     if not search:
         refuse_rank_deficient(design.mean, "mean")
         refuse_rank_deficient(design.dispersion, "dispersion")
+    if weights_kind is None:
+        warn_unless_counts(case_weights)
     return design
-
-
-def _read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(frame))
-    if isinstance(weights, str):
-        column, subject = get_column(frame, weights), f"The weights in column {weights!r}"
-    else:
-        if (
-            isinstance(weights, pd.Series)
-            and weights.index.is_unique
-            and frame.index.isin(weights.index).all()
-        ):
-            weights = weights.reindex(frame.index)
-        values = np.asarray(weights, dtype=None if hasattr(weights, "dtype") else object)
-        if values.shape != (len(frame),):
-            raise InputError(
-                f"The weights have shape {values.shape}, but the data have {counted(len(frame), 'row')}. "
-                "Give one weight for each row, or the name of a column."
-            )
-        column, subject = get_column(pd.DataFrame({"weights": values}, frame.index), "weights"), "The weights"
-    if column.dtype.kind not in "fiub":
-        refuse_numbers_as_text(column, str(column.name))
-        raise InputError(f"{subject} must be numbers, not {column.dtype} values.")
-    values = column.to_numpy(np.float64)
-    for problem, found in (("negative", values < 0), ("infinite", np.isinf(values))):
-        if found.any():
-            raise InputError(
-                f"{subject} are {problem} in {name_rows(frame.index, found)}. Give how many observations "
-                "each row stands for, or 0 to drop it."
-            )
-    return values
 
 
 def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
@@ -177,6 +163,8 @@ def _reasons(dropped: Mapping[str, int]) -> str:
 
 def _describe_n(nobs: float, rows: int, notes: Sequence[str]) -> str:
     weighted = "" if nobs == rows else ", the sum of the weights, which count observations"
+    if nobs < rows:
+        weighted += ' unless weights_kind="relative"'
     return " ".join([f"there are only n = {nobs:g}{weighted}.", *notes])
 
 

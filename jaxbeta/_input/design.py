@@ -100,6 +100,7 @@ class Design:
     dropped: dict[str, int]  # each dropped row counts once, under its first reason
     squeezed: bool
     notes: tuple[str, ...]
+    weights_kind: str = "frequency"  # or "relative", when `weights` have been scaled to mean 1
     trusted: bool = True  # False when the formula comes from a file and not from the user
 
     @property

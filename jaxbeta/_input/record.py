@@ -41,6 +41,7 @@ def design_to_record(design: Design) -> tuple[Meta, Arrays]:
         "dropped": [[reason, count] for reason, count in design.dropped.items()],
         "squeezed": design.squeezed,
         "notes": list(design.notes),
+        "weights_kind": design.weights_kind,
     }
     return meta, arrays
 
@@ -66,6 +67,7 @@ def design_from_record(
             dropped=dict(meta["dropped"]),
             squeezed=meta["squeezed"],
             notes=tuple(meta["notes"]),
+            weights_kind=meta.get("weights_kind", "frequency"),
             trusted=trust_formula,
         )
         for submodel in (design.mean, design.dispersion):
