@@ -8,6 +8,7 @@ LAYERS = [
     "_errors",
     "_limits",
     "_arguments",
+    "_writing",
     "_summary",
     "_engine",
     "_criteria",

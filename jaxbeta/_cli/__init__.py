@@ -9,7 +9,7 @@ import click
 
 import jaxbeta
 from jaxbeta._cli import models, studies, timing
-from jaxbeta._cli.output import in_flags
+from jaxbeta._cli.output import in_flags, show_warning
 
 
 class _BadInput(click.ClickException):
@@ -22,7 +22,7 @@ class _Commands(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {in_flags(message)}", err=True)
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             try:
                 return super().invoke(context)
             except jaxbeta.InputError as error:

@@ -1,5 +1,6 @@
 """The commands that fit, select and predict."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import click
 
 import jaxbeta as jb
 from jaxbeta._cli import options
-from jaxbeta._cli.output import fit_document, print_json, selection_document
+from jaxbeta._cli.output import fit_document, selection_document, show, show_and_write, to_json
 
 _save = click.option("--save", type=options.OUTPUT, help="Store the result, for `jaxbeta predict`.")
 
@@ -18,8 +19,8 @@ def demo() -> None:
     """Select a model for simulated data."""
     from jaxbeta._timing.standard import standard_case
 
-    click.echo("Simulated data: 200 rows and 6 candidates. The true model is x1 + x2 + x3 | x1 + x2.\n")
-    _print_selection(jb.select("y ~ .", standard_case(m=6), method="joint"))
+    show("Simulated data: 200 rows and 6 candidates. The true model is x1 + x2 + x3 | x1 + x2.\n")
+    show(_summaries(jb.select("y ~ .", standard_case(m=6), method="joint")))
 
 
 @click.command()
@@ -37,14 +38,14 @@ def fit(cov: str, save: Path | None, as_json: bool, **arguments: Any) -> None:
     from jaxbeta._model.checks import run_checks
     from jaxbeta._summary import Summary
 
+    def text() -> str:
+        checks = run_checks(result)
+        if as_json:
+            return to_json(fit_document(result) | {"tests": checks.results})
+        return f"{result.summary(cov=cov)}\n\n{Summary('Tests', checks.blocks())}"
+
     result = jb.fit(**arguments)
-    checks = run_checks(result)
-    if as_json:
-        print_json(fit_document(result) | {"tests": checks.results})
-    else:
-        click.echo(f"{result.summary(cov=cov)}\n\n{Summary('Tests', checks.blocks())}")
-    if save:
-        result.save(save)
+    show_and_write(text, (save, result.save))
     sys.exit(0 if result.converged else 1)
 
 
@@ -69,21 +70,20 @@ def select(
     """
     from jaxbeta._input.export import write_csv
 
-    selection = jb.select(**arguments)
-    if as_json:
-        print_json(selection_document(selection))
-    else:
-        _print_selection(selection)
-    if save:
-        selection.save(save)
-    if table:
+    def write_table(path: Path) -> None:
         best = selection.table()
         terms = {
             side: best[side].map(lambda names: " + ".join(names) or "1") for side in ("mean", "dispersion")
         }
-        write_csv(best.assign(**terms), table)
-    if report:
-        selection.report(report)
+        write_csv(best.assign(**terms), path)
+
+    selection = jb.select(**arguments)
+    show_and_write(
+        lambda: to_json(selection_document(selection)) if as_json else _summaries(selection),
+        (save, selection.save),
+        (table, write_table),
+        (report, selection.report),
+    )
 
 
 @click.command()
@@ -120,11 +120,13 @@ def predict(
         columns.append(model.predict(data, "quantile", q=quantiles).add_prefix("quantile_"))
     if alpha is not None:
         columns.append(model.predict_interval(data, alpha=alpha))
-    write_csv(pd.concat(columns, axis=1), out or sys.stdout)
+    printed = io.StringIO()
+    write_csv(pd.concat(columns, axis=1), out or printed)
+    show(printed.getvalue(), newline=False)
 
 
-def _print_selection(selection: "jb.Selection") -> None:
-    click.echo(f"{selection.summary()}\n\n{selection.best.summary()}")
+def _summaries(selection: "jb.Selection") -> str:
+    return f"{selection.summary()}\n\n{selection.best.summary()}"
 
 
 COMMANDS = [demo, fit, select, predict]

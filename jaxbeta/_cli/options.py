@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import click
 
 from jaxbeta._errors import InputError
+from jaxbeta._writing import check_writable
 
 Command = Callable[..., Any]
 _READING = ("delimiter", "decimal", "encoding", "header_row", "sheet", "na_values")
@@ -21,10 +23,8 @@ class _Output(click.ParamType):
     name = "path"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
-        path = Path(value)
-        if path.is_dir() or not path.parent.is_dir():
-            self.fail(f"{value!r} must name a file in a folder that exists.", param, ctx)
-        return path
+        check_writable(value, "file")
+        return Path(value)
 
 
 class _Numbers(click.ParamType):
@@ -46,7 +46,7 @@ def group(*decorators: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 
 def _refuse_overwriting(options: dict[str, Any]) -> None:
-    named = [value.resolve() for value in options.values() if isinstance(value, Path)]
+    named = [Path(os.path.realpath(value)) for value in options.values() if isinstance(value, Path)]
     for path in named:
         if named.count(path) > 1:
             raise InputError(

@@ -1,11 +1,21 @@
-"""Results as JSON, and messages in the command's own terms."""
+"""Results as text or JSON, and messages in the command's own terms."""
 
+import contextlib
+import errno
 import json
 import math
+import os
 import re
-from typing import TYPE_CHECKING, Any
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
+
+from jaxbeta._errors import InputError
+from jaxbeta._writing import deliver
 
 if TYPE_CHECKING:
     from jaxbeta import Fit, Selection
@@ -24,6 +34,34 @@ def in_flags(message: object) -> str:
     return f"{message} (As flags: {', '.join(dict.fromkeys(flags))}.)" if flags else str(message)
 
 
+def show(text: object, *, newline: bool = True) -> None:
+    """Print a result. A reader that has left, as `head` does, is no error."""
+    try:
+        click.echo(text, nl=newline)
+    except OSError as error:
+        _discard(sys.stdout)
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the latter is Windows's word for it
+            raise InputError(f"Cannot write to standard output: {error.strerror}. Redirect it.") from error
+
+
+def show_warning(message: object, *_: object) -> None:
+    try:
+        click.echo(f"Warning: {in_flags(message)}", err=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Python would otherwise try again as it exits, and fail the command."""
+    with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def show_and_write(text: Callable[[], object], *files: tuple[Path | None, Callable[[Path], object]]) -> None:
+    """Print the text, and write each file that was asked for. None of them depends on another's success."""
+    deliver([lambda: show(text()), *(partial(write, path) for path, write in files if path)])
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
@@ -34,9 +72,9 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(document: dict[str, Any]) -> None:
+def to_json(document: dict[str, Any]) -> str:
     """Data frames become lists of records, and NaN becomes null."""
-    click.echo(json.dumps(_plain(document), indent=2, allow_nan=False))
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
 
 
 def fit_document(fit: "Fit") -> dict[str, Any]:

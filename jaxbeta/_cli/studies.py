@@ -7,7 +7,7 @@ import click
 
 import jaxbeta as jb
 from jaxbeta._cli import options
-from jaxbeta._cli.output import print_json
+from jaxbeta._cli.output import show, show_and_write, to_json
 
 _contest = options.group(
     click.option(
@@ -32,13 +32,11 @@ def _run_study(function: Any, approaches: tuple, table: Path | None, as_json: bo
     from jaxbeta._input.export import write_csv
 
     study = function(**arguments, **({"approaches": approaches} if approaches else {}))
-    if as_json:
-        names = ("replications", "n_fitted", "n_failed", "n_clipped", "frequencies")
-        print_json({name: getattr(study, name) for name in names})
-    else:
-        click.echo(study.summary())
-    if table:
-        write_csv(study.frequencies, table)
+    names = ("replications", "n_fitted", "n_failed", "n_clipped", "frequencies")
+    show_and_write(
+        lambda: to_json({name: getattr(study, name) for name in names}) if as_json else study.summary(),
+        (table, lambda path: write_csv(study.frequencies, path)),
+    )
 
 
 @click.command()
@@ -88,12 +86,8 @@ def advise(**arguments: Any) -> None:
 def stability(as_json: bool, **arguments: Any) -> None:
     """How stable is my choice? Select again on bootstrap samples."""
     result = jb.stability(**arguments)
-    if as_json:
-        print_json(
-            {name: getattr(result, name) for name in ("replications", "n_no_choice", "terms", "models")}
-        )
-    else:
-        click.echo(result.summary())
+    names = ("replications", "n_no_choice", "terms", "models")
+    show(to_json({name: getattr(result, name) for name in names}) if as_json else result.summary())
 
 
 @click.command()
@@ -105,7 +99,7 @@ def paper(folder: Path, **arguments: Any) -> None:
     results = jb.reproduce_paper(folder, **arguments)
     cells = results.drop_duplicates(["model", "n"])
     distance = (results["percent_correct"] - results["published"]).abs()
-    click.echo(
+    show(
         f"{cells['n_fitted'].sum():,} fits, of which {cells['n_failed'].sum():,} failed. The median distance "
         f"to the {len(results):,} published values is {distance.median():.1f} points. See {folder}."
     )

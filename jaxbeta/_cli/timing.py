@@ -8,7 +8,7 @@ import click
 
 import jaxbeta as jb
 from jaxbeta._cli import options
-from jaxbeta._cli.output import print_json
+from jaxbeta._cli.output import show, show_and_write, to_json
 
 
 @click.command()
@@ -23,21 +23,16 @@ from jaxbeta._cli.output import print_json
 @options.as_json
 def bench(plot: Path | None, as_json: bool, **arguments: Any) -> None:
     """Compare the cost of joint and two-step selection, on simulated data or on FILE."""
+    from jaxbeta._plots.study import save_costs
     from jaxbeta._timing.costs import summarise_costs
 
     if plot and plot.suffix not in (".png", ".svg", ".pdf"):
         raise jb.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name!r} does not.")
     comparison = jb.compare_costs(**arguments)
-    if as_json:
-        print_json({"costs": comparison})
-    else:
-        click.echo(summarise_costs(comparison))
-    if plot:
-        from matplotlib.figure import Figure
-
-        figure = Figure((10, 4), layout="constrained")
-        jb.plots.costs(comparison, ax=figure.subplots(1, 2))
-        figure.savefig(plot)
+    show_and_write(
+        lambda: to_json({"costs": comparison}) if as_json else summarise_costs(comparison),
+        (plot, lambda path: save_costs(comparison, path)),
+    )
 
 
 @click.command()
@@ -50,7 +45,7 @@ def check(candidates: int) -> None:
     from jaxbeta._timing.check import check_machine
 
     findings, accurate = check_machine(candidates)
-    click.echo(findings)
+    show(findings)
     sys.exit(0 if accurate else 1)
 
 

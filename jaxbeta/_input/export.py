@@ -3,12 +3,11 @@
 import csv
 import os
 import re
-from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
 
-from jaxbeta._errors import InputError
+from jaxbeta._writing import write_text
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@－＝＋＠]")
 
@@ -22,13 +21,10 @@ def write_csv(frame: pd.DataFrame, target: str | os.PathLike[str] | TextIO) -> N
     header = [_as_text(str(name)) for name in frame.columns]
     # Quotes around all text keep a carriage return or a semicolon from starting a new cell.
     text = safe.to_csv(header=header, index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    if not isinstance(target, str | os.PathLike):
+    if isinstance(target, str | os.PathLike):
+        write_text(target, "table", text)
+    else:
         target.write(text)
-        return
-    try:
-        Path(target).write_text(text, "utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"Cannot write {os.fspath(target)}: {error.strerror}. Check the path.") from error
 
 
 def _as_text(cell: Any) -> Any:

@@ -11,15 +11,16 @@ from matplotlib.figure import Figure
 
 from jaxbeta._errors import InputError
 from jaxbeta._plots.canvas import GREY, PALETTE, SIZE, axes_or_new, grid_or_new, literal, set_title
+from jaxbeta._writing import replacing
 
-_BEST_JOINT = ("R2_D3", "R2_LRw5", "SIC", "HQ")
+BEST_JOINT = ("R2_D3", "R2_LRw5", "SIC", "HQ")
 # The paper's advice for small samples and for large.
-_BEST_OF_BOTH = ("PS1", "PS4", "R2_LRw5", "HQ")
+BEST_OF_BOTH = ("PS1", "PS4", "R2_LRw5", "HQ")
 _MARKERS = "osD^v<>"
 
 
 def percent_correct(
-    results: pd.DataFrame, criteria: Sequence[str] = _BEST_JOINT, *, ax: Any = None
+    results: pd.DataFrame, criteria: Sequence[str] = BEST_JOINT, *, ax: Any = None
 ) -> np.ndarray:
     """Percent correct against n, with a panel for each model, from the frame of `reproduce_paper`.
 
@@ -78,13 +79,24 @@ def _slope_densities(slopes: pd.DataFrame, truth: float, model: str, ax: Axes) -
     ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
-def save_paper_figures(
-    folder: Path, results: pd.DataFrame, slopes: pd.DataFrame, truth: float, model: str
-) -> None:
-    for name, criteria in (("joint", _BEST_JOINT), ("two_step_and_joint", _BEST_OF_BOTH)):
-        figure = Figure((9, 6.5), layout="constrained")
-        percent_correct(results, criteria, ax=figure.subplots(2, 2))
-        figure.savefig(folder / f"figure_{name}.png")
+def save_percent_correct(results: pd.DataFrame, criteria: Sequence[str], path: Path) -> None:
+    figure = Figure((9, 6.5), layout="constrained")
+    percent_correct(results, criteria, ax=figure.subplots(2, 2))
+    _save(figure, path)
+
+
+def save_slope_densities(slopes: pd.DataFrame, truth: float, model: str, path: Path) -> None:
     figure = Figure(SIZE, layout="constrained")
     _slope_densities(slopes, truth, model, figure.subplots())
-    figure.savefig(folder / "figure_slope_density.png")
+    _save(figure, path)
+
+
+def save_costs(comparison: pd.DataFrame, path: Path) -> None:
+    figure = Figure((10, 4), layout="constrained")
+    costs(comparison, ax=figure.subplots(1, 2))
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with replacing(path, "figure") as file:
+        figure.savefig(file, format=path.suffix[1:])

@@ -1,6 +1,5 @@
 """What the report says, and in which order."""
 
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -8,7 +7,6 @@ import jinja2
 import pandas as pd
 
 from jaxbeta import __version__
-from jaxbeta._errors import InputError
 from jaxbeta._model.checks import run_checks
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures
@@ -16,24 +14,12 @@ from jaxbeta._report.figures import Image
 from jaxbeta._selection.describe import stopped_early
 from jaxbeta._selection.selection import Selection
 from jaxbeta._summary import Block, Facts, Note, Table
+from jaxbeta._writing import check_writable, write_text
 
 
 def write_report(selection: Selection, path: str | Path) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The report needs the path of a file, such as 'report.html', not {path!r}.")
-    path = Path(path)
-    try:
-        # A wrong path should not wait for the plots. Appending leaves an old report whole until then.
-        existed = path.exists()
-        path.open("a").close()
-        if not existed:
-            path.resolve().unlink()
-        path.write_text(_render(selection), "utf-8")
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the report {str(path)!r}: {error.strerror}. Name a file in a folder that exists "
-            "and that you may write to."
-        ) from error
+    check_writable(path, "report")  # a wrong path should not wait for the plots
+    write_text(path, "report", _render(selection))
 
 
 def _render(selection: Selection) -> str:

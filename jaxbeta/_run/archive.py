@@ -5,9 +5,7 @@ docs/file-formats.md describes it. Nothing in it is code, and nothing is unpickl
 
 import dataclasses
 import json
-import os
 import typing
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxbeta._errors import InputError
+from jaxbeta._writing import replacing
 
 Arrays = dict[str, np.ndarray]
 Record = TypeVar("Record")
@@ -24,43 +23,32 @@ Record = TypeVar("Record")
 VERSIONS = {"result": 1, "checkpoint": 1}
 _DOCUMENT = "meta.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, RuntimeError)
+# We do not compress, but a user may have. Past both of these, a file is built to exhaust memory.
+_MOST_EXPANSION, _BYTES_ALWAYS_READ = 20, 2**26
 
 
 def write_archive(path: Path, kind: str, meta: Mapping[str, Any], arrays: Arrays) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file or the new, never half of one."""
     document = {"format": f"jaxbeta {kind}", "version": VERSIONS[kind], **meta}
-    draft = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.part"
-    try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the {kind} {str(path)!r}: {error.strerror}. Name a file in a folder that exists "
-            "and has room."
-        ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+    with replacing(path, kind) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
     try:
         with zipfile.ZipFile(path) as archive:
-            meta = json.loads(archive.read(_DOCUMENT))
+            _check_expansion(path, kind, archive.infolist())
+            with archive.open(_DOCUMENT) as member:
+                meta = json.loads(member.read(archive.getinfo(_DOCUMENT).file_size))
             _check_format(path, kind, meta)
             arrays = {}
-            for name in archive.namelist():
-                if name.endswith(".npy"):
-                    with archive.open(name) as member:
-                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                        member.read()  # to the end, where zipfile compares the checksum
+            for entry in archive.infolist():
+                if entry.filename.endswith(".npy"):
+                    with archive.open(entry) as member:
+                        arrays[entry.filename[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                        member.read(entry.file_size)  # to the end, where zipfile compares the checksum
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -77,6 +65,18 @@ def damaged(path: Path, kind: str, cause: Exception) -> InputError:
         f"{str(path)!r} is truncated or damaged, or is not a jaxbeta {kind} ({cause}). It has been left as "
         "it is. Restore it from a copy, or use another path."
     )
+
+
+def _check_expansion(path: Path, kind: str, entries: list[zipfile.ZipInfo]) -> None:
+    """zipfile holds a deflated member to its declared size as it reads, but not one packed another way."""
+    if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
+        raise ValueError("it is compressed by another method than deflate")
+    size = sum(entry.file_size for entry in entries)
+    if size > max(_BYTES_ALWAYS_READ, _MOST_EXPANSION * path.stat().st_size):
+        raise InputError(
+            f"{str(path)!r} expands to {size:,} bytes, past the limit of {_MOST_EXPANSION} times its size. "
+            f"jaxbeta does not compress a {kind}. If you trust this one, zip it again without compression."
+        )
 
 
 def _check_format(path: Path, kind: str, meta: dict[str, Any]) -> None:

@@ -4,13 +4,14 @@ import hashlib
 import json
 import os
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxbeta._errors import InputError
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.archive import (
     Arrays,
     Record,
@@ -21,6 +22,7 @@ from jaxbeta._run.archive import (
     within,
     write_archive,
 )
+from jaxbeta._writing import check_writable
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_OF_TIME = 0.02
@@ -44,12 +46,13 @@ class Checkpoint:
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
         self._path, self._identity = Path(path), json.loads(json.dumps(identity))
         self._arrays: Arrays = {}
-        self._due = 0.0
+        self._due, self._failing = 0.0, False
+        check_writable(self._path, "checkpoint")  # now, so that a bad path costs no work
         if self._path.exists():
             meta, self._arrays = read_archive(self._path, "checkpoint")
             self._refuse_another_job(meta.get("identity", {}))
         else:
-            self._write()  # now, so that a bad path costs no work
+            self._write()
 
     def restore(self, stage: str, kind: type[Record]) -> Record | None:
         if not within(stage, self._arrays):
@@ -63,8 +66,19 @@ class Checkpoint:
         if now or time.monotonic() >= self._due:
             began = time.monotonic()
             self._arrays |= to_arrays(state, stage)
-            self._write()
+            self._write_or_warn()
             self._due = began + max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / _SHARE_OF_TIME)
+
+    def _write_or_warn(self) -> None:
+        """A checkpoint is there to protect work, so its failure must not end any."""
+        try:
+            self._write()
+            self._failing = False
+        except InputError as error:
+            if not self._failing:
+                self._failing = True
+                outlook = "The job goes on, and the checkpoint keeps its earlier state."
+                warnings.warn(f"{error} {outlook}", JaxbetaWarning, stacklevel=2)
 
     def _write(self) -> None:
         write_archive(self._path, "checkpoint", {"identity": self._identity}, self._arrays)

@@ -4,6 +4,7 @@ paper_frequencies.csv holds the percentages of their five tables.
 """
 
 import itertools
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,13 @@ from jaxbeta._errors import InputError
 from jaxbeta._run.progress import Bar, wants_progress
 from jaxbeta._study.experiment import generator
 from jaxbeta._study.simulate import PAPER_MODELS, simulate
+from jaxbeta._writing import check_writable, deliver, write_text
 
 SIZES = (25, 50, 100, 200)
 # The paper gives only the slope of its last figure's model. The rest is our choice.
 _ROWS, _BETA, _GAMMA = 100, (-1.0, 1.5), (1.0, 4.0)
+_FILES = ("frequencies.csv", "figure_joint.png", "figure_two_step_and_joint.png", "figure_slope_density.png")
+_TABLE = "table_{}.md"
 
 
 def reproduce_paper(
@@ -34,7 +38,11 @@ def reproduce_paper(
     With a `folder`, also write the five tables and three figures there. A second run in that folder
     resumes from the first one's checkpoints. `seed` fixes the covariates too.
     """
+    published = pd.read_csv(Path(__file__).with_name("paper_frequencies.csv"))
     saved = None if folder is None else _make_folder(Path(folder) / "checkpoints")
+    if folder is not None:
+        for name in (*_FILES, *map(_TABLE.format, published["approach"].unique())):
+            check_writable(Path(folder) / name, "file")
     cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), list[pd.DataFrame]()
     bar = Bar("cells", wants_progress(progress))
     for model, n in cells:
@@ -53,7 +61,6 @@ def reproduce_paper(
         counts = {name: getattr(study, name) for name in ("n_fitted", "n_failed", "n_clipped")}
         frames.append(study.frequencies.assign(model=model, n=n, **counts))
     bar.close()
-    published = pd.read_csv(Path(__file__).with_name("paper_frequencies.csv"))
     results = published.rename(columns={"percent_correct": "published"}).merge(pd.concat(frames))
     if folder is not None:
         _write(Path(folder), results, slope_estimates(replications, seed, executor))
@@ -84,13 +91,23 @@ def _make_folder(folder: Path) -> Path:
 
 
 def _write(folder: Path, results: pd.DataFrame, slopes: pd.DataFrame) -> None:
-    from jaxbeta._plots.study import save_paper_figures
+    from jaxbeta._plots.study import BEST_JOINT, BEST_OF_BOTH, save_percent_correct, save_slope_densities
 
-    results.to_csv(folder / "frequencies.csv", index=False)
-    for approach, rows in results.groupby("approach", sort=False):
-        (folder / f"table_{approach}.md").write_text(_table(str(approach), rows), "utf-8")
+    frequencies, joint, both, density = (folder / name for name in _FILES)
     model = "logit μ = {:g} + {:g}x, log φ = {:g} + {:g}x, x ~ U(0, 1), n = {}".format(*_BETA, *_GAMMA, _ROWS)
-    save_paper_figures(folder, results, slopes, _BETA[1], model)
+    tables = [
+        partial(write_text, folder / _TABLE.format(approach), "table", _table(str(approach), rows))
+        for approach, rows in results.groupby("approach", sort=False)
+    ]
+    deliver(
+        [
+            partial(write_text, frequencies, "table", results.to_csv(index=False)),
+            *tables,
+            partial(save_percent_correct, results, BEST_JOINT, joint),
+            partial(save_percent_correct, results, BEST_OF_BOTH, both),
+            partial(save_slope_densities, slopes, _BETA[1], model, density),
+        ]
+    )
 
 
 def _table(approach: str, rows: pd.DataFrame) -> str:
