@@ -6,9 +6,9 @@ the folder must be the user's alone, and the key covers the processor, JAX and t
 
 import contextlib
 import hashlib
+import importlib.metadata
 import os
 import platform
-import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -16,7 +16,13 @@ import jax
 import jaxlib
 import platformdirs
 
+from jaxbeta._writing import replacing
+
 _MOST_ENTRIES = 200
+# Read on import, so that an upgrade under a running process cannot file old kernels as new ones.
+_SOURCES = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))
+).digest()
 
 
 @cache
@@ -25,9 +31,11 @@ def _environment() -> bytes:
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         processor = "".join(line for line in lines if line.startswith(("model", "flags", "Features", "CPU")))
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    versions = (jax.__version__, jaxlib.__version__, platform.python_version())
-    return repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode() + sources
+    versions = (jax.__version__, jaxlib.__version__, importlib.metadata.version("optax"))
+    return (
+        repr((processor, versions, platform.python_version(), os.environ.get("XLA_FLAGS"))).encode()
+        + _SOURCES
+    )
 
 
 def _entry(key: str) -> Path | None:
@@ -58,13 +66,12 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    """Store a kernel and drop the least recently used. A full or read-only disk only costs time."""
+    """Store a kernel and drop the least recently used."""
     entry = _entry(key)
     if entry is None:
         return
-    with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=entry.parent, suffix=".kernel", delete=False) as file:
-            file.write(hashlib.sha256(payload).digest() + payload)
-        os.replace(file.name, entry)
-        for old in sorted(entry.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
+    with replacing(entry, "kernel") as file:
+        file.write(hashlib.sha256(payload).digest() + payload)
+    with contextlib.suppress(OSError):  # another process may be tidying too
+        for old in sorted(entry.parent.iterdir(), key=os.path.getmtime)[:-_MOST_ENTRIES]:
             old.unlink()

@@ -19,6 +19,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_HARMLESS_SETTINGS = ("cache", "default_device", "platform", "log")
 
 Result = TypeVar("Result", bound=tuple)
 _compiled: dict[Hashable, Any] = {}
@@ -35,6 +36,8 @@ def engine_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.disable_jit(False),
+        jax.default_matmul_precision("highest"),
+        jax.transfer_guard("allow"),
     ):
         yield
 
@@ -49,26 +52,50 @@ def run_kernel(kernel: Callable[..., Result], result: type[Result], static: tupl
     device = current_device()
     with engine_settings():
         arguments = jax.device_put(arguments, device)
-        shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(arguments))
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tree, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
         key = (kernel, static, shapes, device)
         with _compiling.setdefault(key, threading.Lock()):
             if key not in _compiled:
-                name = repr((kernel.__name__, static, shapes, device.id))
-                _compiled[key] = _build(partial(kernel, *static), result, arguments, device, name)
+                name = repr((kernel.__module__, kernel.__name__, static, shapes, device.id, _jax_settings()))
+                if device.platform == "cpu" and (stored := _run_stored(name, result, arguments, device)):
+                    _compiled[key], answer = stored
+                    return answer
+                _compiled[key] = _build(partial(kernel, *static), arguments, device, name)
         return jax.tree.map(np.asarray, _compiled[key](*arguments))
 
 
-def _build(function: Callable, result: Any, arguments: tuple, device: Device, name: str) -> Any:
-    if device.platform != "cpu":
-        return jax.jit(function).lower(*arguments).compile()
-    if payload := disk_cache.read(name):
-        trees = jax.tree.structure((arguments, {})), jax.tree.structure(result(*result._fields))
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return serialize_executable.deserialize_and_load(payload, *trees, execution_devices=[device])
+def _jax_settings() -> list[tuple[str, Any]]:
+    """Any of them might change the code, so that a kernel of one process would not suit the next."""
+    return sorted(
+        (name, value)
+        for name, value in jax.config.values.items()
+        if isinstance(value, int | float | str) and not any(word in name for word in _HARMLESS_SETTINGS)
+    )
+
+
+def _run_stored(name: str, result: Any, arguments: tuple, device: Device) -> tuple[Any, Any] | None:
+    """The kernel from the disk cache and its answer. Some faults show only when a kernel runs."""
+    with contextlib.suppress(Exception):  # whatever went wrong, compiling mends it
+        if payload := disk_cache.read(name):
+            trees = jax.tree.structure((arguments, {})), jax.tree.structure(result(*result._fields))
+            loaded = serialize_executable.deserialize_and_load(
+                payload, *trees, backend=device.client, execution_devices=[device]
+            )
+            return loaded, jax.tree.map(np.asarray, loaded(*arguments))
+    return None
+
+
+def _build(function: Callable, arguments: tuple, device: Device, name: str) -> Any:
     lowered = jax.jit(function).lower(*arguments)
+    if device.platform != "cpu":
+        return lowered.compile()
     try:
         compiled = lowered.compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:  # XLA renames its options now and then, and they only buy speed
         compiled = lowered.compile()
-    disk_cache.write(name, serialize_executable.serialize(compiled)[0])
+    # A kernel that came out of JAX's own cache would be serialised without its machine code.
+    if not jax.config.values.get("jax_compilation_cache_dir"):
+        with contextlib.suppress(Exception):  # not every kernel can be serialised, and disks fill up
+            disk_cache.write(name, serialize_executable.serialize(compiled)[0])
     return compiled
