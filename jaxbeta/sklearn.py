@@ -88,10 +88,19 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         frame = self._frame(X, reset=False).set_axis(self._columns, axis="columns")
         return self.selection_.best.predict(frame).to_numpy(copy=True)
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # such rows are dropped
+        tags.target_tags.positive_only = True
+        return tags
+
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """X as a frame. A frame is not made an array, which would lose its factors."""
         if not hasattr(X, "columns"):
-            X = check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+            least = 2 if reset else 1
+            X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=least, estimator=self)
+            if X.dtype == object and not all(map(pd.api.types.is_scalar, X.flat)):
+                raise TypeError("Each cell of the X argument must be one string or number.")
         validate_data(self, X, reset=reset, skip_check_array=True)
         frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X)
         if hasattr(self, "feature_names_in_"):

@@ -1,9 +1,14 @@
-"""How large a batch suits a device."""
+"""Which device works, and how large a batch suits it."""
 
-import os
+import threading
+import warnings
+from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
+
+from jaxbeta._errors import InputError, JaxbetaWarning
 
 Device = Any  # jax.Device is not usable as a static type
 
@@ -13,19 +18,75 @@ WALK_STEPS = 256
 _CPU_LANES = 64
 _MOST_LANES = 8192
 
+_accelerators_left = threading.Event()
+
 
 def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many this process may use, given its affinity and its container's CPU quota."""
+    import joblib  # a single fit need not wait for it
+
+    return joblib.cpu_count()
+
+
+def leave_accelerators(leave: bool) -> None:
+    """Keep this process's own small fits on the CPU, because other processes are to have the GPUs.
+
+    JAX takes most of a GPU's memory at its first use, and never gives it back. The setting outlasts a job,
+    since so does the work on its result.
+    """
+    if leave:
+        _accelerators_left.set()
+    else:
+        _accelerators_left.clear()
+
+
+def usable_devices() -> list[Device]:
+    """Those of JAX's default backend, or the CPU's if they lack float64."""
+    return [device for device in jax.local_devices() if _has_float64(device)] or _cpu_devices()
 
 
 def chosen_device() -> Device | None:
-    """What `jax.default_device` names for this thread."""
-    return jax.default_device.value
+    """What `jax.default_device` names for this thread, or the CPU if that lacks float64."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        chosen = jax.local_devices(backend=chosen)[0]
+    return chosen if chosen is None or _has_float64(chosen) else _cpu_devices()[0]
 
 
 def current_device() -> Device:
-    chosen = chosen_device()
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    return chosen_device() or (_cpu_devices() if _accelerators_left.is_set() else usable_devices())[0]
+
+
+def _cpu_devices() -> list[Device]:
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise InputError(
+            "This work needs the CPU, which JAX_PLATFORMS leaves out. Add cpu to it, as in 'cuda,cpu'."
+        ) from error
+
+
+@cache
+def _has_float64(device: Device) -> bool:
+    if device.platform == "cpu":
+        return True
+    # The range and the last bit, since a TPU imitates float64 with a pair of float32.
+    probe = np.array([1e300, 1 + 2.0**-52])
+    try:
+        with jax.enable_x64(True), jax.transfer_guard("allow"):
+            there = jax.device_put(probe, device)
+            if np.array_equal(there + there, 2 * probe):
+                return True
+    except Exception as error:  # each plug-in refuses in its own way
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise
+    warnings.warn(
+        f"The device {device} cannot compute in float64, so jaxbeta uses the CPU. To skip it from the "
+        "start, set JAX_PLATFORMS=cpu.",
+        JaxbetaWarning,
+        stacklevel=2,
+    )
+    return False
 
 
 def lanes_for(device: Device, width: int) -> int:

@@ -1,17 +1,19 @@
 """The one way to run chunks: an ordered map over local threads or the user's executor."""
 
 import itertools
-import threading
+import math
+import time
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-import jax
-
-from jaxbeta._engine.devices import Device, chosen_device, cpu_cores
-from jaxbeta._errors import InputError
+import jaxbeta
+from jaxbeta._engine.devices import chosen_device, cpu_cores, leave_accelerators, usable_devices
+from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._run.workers import Chunk, DataWanted, KeyedChunk, Parcel, check_version
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -19,33 +21,13 @@ Result = TypeVar("Result")
 
 # Results are taken in order, so a slow chunk holds up the window. This much slack keeps workers busy.
 _TASKS_PER_WORKER = 3
-_DATA_SETS_PER_WORKER = 4
-
-_thread = threading.local()
-_turns = itertools.count()
-_received: dict[str, Any] = {}
+_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_TO_ANSWER = 5.0  # for an executor that cannot be asked how many workers it has
+_SECONDS_BEFORE_WARNING = 30.0
 
 
-def _on_a_device(function: Callable, shared: Any, task: Any, device: Device | None = None) -> Any:
-    """Each thread keeps to one device, and the threads of a process take its devices in turn."""
-    if not hasattr(_thread, "turn"):
-        _thread.turn = next(_turns)
-    devices = jax.local_devices()
-    with jax.default_device(device or devices[_thread.turn % len(devices)]):
-        return function(shared, task)
-
-
-class _DataWanted:
-    """A worker's answer when it has not been sent the shared data yet."""
-
-
-def _with_received(function: Callable, key: str, shared: Any, task: Any) -> Any:
-    if shared is not None:
-        _received.setdefault(key, shared)
-        for old in list(_received)[:-_DATA_SETS_PER_WORKER]:
-            _received.pop(old, None)
-    shared = _received.get(key, shared)
-    return _DataWanted() if shared is None else _on_a_device(function, shared, task)
+class NoWorkers(InputError):
+    """The deadline came while the executor had no worker. The chunks that came back before it stand."""
 
 
 class _Inline(Executor):
@@ -53,17 +35,26 @@ class _Inline(Executor):
 
 
 class Runner:
-    """Use it as a context manager. An executor of the user's is never shut down."""
+    """Use it as a context manager. An executor of the user's is never shut down.
 
-    def __init__(self, executor: Any = None) -> None:
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor()
+    `deadline`, on the clock of `time.monotonic`, ends only the wait for a worker, and never a chunk.
+    """
+
+    def __init__(self, executor: Any = None, deadline: float = math.inf) -> None:
         _check(executor)
-        self._owned = executor is None
-        self._device = chosen_device() if self._owned else None
+        self._deadline, self._owned = deadline, executor is None
+        self._dask = executor if hasattr(executor, "get_executor") else None
+        if self._dask is not None:
+            self._check_versions()
+            executor = self._dask.get_executor(pure=False)
         self._executor: Any = executor or ThreadPoolExecutor(_local_threads(), "jaxbeta")
-        self._dask = getattr(executor, "_client", None) if hasattr(executor, "_kwargs") else None
+        if not isinstance(executor, _Inline):
+            leave_accelerators(not isinstance(self._executor, ThreadPoolExecutor))
+        # A cluster's workers have devices of their own, to which this machine's numbers mean nothing.
+        device = None if type(executor).__module__.startswith("distributed.") else chosen_device()
+        self._device = device and (device.platform, device.id)
         self._sent: tuple[Any, Any] = (None, None)
+        self._greeting: Future | None = None
 
     @classmethod
     def inline(cls) -> "Runner":
@@ -75,6 +66,8 @@ class Runner:
 
     def __exit__(self, *_: object) -> None:
         self._sent = (None, None)
+        if self._greeting is not None:
+            self._greeting.cancel()
         if self._owned:
             self._executor.shutdown(wait=False, cancel_futures=True)
 
@@ -91,67 +84,80 @@ class Runner:
         if isinstance(self._executor, _Inline):
             yield from (function(shared, task) for task in tasks)
             return
-        tasks, window = iter(tasks), deque[tuple[Task, Future]]()
+        chunks = (Chunk(function, task, self._device) for task in tasks)
+        window = deque[tuple[Chunk, Future]]()
         try:
             while True:
                 room = max(0, _TASKS_PER_WORKER * self.workers - len(window))
-                window.extend(
-                    (task, self._submit(function, shared, task)) for task in itertools.islice(tasks, room)
-                )
+                window.extend((each, self._submit(each, shared)) for each in itertools.islice(chunks, room))
                 if not window:
                     return
-                result = window[0][1].result()
-                if isinstance(result, _DataWanted):
-                    result = self._supply(function, shared, window)
+                result = self._result(window[0][1])
+                if isinstance(result, DataWanted):
+                    result = self._supply(shared, window)
                 window.popleft()
                 yield result
         finally:
             for _, future in window:
                 future.cancel()
 
-    def _submit(self, function: Callable, shared: Any, task: Any) -> Future:
+    def _submit(self, chunk: Chunk, shared: Any) -> Future:
         if isinstance(self._executor, ThreadPoolExecutor):
-            return self._executor.submit(_on_a_device, function, shared, task, self._device)
+            return self._executor.submit(chunk, shared)
         if self._sent[0] is not shared:
             self._sent = (shared, self._handle(shared))
         if self._dask is not None:
-            # Dask would search a plain argument for keys of its own, and hash it for a name.
-            return self._executor.submit(_DaskTask(function, task), self._sent[1], pure=False)
-        return self._executor.submit(_with_received, function, self._sent[1], None, task)
+            return self._executor.submit(chunk, self._sent[1])
+        if self._greeting is None and not isinstance(self._executor, ProcessPoolExecutor):
+            self._greeting = self._executor.submit(str, uuid.uuid4())
+        return self._executor.submit(KeyedChunk(chunk, self._sent[1]))
 
     def _handle(self, shared: Any) -> Any:
         if self._dask is None:
             return uuid.uuid4().hex
         # The result of a task, and not scattered data, so that Dask can make it again if a worker dies.
-        return self._dask.submit(_Parcel(shared), pure=False)
+        return self._dask.submit(Parcel(shared), pure=False)
 
-    def _supply(self, function: Callable, shared: Any, window: deque) -> Any:
-        """Run the first task again with the data attached, and the others that were turned back without."""
-        result = self._executor.submit(_with_received, function, self._sent[1], shared, window[0][0]).result()
-        for place, (task, future) in list(enumerate(window))[1:]:
-            if future.done() and isinstance(future.result(), _DataWanted):
-                window[place] = (task, self._submit(function, shared, task))
+    def _supply(self, shared: Any, window: deque) -> Any:
+        """Run the first chunk again with the data attached, and the others that were turned back without."""
+        result = self._result(self._executor.submit(KeyedChunk(window[0][0], self._sent[1], shared)))
+        for place, (chunk, future) in list(enumerate(window))[1:]:
+            if future.done() and isinstance(future.result(), DataWanted):
+                window[place] = (chunk, self._submit(chunk, shared))
         return result
 
+    def _result(self, future: Future) -> Any:
+        if self._dask is not None or self._greeting is not None:
+            self._wait_for_a_worker(future)
+        if self._dask is not None and future.exception() is not None:
+            self._check_versions()  # one that joined later may not even be able to unpickle a chunk
+        return future.result()
 
-class _Parcel:
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    def _wait_for_a_worker(self, future: Future) -> None:
+        began, warned = time.monotonic(), False
+        deadline = self._deadline if self._dask else max(self._deadline, began + _SECONDS_TO_ANSWER)
+        while not future.done() and not wait([future], _SECONDS_BETWEEN_LOOKS).done:
+            if self._dask.nthreads() if self._dask else self._greeting and self._greeting.done():
+                continue
+            if time.monotonic() >= deadline:
+                raise NoWorkers(
+                    "The time limit ran out while the cluster had no worker. Start workers, wait for them "
+                    "first with client.wait_for_workers(1), or allow more time."
+                )
+            if not warned and time.monotonic() - began > _SECONDS_BEFORE_WARNING:
+                warned = True
+                warnings.warn(
+                    "The cluster has no worker, so the job is waiting.", JaxbetaWarning, stacklevel=2
+                )
 
-    def __call__(self) -> Any:
-        return self.content
-
-
-class _DaskTask:
-    def __init__(self, function: Callable, task: Any) -> None:
-        self.function, self.task = function, task
-
-    def __call__(self, shared: Any) -> Any:
-        return _on_a_device(self.function, shared, self.task)
+    def _check_versions(self) -> None:
+        assert self._dask is not None
+        for address, found in self._dask.get_versions(packages=["jaxbeta"])["workers"].items():
+            check_version(jaxbeta.__version__, found["packages"]["jaxbeta"], f"The worker {address}")
 
 
 def _local_threads() -> int:
-    devices = jax.local_devices()
+    devices = [chosen] if (chosen := chosen_device()) else usable_devices()
     # A second thread for each accelerator does the host's share of one chunk while another computes.
     return max(cpu_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
 
