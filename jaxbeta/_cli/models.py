@@ -66,7 +66,7 @@ def select(
 ) -> None:
     """Choose among the terms of "y ~ a + b", or of "y ~ mean terms | dispersion terms".
 
-    FILE is CSV, TSV, Excel or Parquet. In a formula, "." is every other column.
+    FILE is CSV, TSV, Excel, Parquet, Stata, SPSS or R data. In a formula, "." is every other column.
     """
     from jaxbeta._input.export import write_csv
 

@@ -115,7 +115,7 @@ def file(required: bool = True) -> Callable[[Command], Command]:
         click.option("--decimal", help="Its decimal mark: '.' or ','."),
         click.option("--encoding", help="Its text encoding, such as cp1252."),
         click.option("--header-row", type=int, help="The row that holds the column names, from 1."),
-        click.option("--sheet", help="The name or number of a workbook's sheet."),
+        click.option("--sheet", help="The name or number of a sheet, a file in a zip, or an R data frame."),
         click.option(
             "--na", "na_values", multiple=True, help="A further spelling of a missing value. Repeatable."
         ),

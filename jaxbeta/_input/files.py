@@ -1,22 +1,67 @@
-"""From a CSV, TSV, Excel or Parquet file to a frame, whose rows are numbered from 1."""
+"""From a file of any format that jaxbeta reads to a frame, whose rows are numbered from 1."""
 
-import gzip
-import io
+import importlib.util
+import itertools
 import os
-import zlib
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._errors import InputError
 from jaxbeta._input.cells import mask_numbers, read_columns
-from jaxbeta._input.delimited import split_text
-from jaxbeta._input.layout import Row, find_table, refuse_duplicate_names, refuse_too_many_rows
-from jaxbeta._input.table import listed
+from jaxbeta._input.delimited import DelimitedText
+from jaxbeta._input.file_limits import MAX_BYTES, refuse_too_large
+from jaxbeta._input.isolate import isolated
+from jaxbeta._input.labelled import read_labelled
+from jaxbeta._input.layout import Row, find_table
+from jaxbeta._input.parquet import read_parquet
+from jaxbeta._input.r_data import read_r
+from jaxbeta._input.unpack import unpack
+from jaxbeta._input.workbook import sheet_rows
 
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+class _Format(NamedTuple):
+    name: str
+    mark: bytes  # a pattern for the first bytes
+    flags: tuple[str, ...] = ()  # those that have a meaning for it
+    library: str | None = None  # from the formats extra
+
+
+class _Flags(NamedTuple):
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    header_row: int | None
+    sheet: str | int | None
+
+
+_PARQUET = _Format("Parquet file", rb"PAR1[^\0]{0,4096}\0")
+_WORKBOOK = _Format("Excel workbook", rb"PK\x03\x04|\xd0\xcf\x11\xe0", ("decimal", "header_row", "sheet"))
+_STATA = _Format("Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", ("encoding",), "pyreadstat")
+_SPSS = _Format("SPSS file", rb"\$FL[23]@\(#\)", ("encoding",), "pyreadstat")
+_R = _Format(
+    "R file",
+    rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n",
+    ("encoding", "sheet"),
+    "rdata",
+)
+_TEXT = _Format("text file", rb"", ("delimiter", "decimal", "encoding", "header_row"))
+_OTHERS = {
+    "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "a Feather or Arrow file": rb"ARROW1\0|FEA1[^\0]{0,64}\0",
+    "a Python pickle": rb"\x80[\2-\5]",
+    "a NumPy or HDF5 file": rb"\x93NUMPY|\x89HDF",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "an SQLite database": rb"SQLite format 3\0",
+    "a PDF file": rb"%PDF-",
+    "an HTML or XML file": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)[\s>]",
+    "a JSON file": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:',
+    "a tar archive": rb"(?s).{257}ustar(\x0000|  \0)",
+    "a 7z, RAR or Zstandard archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
+}
 
 
 def read_table(
@@ -31,7 +76,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a file by its content, whatever its name. Each argument overrides what would be worked out.
 
-    `header_row` counts lines or spreadsheet rows from 1, and `sheet` is a name or a position from 1.
+    `header_row` counts lines or spreadsheet rows from 1. `sheet` is the name, or the position from 1, of a
+    workbook's sheet, a file in a zip, or a data frame in an R file.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
@@ -39,120 +85,74 @@ def read_table(
         raise InputError(f"--header-row counts from 1, so it cannot be {header_row}.")
     missing = [na_values] if isinstance(na_values, str) else [str(value).strip() for value in na_values]
     try:
-        content = _read_bytes(Path(path))
-        if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-            _refuse_flags(
-                "Parquet",
-                delimiter=delimiter,
-                decimal=decimal,
-                encoding=encoding,
-                header_row=header_row,
-                sheet=sheet,
-            )
-            frame = _read_parquet(content, missing)
-        else:
-            rows: Iterable[Row]
-            if content.startswith(_WORKBOOK_MARKS):
-                _refuse_flags("a workbook", delimiter=delimiter, encoding=encoding)
-                rows = _sheet_rows(content, sheet, decimal or ".")
-            else:
-                _refuse_flags("a text file", sheet=sheet)
-                rows, delimiter = split_text(content, encoding, delimiter, header_row)
-            frame = read_columns(find_table(rows, header_row), decimal, missing, delimiter)
+        frame = _read(Path(path), _Flags(delimiter, decimal, encoding, header_row, sheet), missing)
+        refuse_too_large(*frame.shape)
         if len(frame) == 0:
             raise InputError("It has a header but no rows. Export it again, or check --header-row.")
     except InputError as error:
         raise InputError(f"Cannot read {os.fspath(path)}. {error}") from error
+    except MemoryError as error:
+        raise InputError(
+            f"Cannot read {os.fspath(path)}. It does not fit in memory. Keep the columns that you need, or "
+            "use a sample."
+        ) from error
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     return frame
 
 
+def _read(path: Path, flags: _Flags, missing: list[str]) -> pd.DataFrame:
+    content = _read_bytes(path)
+    size = len(content)
+    content, sheet = unpack(content, flags.sheet)
+    form = _find_format(content, flags._replace(sheet=sheet))
+    if form is _TEXT:
+        text = DelimitedText(content, flags.encoding, flags.delimiter, flags.header_row)
+        columns = find_table(text.rows(), flags.header_row, text.regular_columns)
+        return read_columns(columns, flags.decimal, missing, text.delimiter)
+    if form is _WORKBOOK:
+        rows = isolated(form.name, size, sheet_rows, content, sheet, flags.decimal or ".")
+        columns = find_table(itertools.starmap(Row, rows), flags.header_row)
+        return read_columns(columns, flags.decimal, missing, None)
+    if form is _PARQUET:
+        frame = read_parquet(content, size)
+    elif form is _R:
+        frame = isolated(form.name, size, read_r, content, sheet, flags.encoding, missing)
+    else:
+        frame = isolated(form.name, size, read_labelled, content, form.name, flags.encoding, missing)
+    return _without_missing(frame, missing) if missing else frame
+
+
 def _read_bytes(path: Path) -> bytes:
-    if path.is_dir():
-        raise InputError("It is a directory. Name a file in it.")
     try:
-        content = path.read_bytes()
+        if path.is_dir():
+            raise InputError("It is a directory. Name a file in it.")
+        if path.is_char_device():
+            raise InputError("It is a device, whose input may never end. Name a file or a pipe.")
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"It is larger than the limit of {MAX_BYTES // 2**30} GiB. Use a sample.")
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the path.") from error
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise _damaged("gzip file", error) from error
 
 
-def _refuse_flags(kind: str, **flags: object) -> None:
-    for name, value in flags.items():
-        if value is not None:
-            raise InputError(f"It is {kind}, where --{name.replace('_', '-')} has no meaning. Leave it out.")
+def _find_format(content: bytes, flags: _Flags) -> _Format:
+    head = content[:8192]
+    form = next(each for each in (_PARQUET, _WORKBOOK, _STATA, _SPSS, _R, _TEXT) if re.match(each.mark, head))
+    for name, mark in _OTHERS.items():
+        if form is _TEXT and re.match(mark, head):
+            raise InputError(f"It is {name}, which jaxbeta does not read. Save the table as CSV or Parquet.")
+    for flag, value in flags._asdict().items():
+        if value is not None and flag not in form.flags:
+            raise InputError(f"In this {form.name}, --{flag.replace('_', '-')} has no meaning. Leave it out.")
+    if form.library and importlib.util.find_spec(form.library) is None:
+        raise InputError(
+            f"This {form.name} needs the package {form.library}. Install it, or jaxbeta's formats extra. Or "
+            "save the table as CSV."
+        )
+    return form
 
 
-def _damaged(kind: str, error: Exception) -> InputError:
-    return InputError(f"It is not a whole {kind} ({error}). It may be cut off, so save or copy it again.")
-
-
-def _read_parquet(content: bytes, missing: list[str]) -> pd.DataFrame:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(pa.BufferReader(content))
-        refuse_too_many_rows(file.metadata.num_rows)
-        refuse_duplicate_names(file.schema_arrow.names)
-        frame = file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
-        raise _damaged("Parquet file", error) from error
-    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(named)
-    for name in frame.columns:
-        column = frame[name]
-        if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
-            # Writers list these levels as they met them, which would give another baseline than a CSV's.
-            levels = column.cat.categories
-            is_text = levels.inferred_type == "string"
-            column = (
-                column.astype(levels.dtype) if is_text else column.cat.set_categories(levels.sort_values())
-            )
-        frame[name] = mask_numbers(column.mask(column.isin(missing)), missing) if missing else column
+def _without_missing(frame: pd.DataFrame, missing: list[str]) -> pd.DataFrame:
+    for name, column in frame.items():
+        frame[name] = mask_numbers(column.mask(column.isin(missing)), missing)
     return frame
-
-
-def _sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> Iterable[Row]:
-    import python_calamine as calamine
-
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is None:
-            shown = [
-                each.name
-                for each in book.sheets_metadata
-                if each.visible == calamine.SheetVisibleEnum.Visible
-            ]
-            filled = [page for page in map(book.get_sheet_by_name, shown) if page.height]
-            # A sheet of notes has one row or one column.
-            filled = [page for page in filled if min(page.height, page.width) > 1] or filled
-        else:
-            filled = [book.get_sheet_by_name(_sheet_name(sheet, book.sheet_names))]
-    except calamine.PasswordError as error:
-        raise InputError("The workbook has a password. Save a copy without one.") from error
-    except (calamine.CalamineError, OSError) as error:
-        raise _damaged("Excel workbook", error) from error
-    if len(filled) > 1:
-        names = listed(repr(page.name) for page in filled)
-        raise InputError(f"It has data on the sheets {names}. Choose one with --sheet.")
-    cells = filled[0].to_python(skip_empty_area=False) if filled else []
-    return (Row(line, [_cell_text(cell, decimal) for cell in row]) for line, row in enumerate(cells, start=1))
-
-
-def _sheet_name(sheet: str | int, names: list[str]) -> str:
-    if isinstance(sheet, str) and sheet in names:
-        return sheet
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise unknown_name("sheet", str(sheet), names)
-
-
-def _cell_text(cell: Any, decimal: str) -> str:
-    """A cell as a CSV would hold it, so that one set of rules types both. repr keeps every bit."""
-    return repr(cell).removesuffix(".0").replace(".", decimal) if isinstance(cell, float) else str(cell)

@@ -1,23 +1,25 @@
 """Where the table lies among the rows of a text file or a sheet: its header, and its columns of text."""
 
+import functools
 import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbeta import _limits
 from jaxbeta._errors import InputError
+from jaxbeta._input.file_limits import MAX_FILE_COLUMNS, refuse_too_large
 from jaxbeta._input.table import counted
 
 SAMPLE_ROWS = 200  # that the delimiter and the header are judged by
 _BLOCK_ROWS = 500  # that are held as Python strings at a time
-_NUMBER = re.compile(r"\s*[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?\s*")
+_GAPS = ("", "na", "n/a", "#n/a", "nan", "null", ".", "-", "?")
+_NUMBER = re.compile(r"\s*[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?%?\s*")
 
 
 class Row(NamedTuple):
@@ -25,9 +27,16 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def find_table(rows: Iterable[Row], header_row: int | None) -> dict[str, pa.ChunkedArray]:
-    """Each column's trimmed text by its name, without titles, empty rows and empty margins."""
-    filled = (row for row in rows if row.line >= (header_row or 1) and any(map(str.strip, row.cells)))
+def find_table(
+    rows: Iterable[Row],
+    header_row: int | None,
+    shortcut: Callable[[int, int], list[pa.ChunkedArray] | None] = lambda line, width: None,
+) -> dict[str, pa.ChunkedArray]:
+    """Each column's trimmed text by its name, without titles, empty rows and empty margins.
+
+    `shortcut` may give the columns from a line on at once, if all those rows have that width.
+    """
+    filled = _filled(rows, header_row or 1)
     sample = list(itertools.islice(filled, SAMPLE_ROWS))
     if header_row is not None and (not sample or sample[0].line != header_row):
         raise InputError(f"Line {header_row:,} is empty. Give the line of the column names to --header-row.")
@@ -36,20 +45,23 @@ def find_table(rows: Iterable[Row], header_row: int | None) -> dict[str, pa.Chun
     start = _find_header(sample) if header_row is None else 0
     header, body = sample[start], sample[start + 1 :]
     names = [unicodedata.normalize("NFC", cell.strip()) for cell in header.cells]
-    if _has_row_names(names, body):
+    if names[0] == "#" and body and all(len(row.cells) == len(names) - 1 for row in body):
+        del names[0]  # NumPy's savetxt writes the header as a comment
+    elif _has_row_names(names, body):
         names.insert(0, "")
     elif header_row is None and body:
         _refuse_doubtful_header(header, body)
     refuse_duplicate_names(names)
 
-    texts = _text_columns(_evened(itertools.chain(body, filled), names, header.line), len(names))
-    table = [
-        (name or f"Unnamed: {position}", text)
-        for position, (name, text) in enumerate(zip(names, texts, strict=True))
+    if body and (regular := shortcut(body[0].line, len(names))):
+        texts = _without_empty_rows([pc.utf8_trim_whitespace(text) for text in regular])
+    else:
+        texts = _text_columns(_evened(itertools.chain(body, filled), names, header.line), len(names))
+    return {
+        label: text
+        for name, label, text in zip(names, _labels(names), texts, strict=True)
         if name or pc.any(pc.not_equal(text, "")).as_py()
-    ]
-    refuse_duplicate_names([name for name, _ in table])
-    return dict(table)
+    }
 
 
 def is_number(cell: str) -> bool:
@@ -63,9 +75,25 @@ def refuse_duplicate_names(names: Sequence[str]) -> None:
             raise InputError(f"Columns {places} are each named {name!r}. Rename or remove all but one.")
 
 
-def refuse_too_many_rows(rows: int) -> None:
-    if rows > _limits.MAX_ROWS:
-        raise InputError(f"It has more than the limit of {_limits.MAX_ROWS:,} rows. Use a sample.")
+def _filled(rows: Iterable[Row], first_line: int) -> Iterator[Row]:
+    for row in rows:
+        if len(row.cells) > MAX_FILE_COLUMNS:
+            refuse_too_large(1, len(row.cells))
+        if row.line >= first_line and any(map(str.strip, row.cells)):
+            yield row
+
+
+def _labels(names: list[str]) -> Iterator[str]:
+    """A column with no name gets the one that pandas gives it, also when an index was saved twice."""
+    taken = set(names)
+    for position, name in enumerate(names):
+        spellings = (f"Unnamed: {position}" + (f".{again}" if again else "") for again in itertools.count())
+        yield name or next(each for each in spellings if each not in taken)
+
+
+def _without_empty_rows(texts: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
+    filled = functools.reduce(pc.or_, (pc.not_equal(text, "") for text in texts))
+    return texts if pc.all(filled).as_py() else [text.filter(filled) for text in texts]
 
 
 def _find_header(sample: list[Row]) -> int:
@@ -93,7 +121,11 @@ def _has_row_names(names: list[str], body: list[Row]) -> bool:
 def _refuse_doubtful_header(header: Row, body: list[Row]) -> None:
     def cells_above_numbers(row: Row, below: list[Row]) -> list[str]:
         columns = zip(row.cells, *(each.cells for each in below), strict=False)
-        return [top for top, *rest in columns if top.strip() and 2 * sum(map(is_number, rest)) > len(rest)]
+        return [
+            top
+            for top, *rest in columns
+            if top.strip().casefold() not in _GAPS and 2 * sum(map(is_number, rest)) > len(rest)
+        ]
 
     if (tops := cells_above_numbers(header, body)) and 2 * sum(map(is_number, tops)) > len(tops):
         whole = all(top.strip().isdecimal() for top in tops if is_number(top))
@@ -135,7 +167,7 @@ def _text_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     count = 0
     while block := list(itertools.islice(rows, _BLOCK_ROWS)):
-        refuse_too_many_rows(count := count + len(block))
+        refuse_too_large(count := count + len(block), width)
         cells = pc.utf8_trim_whitespace(pa.array(block, pa.list_(pa.string())).flatten())
         for position, column in enumerate(chunks):
             column.append(cells.take(np.arange(position, len(cells), width)))

@@ -1,22 +1,38 @@
 """One table, saved in each of the ways that people save tables."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
+import tempfile
+import zipfile
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
+
+from jaxbeta._input.files import read_table
 
 TITLE = [["Reading study, second wave"], []]
 
 
 def as_file(frame, path, form):
     """Save `frame` in one of FORMS at `path`, with that form's suffix, and return the file's path."""
-    suffix, save = _SAVERS[form]
-    path = Path(path).with_suffix(suffix)
-    path.write_bytes(save(frame))
+    path = Path(path).with_suffix(_SAVERS[form][0])
+    path.write_bytes(content_of(frame, form))
     return path
+
+
+def content_of(frame, form):
+    return _SAVERS[form][1](frame)
+
+
+def read(content, **flags):
+    """The table in a file with this content, and a name that says nothing of its format."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "data").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(Path(folder, "data"), **flags)
 
 
 def workbook(**sheets):
@@ -35,6 +51,20 @@ def workbook(**sheets):
                     cell.data_type = "s"
     book.save(buffer := io.BytesIO())
     return buffer.getvalue()
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def saved(write):
+    """The bytes that `write` leaves at a path."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder, "file"))
+        return path.read_bytes()
 
 
 def _rows(frame):
@@ -89,6 +119,14 @@ _SAVERS = {
     "trailing delimiters": (".csv", _csv(arrange=lambda rows: [[*row, ""] for row in rows])),
     "spellings of NA": (".csv", _csv(missing=("NA", "N/A", "", "NaN", "#N/A", "null", "n/a"))),
     "gzip": (".gz", lambda frame: gzip.compress(_csv()(frame))),
+    "bzip2": (".bz2", lambda frame: bz2.compress(_csv()(frame))),
+    "xz": (".xz", lambda frame: lzma.compress(_csv()(frame))),
+    "zip from a mac, with a readme": (
+        ".zip",
+        lambda frame: zipped(
+            {"study/": "", "study/t.csv": _csv()(frame), "__MACOSX/study/._t.csv": "\0\5", "README": "Hello"}
+        ),
+    ),
     "excel": (".xlsx", lambda frame: workbook(data=_rows(frame), unused=[])),
     "excel with a title and a margin": (
         ".xlsx",

@@ -1,4 +1,5 @@
 import gzip
+import io
 
 import numpy as np
 import pandas as pd
@@ -8,17 +9,7 @@ from jaxbeta import InputError, JaxbetaWarning, _limits
 from jaxbeta._input.build import build_design
 from jaxbeta._input.files import read_table
 from tests.datasets import simulated
-from tests.input.forms import FORMS, as_file, workbook
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **flags):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **flags)
-
-    return read
+from tests.input.forms import FORMS, as_file, read, workbook
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +51,7 @@ def test_every_form_of_a_table_gives_the_same_design_to_the_bit(table, tmp_path,
         ('y,x\n0.5,"two\nlines"\n0.25,5" disk\n', {}, ["two\nlines", '5" disk']),
         ('"y" "x"\n"1" 0.5 7\n"2" 0.2 8\n"3" 0.1 9\n', {}, [7, 8, 9]),
         (",x\n0,7\n1,8\n", {}, [7, 8]),
+        ("# y x\n0.5 7\n0.25 8\n0.1 9\n", {}, [7, 8, 9]),
         ("x,2019,2020\n0.5,1,2\n0.25,3,4\n", {}, [0.5, 0.25]),
         ("w,x\na,b\nc,d\n", {}, ["b", "d"]),
         ("w,x\na,\nc,d\n", {}, [np.nan, "d"]),
@@ -83,7 +75,7 @@ def test_every_form_of_a_table_gives_the_same_design_to_the_bit(table, tmp_path,
     ],
     ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
-def test_cells_are_read_as_they_were_meant(read, content, flags, x):
+def test_cells_are_read_as_they_were_meant(content, flags, x):
     np.testing.assert_equal([np.nan if cell is None else cell for cell in read(content, **flags)["x"]], x)
 
 
@@ -98,6 +90,17 @@ def test_cells_are_read_as_they_were_meant(read, content, flags, x):
         ("y,x\n0,5,1\n0,2,2\n0,3,4\n", {}, "Line 2.* has 3 cells"),
         ('y,x\n0.5,"a\n0.2,b\n0.1,c\n', {}, "line 2 has a quote"),
         ("0.5,1,a\n0.2,2,b\n0.3,4,c\n", {}, "Line 1 holds numbers.*--header-row"),
+        ("0.536 3.857\n0.214 1.002\n0.3 2.5\n", {}, "Line 1 holds numbers such as '0.536'.*Add a header"),
+        ("  0.5   -3.8\n  0.2   11.0\n  0.3    2.5\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("0,5 3,8\n0,2 1,0\n0,3 2,5\n", {}, "Line 1 holds numbers such as '0,5'.*Add a header"),
+        ("0,5;3,8\n0,2;1,0\n0,3;2,5\n", {}, "Line 1 holds numbers such as '0,5'.*Add a header"),
+        ("0.5\t3\n0.2\t1\n0.3\t2\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("0.5 a 3\n0.2 b 1\n0.3 a 2\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("a,0.5,NA\nb,0.2,1\na,0.3,2\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("a,0.5,\na,0.2,1\nb,0.3,2\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("a,a,0.5\nb,a,0.2\na,b,0.3\n", {}, "Line 1 holds numbers.*Add a header"),
+        ("0.5\n0.2\n0.3\n", {}, "Line 1 holds numbers.*Add a header"),
+        (workbook(a=[[0.5, 3], [0.2, 1], [0.3, 2]]), {}, "Line 1 holds numbers.*Add a header"),
         ("y,x\nshare,kg\n0.5,1\n0.2,2\n", {}, "Lines 1 and 2 .*--header-row"),
         ("y;x\n1;1,234\n2;5,678\n", {}, "'1,234'.*--decimal"),
         ("y;x\n1;1.234\n2;5.678\n", {}, "'1.234'.*--decimal"),
@@ -105,7 +108,7 @@ def test_cells_are_read_as_they_were_meant(read, content, flags, x):
         ("a;b,c\nd;e,f\n", {}, "Both.*--delimiter"),
         ("y,x\n0.5,é\n".encode() + b"0.2,\xe9\n", {}, "Line 3 is not valid utf-8.*--encoding"),
         ("y,x\n0.5,1\n".encode("utf-16")[:-1], {}, "not valid utf-16"),
-        (b"\x7fELF\x02\x01\0\0\0\0", {}, "not CSV, TSV, Excel or Parquet"),
+        (b"\x7fELF\x02\x01\0\0\0\0", {}, "format that jaxbeta does not read"),
         ("y,x\n1,2\n", {"encoding": "klingon"}, "--encoding 'klingon'"),
         ("y,x\n1,2\n", {"delimiter": "::"}, "--delimiter must"),
         ("y,x\n1,2\n", {"decimal": ";"}, "--decimal must"),
@@ -121,7 +124,7 @@ def test_cells_are_read_as_they_were_meant(read, content, flags, x):
     ],
     ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
-def test_a_damaged_or_ambiguous_file_is_refused_with_the_cause(read, content, flags, message):
+def test_a_damaged_or_ambiguous_file_is_refused_with_the_cause(content, flags, message):
     with pytest.raises(InputError, match=message):
         read(content, **flags)
 
@@ -133,12 +136,20 @@ def test_a_missing_file_and_a_directory_are_refused(tmp_path):
         read_table(tmp_path)
 
 
-def test_a_guessed_code_page_is_announced(read):
+def test_an_index_that_was_saved_again_and_again_gets_the_names_that_pandas_gives():
+    frame = simulated(5, 2)
+    for _ in range(3):
+        text = frame.to_csv()
+        frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+        assert read(text).to_dict("list") == frame.to_dict("list")
+
+
+def test_a_guessed_code_page_is_announced():
     with pytest.warns(JaxbetaWarning, match="cp1252.*'Zürich'.*--encoding"):
         assert read("y,x\n0.5,Zürich\n".encode("cp1252"))["x"].tolist() == ["Zürich"]
 
 
-def test_na_among_two_letter_codes_is_a_level_and_is_announced(read):
+def test_na_among_two_letter_codes_is_a_level_and_is_announced():
     with pytest.warns(JaxbetaWarning, match="--na NA"):
         assert read("y,x\n0.5,NA\n0.2,EU\n")["x"].tolist() == ["NA", "EU"]
 
@@ -153,7 +164,7 @@ def test_a_stray_word_among_numbers_is_refused_with_its_row_counted_from_one(tmp
     assert build_design("y ~ .", read_table(path, na_values=["pending"])).dropped == {"missing x1": 1}
 
 
-def test_a_long_file_keeps_every_row_and_is_typed_by_all_of_them(read):
+def test_a_long_file_keeps_every_row_and_is_typed_by_all_of_them():
     frame = read("y,x\n" + "".join(f"0.5,{i}\n" for i in range(5000)) + "0.5,0.25\n")
     assert frame["x"].tolist() == [*range(5000), 0.25]
 
