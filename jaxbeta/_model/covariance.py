@@ -5,14 +5,61 @@ back to the user's columns.
 """
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
+from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._model.alignment import align
 from jaxbeta._model.point import Point
 
-COVARIANCES = ("expected", "observed", "sandwich")
+_INFORMATIONS = ("expected", "observed")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """A way to estimate the covariance."""
+
+    information: str = "expected"  # whose inverse is the covariance, or the bread of the sandwich
+    sandwich: bool = False
+    clusters: np.ndarray | None = None  # each row's, counted from 0
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def __str__(self) -> str:
+        if not self.sandwich:
+            return f"the {self.information} information"
+        clustered = f" over {self.n_clusters:,} clusters" if self.n_clusters else ""
+        return f"the sandwich estimator{clustered}, with the {self.information} information as bread"
+
+
+EXPECTED = Estimator()
+
+
+def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimator:
+    one_of("covariance", cov, (*_INFORMATIONS, "sandwich", "cluster"))
+    one_of("bread", bread, _INFORMATIONS)
+    if (groups is None) == (cov == "cluster"):
+        raise InputError(
+            'Clustered errors need both cov="cluster" and each row\'s cluster, as in groups=data["school"].'
+        )
+    if cov in _INFORMATIONS:
+        if bread not in (cov, "observed"):
+            raise InputError(f'bread is for cov="sandwich" or "cluster". Leave it out with {cov!r}.')
+        return Estimator(cov)
+    if groups is None:
+        return Estimator(bread, sandwich=True)
+    clusters, names = pd.factorize(align(design, groups, "groups"))
+    if len(names) < 2:
+        raise InputError("groups puts every row in one cluster. Clustered errors need two, and better 30.")
+    return Estimator(bread, sandwich=True, clusters=clusters)
 
 
 def score(point: Point) -> np.ndarray:
@@ -20,32 +67,52 @@ def score(point: Point) -> np.ndarray:
     return np.concatenate([basis.coordinates(by_row) for basis, by_row in sides])
 
 
-def covariance(point: Point, kind: str) -> np.ndarray:
-    one_of("covariance", kind, COVARIANCES)
-    inverse = invert(
-        _sum_over_rows(point, point.rows.expected if kind == "expected" else point.rows.observed)
+def covariance(point: Point, estimator: Estimator = EXPECTED) -> np.ndarray:
+    entries = getattr(point.rows, estimator.information)
+    information = sum_over_rows(point, entries * point.design.weights)
+    if estimator.information == "observed" and not is_definite(information):
+        raise InputError(
+            "The observed information is not positive definite at these coefficients. Use the expected one: "
+            'cov="expected", or bread="expected" in a sandwich.'
+        )
+    inverse = invert(information)
+    return inverse @ _meat(point, estimator) @ inverse if estimator.sandwich else inverse
+
+
+def _meat(point: Point, estimator: Estimator) -> np.ndarray:
+    """The variance of the score, as its independent parts show it."""
+    weights = point.design.weights
+    if estimator.clusters is None:
+        by_eta, by_nu = point.rows.score
+        return sum_over_rows(point, np.array([by_eta**2, by_eta * by_nu, by_nu**2]) * weights)
+    totals = np.array(
+        [
+            np.bincount(estimator.clusters, column * by_row)
+            for basis, by_row in zip(point.bases, point.rows.score * weights, strict=True)
+            for column in basis.values.T
+        ]
     )
-    if kind != "sandwich":
-        return inverse
-    by_eta, by_nu = point.rows.score
-    return inverse @ _sum_over_rows(point, np.array([by_eta**2, by_eta * by_nu, by_nu**2])) @ inverse
+    count = totals.shape[1]
+    return totals @ totals.T * count / (count - 1)
 
 
 def to_user(point: Point) -> np.ndarray:
     return block_diagonal(*(basis.to_user for basis in point.bases))
 
 
-def user_covariance(point: Point, kind: str) -> np.ndarray:
+def user_covariance(point: Point, estimator: Estimator | str) -> np.ndarray:
+    """`estimator` may be the name of an information."""
     change = to_user(point)
-    product = change @ covariance(point, kind) @ change.T
+    estimator = Estimator(estimator) if isinstance(estimator, str) else estimator
+    product = change @ covariance(point, estimator) @ change.T
     return (product + product.T) / 2
 
 
-def standard_errors(point: Point, kind: str, gradients: np.ndarray) -> np.ndarray:
-    """The delta method, for quantities with these `gradients` (any, r) in the mean's coefficients."""
-    r = gradients.shape[1]
-    in_basis = gradients @ point.bases[0].to_user
-    return np.sqrt(((in_basis @ covariance(point, kind)[:r, :r]) * in_basis).sum(1))
+def standard_errors(point: Point, estimator: Estimator, submodel: str, gradients: np.ndarray) -> np.ndarray:
+    """The delta method, for quantities with these `gradients` (any, columns) in a submodel's coefficients."""
+    in_basis = gradients @ to_user(point)[point.places(submodel)]
+    # Few clusters leave directions with no variance, where rounding decides the sign.
+    return np.sqrt(((in_basis @ covariance(point, estimator)) * in_basis).sum(1).clip(0))
 
 
 def two_sided_pvalues(z: np.ndarray) -> np.ndarray:
@@ -58,6 +125,14 @@ def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
+def wald_columns(estimates: np.ndarray, errors: np.ndarray, alpha: float) -> list[np.ndarray]:
+    """The estimates, their errors, z, the p-values, and the ends of the intervals."""
+    margin = critical_value(alpha) * errors
+    with np.errstate(invalid="ignore", divide="ignore"):  # two levels that the model cannot tell apart
+        z = estimates / errors
+    return [estimates, errors, z, two_sided_pvalues(z), estimates - margin, estimates + margin]
+
+
 def invert(matrix: np.ndarray) -> np.ndarray:
     """Scaled to a unit diagonal first: the mean's information is about φ times the dispersion's."""
     root = np.sqrt(np.diag(matrix))
@@ -65,14 +140,32 @@ def invert(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrix / scale) / scale
 
 
+def is_definite(matrix: np.ndarray) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     above, below = np.zeros((len(first), second.shape[1])), np.zeros((len(second), first.shape[1]))
     return np.block([[first, above], [below, second]])
 
 
-def _sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
+def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
     """From each row's 2 × 2 matrix in (η, ν), given as ηη, ην, νν, to the k × k matrix of all rows."""
     X, Z = (basis.values for basis in point.bases)
-    eta, cross, nu = entries * point.design.weights
-    corner = (X.T * cross) @ Z
-    return np.block([[(X.T * eta) @ X, corner], [corner.T, (Z.T * nu) @ Z]])
+    eta, cross, nu = entries
+    r = X.shape[1]
+    total = np.empty((r + Z.shape[1],) * 2)
+    total[:r, :r], total[:r, r:], total[r:, r:] = (X.T * eta) @ X, (X.T * cross) @ Z, (Z.T * nu) @ Z
+    total[r:, :r] = total[:r, r:].T
+    return total
+
+
+def spread_to_rows(point: Point, matrix: np.ndarray) -> np.ndarray:
+    """From a k × k covariance to that of each row's (η, ν), as ηη, ην, νν."""
+    X, Z = (basis.values for basis in point.bases)
+    r = X.shape[1]
+    blocks = (X, matrix[:r, :r], X), (X, matrix[:r, r:], Z), (Z, matrix[r:, r:], Z)
+    return np.array([np.einsum("ij,ij->i", left @ block, right) for left, block, right in blocks])

@@ -1,74 +1,88 @@
 """What the summary of a fit says."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from jaxbeta._model.covariance import two_sided_pvalues
+from jaxbeta._arguments import check_alpha
+from jaxbeta._model.covariance import Estimator, user_covariance, wald_columns
 from jaxbeta._model.estimate import Estimate
+from jaxbeta._model.scales import SUBMODELS
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
-if TYPE_CHECKING:
-    from jaxbeta._model.fit import Fit
-
+SELECTED = (
+    "This model was selected on the same data, so its p-values and intervals are optimistic: they ignore the "
+    "search."
+)
+ESTIMATES = {None: "maximum likelihood", "correct": "bias-corrected", "reduce": "bias-reduced"}
 _ESCAPED = (
     "From another start the likelihood rose above this maximum without reaching a top, so this one is local. "
     "Fewer dispersion terms usually cure that."
 )
-_SELECTED = (
-    "This model was selected on the same data, so its p-values and intervals are optimistic: they ignore the "
-    "search."
-)
-_SOURCES = {
-    "expected": "the expected information",
-    "observed": "the observed information",
-    "sandwich": "the sandwich estimator",
-}
-
-
-def failure_message(estimate: Estimate) -> str:
-    return f"The fit is {estimate.status.label}. {estimate.status.message}"
+_FEW_CLUSTERS = 30
+_TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 
 
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     if not estimate.converged:
-        return (*estimate.design.notes, failure_message(estimate))
-    return (*estimate.design.notes, _ESCAPED) if estimate.escaped else estimate.design.notes
+        return (*estimate.design.notes, estimate.failure_message)
+    own = [_ESCAPED * estimate.escaped, estimate.fragility.note, estimate.fragility.alone_note]
+    if estimate.adjustment:
+        own.append(
+            f"The estimates are {ESTIMATES[estimate.adjustment.bias]}, so their log-likelihood is no "
+            "maximum. The criteria, pseudo-R² and likelihood-ratio tests use the maximum, "
+            f"{estimate.llf:.4f}."
+        )
+    return (*estimate.design.notes, *filter(None, own))
 
 
-def summarise(fit: "Fit", alpha: float, cov: str, selected: bool) -> Summary:
-    facts = {"Formula": fit.formula, "Observations": fit.nobs, "Status": fit.status.label}
-    if fit.converged:
+def notes_on_errors(estimator: Estimator) -> list[str]:
+    if (estimator.n_clusters or np.inf) >= _FEW_CLUSTERS:
+        return []
+    return [f"With only {estimator.n_clusters} clusters, clustered standard errors tend to be too small."]
+
+
+def coefficient_table(estimate: Estimate, alpha: float, estimator: Estimator) -> pd.DataFrame:
+    """Indexed by submodel and column. A fit that has not converged has only its last values."""
+    check_alpha(alpha)
+    values = (estimate.adjustment or estimate).coefficients
+    errors = np.full(len(values), np.nan)
+    if estimate.converged:
+        errors = np.sqrt(np.diag(user_covariance(estimate.point, estimator)).clip(0))
+    return pd.DataFrame(dict(zip(_TIDY, wald_columns(values, errors, alpha), strict=True)), labels(estimate))
+
+
+def labels(estimate: Estimate) -> pd.MultiIndex:
+    pairs = [(side, column) for side in SUBMODELS for column in getattr(estimate.design, side).columns]
+    return pd.MultiIndex.from_tuples(pairs, names=["submodel", "column"])
+
+
+def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: bool) -> Summary:
+    design, links = estimate.design, estimate.links
+    facts = {"Formula": design.formula, "Observations": design.nobs, "Status": estimate.status.label}
+    table = coefficient_table(estimate, alpha, estimator)
+    table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    if estimate.converged:
+        llf, llnull = (estimate.adjustment or estimate).llf, estimate.measures.llnull[0]
+        if estimate.adjustment:
+            facts["Estimates"] = ESTIMATES[estimate.adjustment.bias]
         facts |= {
-            "Log-likelihood": f"{fit.llf:.4f} with {len(fit.params)} coefficients (null {fit.llnull:.4f})",
-            "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}",
-            "Pseudo-R²": ", ".join(f"{value:.4f} ({name})" for name, value in fit.pseudo_r2.items()),
-            "Standard errors": f"from {_SOURCES.get(cov)}",
+            "Log-likelihood": f"{llf:.4f} with {len(table)} coefficients (null {llnull:.4f})",
+            "AIC, BIC": "{AIC:.4f}, {SIC:.4f}".format_map(estimate.criteria),
+            "Pseudo-R²": ", ".join(f"{value:.4f} ({name})" for name, value in estimate.pseudo_r2.items()),
+            "Standard errors": f"from {estimator}",
         }
-    table = _coefficients(fit, alpha, cov)
-    if not fit.converged:
+    else:
         table = table[["coef"]].rename(columns={"coef": "last value, not an estimate"})
-    on_precision = fit.dispersion_link == "log_precision"
     captions = {
-        "mean": f"Mean μ, {fit.link} link",
+        "mean": f"Mean μ, {links.mean.name} link",
         "dispersion": "Precision φ, log link"
-        if on_precision
-        else f"Dispersion σ, {fit.dispersion_link} link",
+        if links.dispersion.name == "log_precision"
+        else f"Dispersion σ, {links.dispersion.name} link",
     }
     formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": PVALUE}
     blocks: list[Block] = [Facts(facts)]
     blocks += [
         Table(table.loc[side].rename_axis(None), caption, formats) for side, caption in captions.items()
     ]
-    blocks += map(Note, (*fit.notes, _SELECTED) if selected else fit.notes)
+    blocks += map(Note, [*notes_on(estimate), *notes_on_errors(estimator), *[SELECTED] * selected])
     return Summary("Beta regression", blocks)
-
-
-def _coefficients(fit: "Fit", alpha: float, cov: str) -> pd.DataFrame:
-    errors = np.sqrt(np.diag(fit.cov_params(cov)))
-    z, bounds = fit.params / errors, fit.conf_int(alpha, kind=cov)
-    columns = {"coef": fit.params, "std err": errors, "z": z, "P>|z|": two_sided_pvalues(z.to_numpy())}
-    return pd.DataFrame(
-        columns | {f"[{alpha / 2:g}": bounds["lower"], f"{1 - alpha / 2:g}]": bounds["upper"]}
-    )

@@ -24,9 +24,13 @@ def cooks_distance(point: Point) -> np.ndarray:
     return hat * residuals(point, "pearson") ** 2 / (len(point.design.mean.columns) * _complement(hat) ** 2)
 
 
+def unit_residuals(point: Point, kind: str) -> np.ndarray:
+    """Those of one observation in each row, whatever its weight."""
+    return RESIDUALS[one_of("kind of residual", kind, tuple(RESIDUALS))](point)
+
+
 def residuals(point: Point, kind: str) -> np.ndarray:
-    one_of("kind of residual", kind, tuple(RESIDUALS))
-    values = RESIDUALS[kind](point)
+    values = unit_residuals(point, kind)
     return values if kind == "response" else values * np.sqrt(point.design.weights)
 
 

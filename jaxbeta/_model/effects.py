@@ -1,90 +1,73 @@
-"""Average marginal effects of the raw variables on the mean response."""
+"""Average marginal effects of the raw variables on μ or on σ."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._arguments import one_of
-from jaxbeta._engine.rowwise import rowwise
+from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._errors import JaxbetaWarning
-from jaxbeta._input.design import Design, Encoded, variables_of
-from jaxbeta._input.factors import level_name
-from jaxbeta._model.covariance import COVARIANCES, critical_value, standard_errors, two_sided_pvalues
-from jaxbeta._model.point import Point, predictors
+from jaxbeta._input.design import Design
+from jaxbeta._model.changes import Contrast, Slope, changes_of
+from jaxbeta._model.covariance import Estimator, standard_errors, wald_columns
+from jaxbeta._model.dates import DateParts
+from jaxbeta._model.point import Point
+from jaxbeta._model.scales import SUBMODELS, inverse_link
+from jaxbeta._model.scenarios import read_at, read_by, set_values
+from jaxbeta._model.variation import columns_of, with_values
 
-_STEP = 1e-5  # of a variable's standard deviation
-# A column that crosses this share of its range within one step has a jump there, and no slope.
-_JUMP = 2e-3
-
-# A quantity averaged over the rows, and its gradient in the mean's coefficients.
-_Average = tuple[float, np.ndarray]
-
-
-def marginal_effects(point: Point, alpha: float, cov: str) -> pd.DataFrame:
-    one_of("covariance", cov, COVARIANCES)
-    critical = critical_value(alpha)
-    found = dict(_effects(point))
-    effect = np.array([value for value, _ in found.values()])
-    gradients = np.reshape([gradient for _, gradient in found.values()], (-1, len(point.design.mean.columns)))
-    error = standard_errors(point, cov, gradients)
-    with np.errstate(invalid="ignore"):  # 0/0, for a variable that enters by steps alone
-        z = effect / error
-    columns = {"effect": effect, "std_err": error, "z": z, "pvalue": two_sided_pvalues(z)}
-    columns |= {"lower": effect - critical * error, "upper": effect + critical * error}
-    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(list(found), names=["variable", "change"]))
+_COLUMNS = ("effect", "std_err", "z", "pvalue", "lower", "upper")
 
 
-def _effects(point: Point) -> Iterator[tuple[tuple[str, str], _Average]]:
-    levels = point.design.levels
-    for name in variables_of(point.design.mean.factors):
-        if name not in levels:
-            yield (name, "slope"), _average_slope(point, name)
-            continue
-        baseline, *others = levels[name]
-        base, base_gradient = _average_mean(point, name, baseline)
-        for level in others:
-            value, gradient = _average_mean(point, name, level)
-            change = f"{level_name(level)} vs {level_name(baseline)}"
-            yield (name, change), (value - base, gradient - base_gradient)
+def marginal_effects(
+    point: Point, submodel: str, at: Any, by: Any, alpha: float, estimator: Estimator
+) -> pd.DataFrame:
+    one_of("submodel", submodel, SUBMODELS)
+    check_alpha(alpha)
+    parts = DateParts(point.design)
+    design = parts.design
+    scenarios, (by_names, groups) = read_at(design, at), read_by(design, by)
+    changes = list(changes_of(design, submodel))
+    caveats = [change.caveat for change in changes if isinstance(change, Contrast) and change.caveat]
+    labels, averages = [], []
+    for scenario in scenarios:
+        # Twice, since the parts follow a date that is set, and may be set themselves.
+        frame = set_values(parts.added_to(set_values(design.data, scenario)), scenario)
+        design.encode(frame[:1])  # refuses a value that either submodel cannot take
+        table = np.empty((len(groups), len(changes), 1 + len(getattr(design, submodel).columns)))
+        for number, change in enumerate(changes):
+            by_row = _in_each_row(point, design, submodel, frame, change)
+            table[:, number] = [np.average(by_row[rows], 0, design.weights[rows]) for rows in groups.values()]
+            if np.isnan(by_row).any():
+                caveats.append(
+                    f"The slope in {change.name!r} is not finite at {scenario}, and is given as NaN."
+                )
+        averages.append(np.concatenate(table))
+        labels += [(*scenario.values(), *key, each.name, each.label) for key in groups for each in changes]
+    for caveat in caveats:
+        warnings.warn(caveat, JaxbetaWarning, stacklevel=3)
+    found = np.concatenate(averages)
+    columns = wald_columns(found[:, 0], standard_errors(point, estimator, submodel, found[:, 1:]), alpha)
+    index = pd.MultiIndex.from_tuples(labels, names=[*scenarios[0], *by_names, "variable", "change"])
+    return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)), index)
 
 
-def _encode_with(design: Design, name: str, values: Any) -> Encoded:
-    data = design.data.copy()
-    data[name] = values
-    return design.encode(data)
+def _in_each_row(
+    point: Point, design: Design, submodel: str, frame: pd.DataFrame, change: Slope | Contrast
+) -> np.ndarray:
+    """(n, 1 + columns): the effect, and its gradient in the submodel's coefficients."""
+    coefficients = np.append(point.coefficients[point.places(submodel)], 1)  # the last is the offset's
 
+    def level(values: Any) -> np.ndarray:
+        columns = columns_of(design, submodel, with_values(frame, change.name, values.repeat(len(frame))))
+        curve = inverse_link(point.links, submodel, columns @ coefficients)
+        return np.column_stack([curve.value, curve.slope[:, None] * columns[:, :-1]])
 
-def _average_mean(point: Point, name: str, level: Any) -> _Average:
-    """The mean response if every row had this level."""
-    design = point.design
-    rows = _encode_with(design, name, pd.Series(level, design.index, design.data[name].dtype).array)
-    there, share = rowwise(point.links, *predictors(rows, point.coefficients)), design.weights / design.nobs
-    return share @ np.exp(there.log_mu), (share * there.mu_slope) @ rows.X
-
-
-def _average_slope(point: Point, name: str) -> _Average:
-    """dμ/dx = μ′(η) · dη/dx. Only the columns are differenced, since any transform may have made them."""
-    design, r = point.design, len(point.design.mean.columns)
-    x = design.data[name].to_numpy(np.float64)
-    # Steps stay inside the data's range, where splines are defined, and shrink near 0 for log and the like.
-    step = _STEP * (np.minimum(x.std(), x) if x.min() > 0 else x.std())
-    ends = np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
-    low, high = (_encode_with(design, name, end) for end in ends)
-    rise, run = high.X - low.X, ends[1] - ends[0]
-    if not run.all() or (np.abs(rise) > _JUMP * np.ptp(design.mean.matrix, axis=0)).any():
-        warnings.warn(
-            f"The mean has no slope in {name!r} at some rows, so its marginal effect is NaN. Compare "
-            "predictions at values of your choice instead.",
-            JaxbetaWarning,
-            stacklevel=5,
-        )
-        return np.nan, np.full(r, np.nan)
-    column_slopes = rise / run[:, None]
-    eta_slope = column_slopes @ point.coefficients[:r] + (high.mean_offset - low.mean_offset) / run
-    first, second = (
-        design.weights / design.nobs * part for part in (point.rows.mu_slope, point.rows.mu_curvature)
-    )
-    return first @ eta_slope, first @ column_slopes + (second * eta_slope) @ design.mean.matrix
+    if isinstance(change, Contrast):
+        return level(change.end) - level(change.start)
+    # dμ/dx = μ′(η) · dη/dx, so only the columns are differenced.
+    columns, slopes = columns_of(design, submodel, frame), change.variable.slopes(frame)
+    curve, rate = inverse_link(point.links, submodel, columns @ coefficients), slopes @ coefficients
+    gradient = curve.slope[:, None] * slopes + (curve.curvature * rate)[:, None] * columns
+    return np.column_stack([curve.slope * rate, gradient[:, :-1]])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbeta._arguments import check_alpha, generator_from, whole_number
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._errors import InputError
-from jaxbeta._model.diagnostics import residuals
+from jaxbeta._model.diagnostics import unit_residuals
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import draw_responses
@@ -24,6 +24,7 @@ class Envelope(NamedTuple):
     upper: np.ndarray
     rows: np.ndarray  # the position in the design of each observed residual
     n_failed: int  # refits that did not converge, and are left out of the band
+    usual_outside: int  # a share 1 − alpha of the draws have at most this many rows outside the band
 
 
 def half_normal_envelope(
@@ -34,7 +35,7 @@ def half_normal_envelope(
 
     whole_number("draws", draws)
     check_alpha(alpha)
-    design, sizes = point.design, np.abs(residuals(point, kind))
+    design, sizes = point.design, np.abs(unit_residuals(point, kind))
     rows = np.argsort(sizes)[: np.count_nonzero(~np.isnan(sizes))]
 
     responses = draw_responses(point, training_rows(design), draws, generator_from(seed))
@@ -43,11 +44,14 @@ def half_normal_envelope(
     if not fits.converged.any():
         raise InputError(f"None of the {draws} simulated responses could be refitted. Use a smaller model.")
     refits = zip(responses[fits.converged], problem.to_user_scale(fits.params[fits.converged]), strict=True)
-    simulated = [residuals(Point(replace(design, y=y), point.links, params), kind) for y, params in refits]
+    simulated = [
+        unit_residuals(Point(replace(design, y=y), point.links, params), kind) for y, params in refits
+    ]
 
-    lower, median, upper = np.quantile(
-        np.sort(np.abs(simulated)[:, rows]), [alpha / 2, 0.5, 1 - alpha / 2], 0
-    )
+    ranked = np.sort(np.abs(simulated)[:, rows])
+    lower, median, upper = np.quantile(ranked, [alpha / 2, 0.5, 1 - alpha / 2], 0)
+    # Neighbouring ranks leave the band together, so far more than a share alpha of the rows may be outside.
+    usual = int(np.quantile(((ranked < lower) | (ranked > upper)).sum(1), 1 - alpha, method="higher"))
     n = len(rows)
     theoretical = ndtri((np.arange(1, n + 1) + n - 1 / 8) / (2 * n + 1 / 2))
-    return Envelope(theoretical, sizes[rows], lower, median, upper, rows, draws - len(simulated))
+    return Envelope(theoretical, sizes[rows], lower, median, upper, rows, draws - len(simulated), usual)

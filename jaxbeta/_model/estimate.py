@@ -1,17 +1,23 @@
 """From a design to the engine and back: the maximum of one model, as plain numbers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._criteria import Measures
+from jaxbeta._criteria import CRITERIA, Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.maxima import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
+from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import measure, null_llf
+from jaxbeta._model.bias import Adjustment
+from jaxbeta._model.fragility import Fragility, check_fragility
+from jaxbeta._model.leave_one_out import LeaveOneOut
+from jaxbeta._model.point import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +31,46 @@ class Estimate:
     status: Status
     escaped: bool  # another start climbed above `llf` and found no top
     measures: Measures  # of this one model: arrays of length 1
+    adjustment: Adjustment | None = None  # for bias. The fields above remain those of the maximum
 
     @property
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
+
+    @property
+    def failure_message(self) -> str:
+        return f"The fit is {self.status.label}. {self.status.message}"
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        return {name: float(each._value(self.measures)[0]) for name, each in CRITERIA.items()}
+
+    @property
+    def pseudo_r2(self) -> dict[str, float]:
+        of = self.measures
+        return {"FC": 1 - of.u_link[0], "LR": -np.expm1(2 * (of.llnull - of.llf)[0] / of.nobs)}
+
+    @cached_property
+    def maximum(self) -> Point:
+        """All that needs a converged fit comes through here."""
+        if not self.converged:
+            raise InputError(f"This needs a converged fit. {self.failure_message}")
+        return Point(self.design, self.links, self.coefficients)
+
+    @cached_property
+    def point(self) -> Point:
+        """The model as it is reported: at its maximum, or adjusted for bias."""
+        return (
+            Point(self.design, self.links, self.adjustment.coefficients) if self.adjustment else self.maximum
+        )
+
+    @cached_property
+    def leave_one_out(self) -> LeaveOneOut:
+        return LeaveOneOut(self.maximum)
+
+    @cached_property
+    def fragility(self) -> Fragility:
+        return check_fragility(self.leave_one_out) if self.converged else Fragility()
 
 
 def problem_of(design: Design, links: Links) -> Problem:

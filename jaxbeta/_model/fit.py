@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
-from jaxbeta._criteria import CRITERIA
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
+from jaxbeta._input.table import name_rows
 from jaxbeta._model import covariance, describe, diagnostics, effects, nested, prediction, specification
+from jaxbeta._model.bias import BIASES, adjust
 from jaxbeta._model.chi_squared import ChiSquaredTest
 from jaxbeta._model.estimate import Estimate, estimate
+from jaxbeta._model.fragility import note_on_lone_rows
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.record import write_estimate
 from jaxbeta._run.archive import write_archive
@@ -30,6 +32,10 @@ class Fit:
 
     If it has not `converged`, `params` and `llf` say where the climb stopped, standard errors and criteria
     are NaN, and predictions, diagnostics and tests are refused.
+
+    Wherever `cov` is taken, it is the inverse "expected" or "observed" information, a "sandwich", or a
+    sandwich by "cluster", for which `groups` gives each row's cluster. `bread` is the information on the
+    outside of a sandwich: "expected" is R's.
     """
 
     def __init__(self, estimate: Estimate, selected: bool = False) -> None:
@@ -38,6 +44,9 @@ class Fit:
     def __repr__(self) -> str:
         outcome = f"llf = {self.llf:.4f}" if self.converged else self.status.label
         return f"<Fit {self.formula!r}, n = {self.nobs}, {outcome}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     # The model
 
@@ -62,6 +71,11 @@ class Fit:
         return self._estimate.links.dispersion.name
 
     @property
+    def bias(self) -> str | None:
+        """How the estimates were adjusted: "correct", "reduce", or None for maximum likelihood."""
+        return self._estimate.adjustment.bias if self._estimate.adjustment else None
+
+    @property
     def nobs(self) -> int | float:
         """The number of rows used, or the sum of their weights."""
         return self._design.nobs
@@ -79,9 +93,12 @@ class Fit:
         """What a reader should know: dropped rows, a squeezed response, trouble with the maximum."""
         return describe.notes_on(self._estimate)
 
-    def summary(self, *, alpha: float = 0.05, cov: str = "expected") -> Summary:
-        """The estimates and the fit, as text or as HTML. `cov` is a `kind` of `cov_params`."""
-        return describe.summarise(self, alpha, cov, self._selected)
+    def summary(
+        self, *, alpha: float = 0.05, cov: str = "expected", groups: Any = None, bread: str = "observed"
+    ) -> Summary:
+        """The estimates and the fit, as text or as HTML."""
+        estimator = covariance.read_estimator(self._design, cov, groups, bread)
+        return describe.summarise(self._estimate, alpha, estimator, self._selected)
 
     def save(self, path: str | Path) -> None:
         """Store the fit, with its data, for `jaxbeta.load`."""
@@ -92,7 +109,8 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        return self._estimate.llf
+        """ℓ at `params`. With `bias` that is below the maximum, which the criteria still use."""
+        return (self._estimate.adjustment or self._estimate).llf
 
     @property
     def llnull(self) -> float:
@@ -101,7 +119,7 @@ class Fit:
 
     @property
     def criteria(self) -> pd.Series:
-        return pd.Series({name: each._value(self._estimate.measures)[0] for name, each in CRITERIA.items()})
+        return pd.Series(self._estimate.criteria)
 
     @property
     def aic(self) -> float:
@@ -114,19 +132,41 @@ class Fit:
     @property
     def pseudo_r2(self) -> pd.Series:
         """`FC`, the squared correlation of g(y) with η, and `LR`, from the likelihood ratio to the null."""
-        of = self._estimate.measures
-        return pd.Series({"FC": 1 - of.u_link[0], "LR": -np.expm1(2 * (of.llnull - of.llf)[0] / of.nobs)})
+        return pd.Series(self._estimate.pseudo_r2)
+
+    def loo(self) -> pd.Series:
+        """Each row's log density under the fit without it, or without one of the observations that it counts.
+
+        Above 1,000 rows, those with little influence get one Newton step and not a whole refit. A row that
+        cannot be left out is NaN, with a warning.
+        """
+        if self.bias:
+            raise InputError("loo() refits by maximum likelihood. Call it on the same model without bias.")
+        left_out = self._estimate.leave_one_out
+        densities = left_out.log_densities()
+        causes = [note_on_lone_rows(left_out)] * bool(left_out.alone.any())
+        if (failed := np.isnan(densities) & ~left_out.alone).any():
+            causes.append(f"The fit finds no maximum without {name_rows(self._design.index, failed)}.")
+        if causes:
+            message = " ".join([*causes, "loo() is NaN there, and a sum that skips NaN flatters the model."])
+            warnings.warn(message, JaxbetaWarning, stacklevel=2)
+        return pd.Series(densities, self._design.index, name="loo")
+
+    @property
+    def fragile(self) -> bool:
+        """Whether a few rows carry the fit, so that it predicts far worse than ℓ says. A note names them."""
+        return self._estimate.fragility.fragile
 
     # The coefficients
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._estimate.coefficients, self._labels, copy=True)
+        return pd.Series((self._estimate.adjustment or self._estimate).coefficients, self._labels, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors from the expected information."""
-        return self._errors("expected")
+        return describe.coefficient_table(self._estimate, 0.05, covariance.EXPECTED)["std_error"].rename(None)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -137,32 +177,60 @@ class Fit:
         """Two-sided, from the normal distribution."""
         return pd.Series(covariance.two_sided_pvalues(self.tvalues.to_numpy()), self._labels)
 
-    def cov_params(self, kind: str = "expected") -> pd.DataFrame:
-        """The covariance of `params`: the inverse "expected" or "observed" information, or a "sandwich"."""
-        one_of("covariance", kind, covariance.COVARIANCES)
-        values = covariance.user_covariance(self._point, kind) if self.converged else np.nan
+    def cov_params(
+        self, kind: str = "expected", *, cov: str | None = None, groups: Any = None, bread: str = "observed"
+    ) -> pd.DataFrame:
+        """The covariance of `params`. `kind` is another name for `cov`."""
+        estimator = covariance.read_estimator(self._design, _either(kind, cov), groups, bread)
+        values = covariance.user_covariance(self._point, estimator) if self.converged else np.nan
         return pd.DataFrame(values, self._labels, self._labels)
 
-    def conf_int(self, alpha: float = 0.05, *, kind: str = "expected") -> pd.DataFrame:
-        """Wald intervals of level 1 − `alpha`, from that `kind` of `cov_params`."""
-        margin = covariance.critical_value(alpha) * self._errors(kind)
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        kind: str = "expected",
+        cov: str | None = None,
+        groups: Any = None,
+        bread: str = "observed",
+    ) -> pd.DataFrame:
+        """Wald intervals of level 1 − `alpha`. `kind` is another name for `cov`."""
+        table = self.tidy(alpha=alpha, cov=_either(kind, cov), groups=groups, bread=bread)
+        return pd.DataFrame(table[["low", "high"]].to_numpy(), self._labels, ["lower", "upper"])
+
+    def tidy(
+        self, *, alpha: float = 0.05, cov: str = "expected", groups: Any = None, bread: str = "observed"
+    ) -> pd.DataFrame:
+        """A row for each coefficient: submodel, term, estimate, std_error, statistic, p_value, low, high."""
+        estimator = covariance.read_estimator(self._design, cov, groups, bread)
+        table = describe.coefficient_table(self._estimate, alpha, estimator)
+        return table.reset_index(names=["submodel", "term"])
 
     # Tests
 
     def lr_test(self, other: "Fit") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and another. Either may be the one that is nested."""
         small, large = self._by_size(other)
-        return nested.lr_test(small._point, large._point, large.llf - small.llf)
+        return nested.lr_test(small.maximum, large.maximum, large.llf - small.llf)
 
-    def wald_test(self, other: "Fit", *, cov: str = "expected") -> ChiSquaredTest:
-        """The Wald test of the hypothesis of `lr_test`, from the larger model's `cov_params(cov)`."""
+    def wald_test(
+        self, other: "Fit | str", *, cov: str = "expected", groups: Any = None, bread: str = "observed"
+    ) -> ChiSquaredTest:
+        """The Wald test against a nested fit, or of equations such as "a = 0, dispersion.b = 2 * c".
+
+        A name is the mean's coefficient if the mean has one of that name, and else the dispersion's.
+        """
+        if isinstance(other, str):
+            estimator = covariance.read_estimator(self._design, cov, groups, bread)
+            return nested.wald_test_of(other, self._point, estimator)
         small, large = self._by_size(other)
-        return nested.wald_test(small._point, large._point, cov)
+        return nested.wald_test(
+            small.point, large.point, covariance.read_estimator(large.design, cov, groups, bread)
+        )
 
     def reset_test(self, *, powers: Sequence[int] = (2,), submodel: str = "mean") -> ChiSquaredTest:
         """Test for misspecification, by adding `powers` of the fitted η to the "mean" or to "both"."""
-        return specification.reset_test(self._point, self.llf, powers, submodel)
+        return specification.reset_test(self._estimate.maximum, self._estimate.llf, powers, submodel)
 
     def dispersion_test(self) -> ChiSquaredTest:
         """The score test of constant dispersion against its terms or, if it has none, the mean's."""
@@ -197,7 +265,14 @@ class Fit:
         return pd.Series(column(0.5 if q is None else q), rows.index, name=kind)
 
     def predict_interval(
-        self, new: Any = None, *, alpha: float = 0.05, kind: str = "response", cov: str = "expected"
+        self,
+        new: Any = None,
+        *,
+        alpha: float = 0.05,
+        kind: str = "response",
+        cov: str = "expected",
+        groups: Any = None,
+        bread: str = "observed",
     ) -> pd.DataFrame:
         """Intervals of level 1 − `alpha` for a new "response", or for the "mean".
 
@@ -205,7 +280,7 @@ class Fit:
         second is a confidence interval, from `cov_params(cov)`.
         """
         one_of("kind of interval", kind, ("response", "mean"))
-        one_of("covariance", cov, covariance.COVARIANCES)
+        estimator = covariance.read_estimator(self._design, cov, groups, bread)
         check_alpha(alpha)
         if kind == "response":
             return self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2]).set_axis(
@@ -213,7 +288,9 @@ class Fit:
             )
         rows = self._rows(new)
         return pd.DataFrame(
-            prediction.mean_interval(self._point, rows, alpha, cov).T, rows.index, ["lower", "upper"]
+            prediction.confidence_band(self._point, rows, "mean", alpha, estimator).T,
+            rows.index,
+            ["lower", "upper"],
         )
 
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
@@ -224,12 +301,25 @@ class Fit:
             prediction.draw_responses(self._point, rows, draws, generator_from(seed)).T, rows.index
         )
 
-    def marginal_effects(self, *, alpha: float = 0.05, cov: str = "expected") -> pd.DataFrame:
-        """Each variable's effect on the mean response, averaged over the rows, with delta-method errors.
+    def marginal_effects(
+        self,
+        *,
+        at: Any = None,
+        by: Any = None,
+        submodel: str = "mean",
+        alpha: float = 0.05,
+        cov: str = "expected",
+        groups: Any = None,
+        bread: str = "observed",
+    ) -> pd.DataFrame:
+        """Each variable's effect on μ, or on the "dispersion" σ, averaged over the rows, with its error.
 
-        A number has a slope, through every term that uses it. A factor has a difference from its first level.
+        A number has a slope through every term that uses it, and a difference across each step. A factor
+        has a difference from its first level. `at`, such as {"x": [0, 1]}, first gives every row those
+        values. `by` averages within groups: one or more variables by name, or columns of your own.
         """
-        return effects.marginal_effects(self._point, alpha, cov)
+        estimator = covariance.read_estimator(self._design, cov, groups, bread)
+        return effects.marginal_effects(self._point, submodel, at, by, alpha, estimator)
 
     # Diagnostics
 
@@ -247,31 +337,29 @@ class Fit:
         """Roughly how far the mean's coefficients would move without each row."""
         return pd.Series(diagnostics.cooks_distance(self._point), self._design.index, name="cooks_distance")
 
-    @cached_property
+    @property
     def _point(self) -> Point:
-        """The model at its maximum. All that needs one comes through here."""
-        if not self.converged:
-            raise InputError(f"This needs a converged fit. {describe.failure_message(self._estimate)}")
-        return Point(self._design, self._estimate.links, self._estimate.coefficients)
+        return self._estimate.point
 
     @property
     def _labels(self) -> pd.MultiIndex:
-        sides = (("mean", self._design.mean), ("dispersion", self._design.dispersion))
-        labels = [(name, column) for name, side in sides for column in side.columns]
-        return pd.MultiIndex.from_tuples(labels, names=["submodel", "column"])
-
-    def _errors(self, kind: str) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.cov_params(kind))), self._labels)
+        return describe.labels(self._estimate)
 
     def _rows(self, new: Any) -> Encoded:
         return training_rows(self._design) if new is None else self._design.encode(new)
 
-    def _by_size(self, other: "Fit") -> list["Fit"]:
+    def _by_size(self, other: "Fit") -> list[Estimate]:
         if not isinstance(other, Fit):
             raise InputError(
                 f"The test compares two fits, so pass a result of jaxbeta.fit, not {type(other).__name__}."
             )
-        return sorted((self, other), key=lambda each: len(each._estimate.coefficients))
+        return sorted((self._estimate, other._estimate), key=lambda each: len(each.coefficients))
+
+
+def _either(kind: str, cov: str | None) -> str:
+    if cov is not None and kind not in ("expected", cov):
+        raise InputError(f"kind={kind!r} and cov={cov!r} are two names for one argument. Pass only cov.")
+    return kind if cov is None else cov
 
 
 def fit(
@@ -281,12 +369,21 @@ def fit(
     dispersion_link: str = "logit",
     weights: Any = None,
     boundary: str = "error",
+    *,
+    bias: str | None = None,
 ) -> Fit:
-    """Fit `y ~ mean terms | dispersion terms` by maximum likelihood."""
+    """Fit `y ~ mean terms | dispersion terms` by maximum likelihood.
+
+    `bias` may then "correct" the estimates for their first-order bias, or "reduce" it by adjusting the score.
+    """
+    if bias is not None:
+        one_of("bias", bias, BIASES)
     links = find_links(link, dispersion_link)
     found = estimate(build_design(formula, data, weights=weights, boundary=boundary), links)
     if not found.converged:
-        warnings.warn(describe.failure_message(found), JaxbetaWarning, stacklevel=2)
+        warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
+    elif bias is not None:
+        found = replace(found, adjustment=adjust(found.maximum, bias))
     return Fit(found)
 
 

@@ -1,11 +1,12 @@
-"""Likelihood-ratio and Wald tests between two fits, one nested in the other."""
+"""Likelihood-ratio and Wald tests of a restriction: a second fit that is nested, or written equations."""
 
 import numpy as np
 
 from jaxbeta._engine.fits import SAME_MAXIMUM
 from jaxbeta._errors import InputError
 from jaxbeta._model.chi_squared import ChiSquaredTest
-from jaxbeta._model.covariance import block_diagonal, covariance, invert
+from jaxbeta._model.covariance import Estimator, block_diagonal, covariance, invert, to_user
+from jaxbeta._model.hypotheses import read_hypothesis
 from jaxbeta._model.point import Point
 
 _NESTING_TOLERANCE = 1e-7
@@ -26,7 +27,7 @@ def likelihood_ratio(name: str, gain: float, df: int) -> ChiSquaredTest:
     return ChiSquaredTest(name, 2 * max(gain, 0.0), df)
 
 
-def wald_test(small: Point, large: Point, cov: str) -> ChiSquaredTest:
+def wald_test(small: Point, large: Point, estimator: Estimator) -> ChiSquaredTest:
     """How far the large model's predictors lie from all that the small one can reach."""
     restrictions = _restrictions(small, large)
     offsets = small.design.mean.offset, small.design.dispersion.offset
@@ -34,8 +35,39 @@ def wald_test(small: Point, large: Point, cov: str) -> ChiSquaredTest:
     gap = (
         np.concatenate([basis.coordinates(fitted - offset) for basis, fitted, offset in sides]) @ restrictions
     )
-    statistic = gap @ invert(restrictions.T @ covariance(large, cov) @ restrictions) @ gap
-    return ChiSquaredTest("Wald test", float(statistic), len(gap))
+    return _wald(large, restrictions, gap, estimator)
+
+
+def wald_test_of(hypothesis: str, point: Point, estimator: Estimator) -> ChiSquaredTest:
+    multiples, values = read_hypothesis(point.design, hypothesis)
+    if not multiples.any(1).all() or np.linalg.matrix_rank(_to_unit_columns(multiples)) < len(values):
+        raise InputError(
+            f"In {hypothesis!r}, an equation has no coefficient, or repeats or contradicts the others. "
+            "Remove it."
+        )
+    # Orthonormal restrictions say the same, and stay well conditioned when the columns are nearly collinear.
+    restrictions, triangle = np.linalg.qr((multiples @ to_user(point)).T)
+    gap = np.linalg.solve(triangle.T, multiples @ point.coefficients - values)
+    return _wald(point, restrictions, gap, estimator)
+
+
+def _to_unit_columns(matrix: np.ndarray) -> np.ndarray:
+    used = matrix[:, matrix.any(0)]
+    return used / np.abs(used).max(0)
+
+
+def _wald(point: Point, restrictions: np.ndarray, gap: np.ndarray, estimator: Estimator) -> ChiSquaredTest:
+    variance = restrictions.T @ covariance(point, estimator) @ restrictions
+    if estimator.sandwich:
+        # A sandwich has no variance in a direction that only one row or one cluster informs.
+        root = np.linalg.cholesky(restrictions.T @ covariance(point) @ restrictions)
+        relative = np.linalg.solve(root, np.linalg.solve(root, variance).T)
+        if len(gap) >= (estimator.n_clusters or np.inf) or np.linalg.eigvalsh(relative)[0] < 1e-9:
+            raise InputError(
+                f"There are too few independent rows or clusters to test this with {estimator}. Test fewer "
+                'coefficients at once, or use cov="expected".'
+            )
+    return ChiSquaredTest("Wald test", float(gap @ invert(variance) @ gap), len(gap))
 
 
 def _restrictions(small: Point, large: Point) -> np.ndarray:

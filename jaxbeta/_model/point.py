@@ -40,3 +40,8 @@ class Point:
     def bases(self) -> tuple[Basis, Basis]:
         design = self.design
         return Basis(design.mean.matrix, design.weights), Basis(design.dispersion.matrix, design.weights)
+
+    def places(self, submodel: str) -> slice:
+        """Where the coefficients of the "mean" or of the "dispersion" stand."""
+        r = len(self.design.mean.columns)
+        return slice(r) if submodel == "mean" else slice(r, None)

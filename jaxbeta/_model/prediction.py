@@ -8,8 +8,9 @@ from jaxbeta._arguments import check_probability, one_of
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Encoded
-from jaxbeta._model.covariance import critical_value, standard_errors
+from jaxbeta._model.covariance import Estimator, critical_value, standard_errors
 from jaxbeta._model.point import Point, predictors
+from jaxbeta._model.scales import SUBMODELS, inverse_link
 
 
 def log_variance(rows: Rowwise) -> np.ndarray:
@@ -49,11 +50,16 @@ def predict_from(
     return betaincinv(*shapes(distribution), q)
 
 
-def mean_interval(point: Point, rows: Encoded, alpha: float, cov: str) -> np.ndarray:
-    """(2, n): a Wald interval for η, carried through the link so that it stays inside (0, 1)."""
-    eta, nu = predictors(rows, point.coefficients)
-    margin = critical_value(alpha) * standard_errors(point, cov, rows.X)
-    return np.exp(rowwise(point.links, np.array([eta - margin, eta + margin]), nu).log_mu)
+def confidence_band(
+    point: Point, rows: Encoded, submodel: str, alpha: float, estimator: Estimator
+) -> np.ndarray:
+    """(2, n), for μ or σ: a Wald interval for the predictor, carried through the link to stay in (0, 1)."""
+    side = SUBMODELS.index(submodel)
+    predictor = predictors(rows, point.coefficients)[side]
+    margin = critical_value(alpha) * standard_errors(point, estimator, submodel, (rows.X, rows.Z)[side])
+    with np.errstate(invalid="ignore"):  # a row that lacks a value is NaN
+        ends = inverse_link(point.links, submodel, np.array([predictor - margin, predictor + margin]))
+    return np.sort(ends.value, axis=0)
 
 
 def draw_responses(point: Point, rows: Encoded, draws: int, generator: np.random.Generator) -> np.ndarray:

@@ -7,6 +7,7 @@ from jaxbeta._engine.links import find_links
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
 from jaxbeta._input.record import design_to_record
+from jaxbeta._model.bias import BIASES, Adjustment
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._run.archive import Arrays, nested, within
 
@@ -32,12 +33,21 @@ def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
         "escaped": estimate.escaped,
     }
     own = {"coefficients": estimate.coefficients, "height": estimate.llf, **write_measures(estimate.measures)}
+    if adjusted := estimate.adjustment:
+        meta["bias"] = adjusted.bias
+        own |= {"adjusted_coefficients": adjusted.coefficients, "adjusted_llf": adjusted.llf}
     return meta, nested("design", design_arrays) | nested("fit", own)
 
 
 def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
     own = within("fit", arrays)
-    if own["coefficients"].shape != (len(design.mean.columns) + len(design.dispersion.columns),):
+    adjustment = None
+    if "bias" in meta:
+        if meta["bias"] not in BIASES:
+            raise ValueError(f"bias is {meta['bias']!r}")
+        adjustment = Adjustment(meta["bias"], own["adjusted_coefficients"], float(own["adjusted_llf"]))
+    shapes = {array.shape for name, array in own.items() if name.endswith("coefficients")}
+    if shapes != {(len(design.mean.columns) + len(design.dispersion.columns),)}:
         raise ValueError("the coefficients do not match the columns")
     return Estimate(
         design=design,
@@ -47,4 +57,5 @@ def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
         status=Status(meta["status"]),
         escaped=bool(meta["escaped"]),
         measures=read_measures(own),
+        adjustment=adjustment,
     )

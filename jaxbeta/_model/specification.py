@@ -41,7 +41,7 @@ def score_test(design: Design, links: Links) -> ChiSquaredTest:
     point = Point(design, links, np.append(estimates, np.zeros(df)))
     # The score of the fitted coefficients is zero, so the whole quadratic form is that of the slopes.
     gradient = score(point)
-    statistic = float(gradient @ covariance(point, "expected") @ gradient)
+    statistic = float(gradient @ covariance(point) @ gradient)
     return ChiSquaredTest("Score test of constant dispersion", statistic, df)
 
 

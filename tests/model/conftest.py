@@ -37,3 +37,8 @@ def repeated(reading_skills):
     data.loc[[3, 20, 40], "w"] = [2, 3, 2]
     formula = "y ~ x2 + x3 + offset(x5 / 10) | x2 + x3 + x4"
     return padded_fit(formula, data, weights="w"), padded_fit(formula, data.loc[data.index.repeat(data["w"])])
+
+
+@pytest.fixture(scope="session")
+def spline(mixed):
+    return jb.fit("y ~ bs(x, df=3) + offset(log(z)) | group + scale(z)", mixed)

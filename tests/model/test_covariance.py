@@ -120,6 +120,13 @@ def test_a_fit_without_a_maximum_refuses_to_be_used(unbounded, use):
     [
         (lambda fit: fit.cov_params("sandwhich"), "Did you mean 'sandwich'"),
         (lambda fit: fit.summary(cov="robust"), "Unknown covariance"),
+        (lambda fit: fit.cov_params("cluster"), "each row's cluster"),
+        (lambda fit: fit.summary(groups="x3"), 'both cov="cluster"'),
+        (lambda fit: fit.cov_params("cluster", groups=np.ones(44)), "one cluster"),
+        (lambda fit: fit.cov_params("cluster", groups=[None, *range(43)]), "missing in row 0"),
+        (lambda fit: fit.cov_params("cluster", groups=pd.Series(range(44), range(1, 45))), "do not match"),
+        (lambda fit: fit.cov_params("observed", bread="expected"), "bread is for"),
+        (lambda fit: fit.conf_int(kind="observed", cov="sandwich"), "Pass only cov"),
         (lambda fit: fit.conf_int(95), "alpha must lie strictly between 0 and 1"),
         (lambda fit: fit.predict(kind="varience"), "Did you mean 'variance'"),
         (lambda fit: fit.predict(kind="quantile", q=[0.5, 90]), "q must lie strictly between 0 and 1"),
@@ -136,3 +143,44 @@ def test_a_fit_without_a_maximum_refuses_to_be_used(unbounded, use):
 def test_a_bad_option_is_refused_with_its_cure(full, call, message):
     with pytest.raises(jb.InputError, match=message):
         call(full)
+
+
+def test_clusters_of_one_row_give_the_sandwich_but_for_its_factor(full):
+    clustered = full.cov_params("cluster", groups=np.arange(44))
+    assert_allclose(clustered, full.cov_params("sandwich") * 44 / 43, rtol=1e-10)
+
+
+def test_a_row_and_its_copies_share_a_cluster(repeated):
+    covariances = (fit.cov_params("cluster", groups=fit.fittedvalues.index % 11) for fit in repeated)
+    assert_allclose(*covariances, rtol=1e-7)
+
+
+def test_clusters_follow_the_labels_of_the_rows_that_were_kept(mixed):
+    data = mixed.assign(x=mixed["x"].mask(mixed.index == "row 3"), school=np.arange(ROWS) // 4)
+    fit, complete = padded_fit("y ~ x", data), data.dropna()
+    expected = padded_fit("y ~ x", complete).cov_params("cluster", groups=complete["school"].tolist())
+    assert_allclose(fit.cov_params("cluster", groups=data["school"][::-1]), expected)
+    with pytest.raises(jb.InputError, match="48 values, but the fit uses 47 rows"):
+        fit.cov_params("cluster", groups=data["school"].to_numpy())
+
+
+def test_every_method_takes_the_same_covariance(full):
+    options = {"cov": "cluster", "groups": np.arange(44) // 3, "bread": "expected"}
+    error, value = full.cov_params(**options).iloc[0, 0] ** 0.5, full.params.iloc[0]
+    interval = stats.norm.interval(0.95, value, error)
+    origin = {"x2": [0], "x3": [0], "x4": [0]}
+    assert_allclose(full.conf_int(**options).iloc[0], interval)
+    assert_allclose(full.predict_interval(origin, kind="mean", **options).iloc[0], expit(interval))
+    assert full.wald_test("Intercept = 0", **options).statistic == pytest.approx((value / error) ** 2)
+    at_origin = full.marginal_effects(at=origin, **options)
+    assert not np.allclose(at_origin["std_err"], full.marginal_effects(at=origin)["std_err"], rtol=0.01)
+    text = str(full.summary(**options))
+    assert "15 clusters, with the expected information as bread" in text and f"{error:.5f}" in text
+
+
+def test_a_tidy_table_has_a_row_for_each_coefficient(full):
+    expected = [full.params, full.bse, full.tvalues, full.pvalues, full.conf_int(0.1)]
+    table = full.tidy(alpha=0.1)
+    assert " ".join(table) == "submodel term estimate std_error statistic p_value low high"
+    assert list(zip(table["submodel"], table["term"], strict=True)) == full.params.index.tolist()
+    assert_allclose(table.iloc[:, 2:], pd.concat(expected, axis=1))

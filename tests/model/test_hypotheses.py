@@ -138,3 +138,55 @@ def test_score_test_and_reset_hold_their_level_under_the_null():
     for pvalues in null_pvalues(replications, seed=0):
         for level in (0.05, 0.1, 0.5):
             assert abs(np.mean(pvalues < level) - level) < 3 * np.sqrt(level * (1 - level) / replications)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "restricted"),
+    [
+        ("x = 0", "group | x + z"),
+        ("dispersion.x = 0", "x + group | z"),
+        ("z = 0, mean.`x` == 0", "group | x"),
+        ("group = 0", "x | x + z"),
+        ("group[T.b] = group[T.c] = 0", "x | x + z"),
+        ("group[T.b] - group[T.c] = 0", "x + I(group == 'a') | x + z"),
+        ("2 * (x + 1) = 1e-1", "offset(-0.95 * x) + group | x + z"),
+        ("dispersion.x / 2 = -z", "x + group | I(z - 2 * x)"),
+    ],
+)
+def test_a_written_hypothesis_is_tested_as_the_model_that_obeys_it(mixed, hypothesis, restricted):
+    fit = padded_fit("y ~ x + group | x + z", mixed)
+    found, expected = (fit.wald_test(each) for each in (hypothesis, padded_fit(f"y ~ {restricted}", mixed)))
+    assert (found.statistic, found.df) == (pytest.approx(expected.statistic), expected.df)
+
+
+def test_any_name_can_stand_in_a_hypothesis(mixed):
+    data = mixed.rename(columns={"x": "2019", "z": "a - b"})
+    fit = padded_fit("y ~ `2019` + `a - b` + I(`2019` ** 2 - 1)", data)
+    for name, z in fit.tvalues["mean"].items():
+        written = f"`{name}`" if name in data else name
+        assert fit.wald_test(f"{written} = 0").statistic == pytest.approx(z**2)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "message"),
+    [
+        ("xx = 0", "Did you mean 'x'"),
+        ("mean.z = 0", "Unknown coefficient"),
+        ("x", "Write equations"),
+        ("", "Write equations"),
+        ("x * z = 0", "linear"),
+        ("x / 0 = 1", "linear"),
+        ("x = 1e999", "linear"),
+        ("group = x", "can only equal a number"),
+        ("x = 0, x = 1", "contradicts"),
+        ("1 = 1", "has no coefficient"),
+    ],
+)
+def test_a_bad_hypothesis_is_refused(mixed, hypothesis, message):
+    with pytest.raises(jb.InputError, match=message):
+        padded_fit("y ~ x + group | x + z", mixed).wald_test(hypothesis)
+
+
+def test_more_restrictions_than_the_clusters_can_bear_are_refused(full):
+    with pytest.raises(jb.InputError, match="too few independent rows or clusters"):
+        full.wald_test("x2 = x3 = x4 = 0", cov="cluster", groups=np.arange(44) % 3)

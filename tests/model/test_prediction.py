@@ -7,12 +7,6 @@ from scipy.special import expit, logit
 
 import jaxbeta as jb
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
-from tests.model.fitting import padded_fit
-
-
-@pytest.fixture(scope="module")
-def spline(mixed):
-    return jb.fit("y ~ bs(x, df=3) + offset(log(z)) | group + scale(z)", mixed)
 
 
 def distribution(fit):
@@ -85,68 +79,3 @@ def test_a_stack_of_coefficient_vectors_is_predicted_at_once(full, reading_skill
     rows = full._design.encode(reading_skills)
     both = predict_from(full._point.links, rows, np.array([full.params, np.zeros(8)]))
     assert_allclose(both, [full.fittedvalues, np.full(44, 0.5)], rtol=1e-12)
-
-
-def assert_effect(fit, label, average_effect):
-    """Compare with a closed form in the mean's coefficients, and with its numerical delta method."""
-    beta, row = fit.params["mean"].to_numpy(), fit.marginal_effects().loc[label]
-    gradient = [
-        (average_effect(beta + h) - average_effect(beta - h)) / 2e-6 for h in 1e-6 * np.eye(len(beta))
-    ]
-    error = np.sqrt(gradient @ fit.cov_params().loc["mean", "mean"].to_numpy() @ gradient)
-    assert_allclose(row[["effect", "std_err"]], [average_effect(beta), error], rtol=1e-6)
-
-
-def test_a_slope_runs_through_transforms_interactions_and_offsets(mixed):
-    fit = padded_fit("y ~ log(x) + z + x:z + offset(x / 10)", mixed)
-    x, z = mixed["x"], mixed["z"]
-
-    def slope(b):
-        eta = b[0] + b[1] * np.log(x) + b[2] * z + b[3] * x * z + x / 10
-        return np.mean(stats.logistic.pdf(eta) * (b[1] / x + b[3] * z + 0.1))
-
-    assert_effect(fit, ("x", "slope"), slope)
-
-
-def test_a_factor_has_a_difference_from_its_first_level(mixed):
-    fit = padded_fit("y ~ x + group | z", mixed)
-    assert fit.marginal_effects().index.tolist() == [("x", "slope"), ("group", "b vs a"), ("group", "c vs a")]
-    x = mixed["x"]
-    assert_effect(
-        fit, ("group", "c vs a"), lambda b: np.mean(expit(b[0] + b[1] * x + b[3]) - expit(b[0] + b[1] * x))
-    )
-
-
-@pytest.mark.parametrize(
-    ("term", "recode"),
-    [
-        ("group", lambda second: second),
-        ("group", lambda second: pd.Categorical(np.where(second, "a", "z"), ["z", "unused", "a"])),
-        ("C(group)", lambda second: 5 + second.astype(int)),
-    ],
-    ids=["boolean", "categorical", "marked number"],
-)
-def test_a_factor_has_the_same_effect_however_it_is_stored(mixed, term, recode):
-    second = mixed["group"] == "b"
-    as_text = padded_fit("y ~ x * group", mixed.assign(group=np.where(second, "b", "a")))
-    recoded = padded_fit(f"y ~ x * {term}", mixed.assign(group=recode(second)))
-    assert_allclose(recoded.marginal_effects(), as_text.marginal_effects(), rtol=1e-9)
-
-
-def test_a_spline_has_the_slope_of_the_polynomial_that_it_equals(spline, mixed):
-    cubic = jb.fit("y ~ x + I(x**2) + I(x**3) + offset(log(z)) | group + z", mixed)
-    assert_allclose(spline.marginal_effects().iloc[0, :2], cubic.marginal_effects().iloc[0, :2], rtol=1e-6)
-
-
-def test_marginal_effects_count_whole_weights_as_repeated_rows(repeated):
-    assert_allclose(*(fit.marginal_effects()[["effect", "std_err"]] for fit in repeated), rtol=1e-6)
-
-
-def test_a_variable_with_rows_at_a_jump_has_no_slope(mixed):
-    fit = padded_fit("y ~ I(x > 3) + z", mixed.assign(x=mixed["x"].round()))
-    with pytest.warns(jb.JaxbetaWarning, match="no slope in 'x'"):
-        assert fit.marginal_effects()["effect"].isna().tolist() == [True, False]
-
-
-def test_a_model_without_mean_terms_has_no_marginal_effects(mixed):
-    assert padded_fit("y ~ 1 | z", mixed).marginal_effects().empty

@@ -82,3 +82,39 @@ def test_predictions_and_diagnostics_agree_with_betareg(number):
 def test_reset_agrees_with_betareg(number):
     result = refit(number).reset_test()
     assert (result.statistic, result.df) == (pytest.approx(REFERENCES[number]["reset_lr"], rel=1e-5), 1)
+
+
+def entries(*kinds):
+    found = [each for each in json.loads((REFERENCE / "one_fit.json").read_text()) if each["kind"] in kinds]
+    return pytest.mark.parametrize("entry", found, ids=lambda each: "{kind}-{data}-{link}".format_map(each))
+
+
+def fit_entry(entry, **options):
+    data = betareg_data(entry["data"])
+    return jb.fit(entry["formula"], data, entry["link"], entry["dispersion_link"], **options), data
+
+
+@entries("BC", "BR")
+def test_bias_adjusted_fits_agree_with_betareg(entry):
+    fit, _ = fit_entry(entry, bias={"BC": "correct", "BR": "reduce"}[entry["kind"]])
+    assert fit.llf == pytest.approx(entry["loglik"], abs=1e-6)
+    expected = [*entry["mean"].values(), *entry["dispersion"].values()]
+    assert_allclose(in_the_order_of_r(fit.params, entry), expected, rtol=1e-6)
+    assert_allclose(in_the_order_of_r(fit.bse, entry), entry["se_expected"], rtol=1e-6)
+
+
+@entries("loo")
+def test_leave_one_out_densities_agree_with_refits_by_betareg(entry):
+    densities = fit_entry(entry)[0].loo()
+    assert_allclose([densities.sum(), *densities[:5]], [entry["cv"], *entry["cv_first_rows"]], 0, 1e-6)
+
+
+@entries("HC0", "cluster")
+@pytest.mark.parametrize("bread", ["expected", "observed"])
+def test_sandwich_and_clustered_errors_agree_with_r(entry, bread):
+    fit, data = fit_entry(entry)
+    options = (
+        {"cov": "cluster", "groups": data[entry["cluster"]]} if "cluster" in entry else {"cov": "sandwich"}
+    )
+    errors = fit.tidy(bread=bread, **options)["std_error"].set_axis(fit.params.index)
+    assert_allclose(in_the_order_of_r(errors, entry), entry[f"se_sandwich_{bread}_bread"], rtol=1e-6)

@@ -28,6 +28,10 @@ def test_a_column_named_like_a_script_stays_text(mixed):
     assert "<script" not in summary._repr_html_() and "&lt;script&gt;" in summary._repr_html_()
 
 
+def test_a_fit_shows_as_its_summary_in_a_notebook(full):
+    assert f">{full.params.iloc[0]:#.5g}</td>" in full._repr_html_()
+
+
 def test_control_codes_do_not_reach_the_terminal():
     assert str(Summary("a", [Facts({"b\n": "\x1b[2J"})])).splitlines()[-1] == r"b\n  \x1b[2J"
 
