@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxbeta._criteria import R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
     from jaxbeta._load import load
+    from jaxbeta._model.comparison import Comparison, compare
     from jaxbeta._model.fit import Fit, dispersion_test, fit
     from jaxbeta._selection.select import select
     from jaxbeta._selection.selection import Selection
@@ -26,6 +27,7 @@ __all__ = [
     "R2_D",
     "R2_HS",
     "Batch",
+    "Comparison",
     "Fit",
     "InputError",
     "JaxbetaWarning",
@@ -35,6 +37,7 @@ __all__ = [
     "Status",
     "Study",
     "advise",
+    "compare",
     "compare_costs",
     "dispersion_test",
     "fit",
@@ -53,6 +56,7 @@ _HOMES = {
     "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
     "_engine.status": ("Status",),
     "_load": ("load",),
+    "_model.comparison": ("Comparison", "compare"),
     "_model.fit": ("Fit", "dispersion_test", "fit"),
     "_selection.select": ("select",),
     "_selection.selection": ("Selection",),

@@ -22,12 +22,12 @@ class Facts:
     caption: str = ""
 
     def text(self) -> str:
-        rows = [[_cell(name), _cell(value)] for name, value in self.values.items()]
+        rows = [[one_line(name), one_line(value)] for name, value in self.values.items()]
         return _text_table(self.caption, rows, [False, False])
 
     def html(self) -> str:
         rows = [
-            _html_cell("th", _cell(name)) + _html_cell("td", _cell(value))
+            _html_cell("th", one_line(name)) + _html_cell("td", one_line(value))
             for name, value in self.values.items()
         ]
         return _html_table(self.caption, rows)
@@ -41,6 +41,7 @@ class Table:
     caption: str = ""
     formats: Mapping[str, str] = field(default_factory=dict)
     index: bool = True
+    right: tuple[str, ...] = ()  # columns of text that are aligned as numbers are
 
     def text(self) -> str:
         return _text_table(self.caption, *self._cells())
@@ -56,12 +57,12 @@ class Table:
     def _cells(self) -> tuple[list[list[str]], list[bool]]:
         """The header and the rows, and which columns hold numbers."""
         columns = [
-            [_cell(name), *(_cell(value, self.formats.get(name)) for value in values)]
+            [one_line(name), *(one_line(value, self.formats.get(name)) for value in values)]
             for name, values in self.frame.items()
         ]
-        numeric = [dtype.kind in "fiu" for dtype in self.frame.dtypes]
+        numeric = [dtype.kind in "fiu" or name in self.right for name, dtype in self.frame.dtypes.items()]
         if self.index:
-            columns.insert(0, [_cell(self.frame.index.name or ""), *map(_cell, self.frame.index)])
+            columns.insert(0, [one_line(self.frame.index.name or ""), *map(one_line, self.frame.index)])
             numeric.insert(0, False)
         return [list(row) for row in zip(*columns, strict=True)], numeric
 
@@ -73,10 +74,12 @@ class Note:
     words: str
 
     def text(self) -> str:
-        return textwrap.fill(_cell(self.words), _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
+        return textwrap.fill(
+            one_line(self.words), _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False
+        )
 
     def html(self) -> str:
-        return f"<p>{html.escape(_cell(self.words))}</p>"
+        return f"<p>{html.escape(one_line(self.words))}</p>"
 
 
 Block = Facts | Table | Note
@@ -90,27 +93,27 @@ class Summary:
     blocks: Sequence[Block]
 
     def __str__(self) -> str:
-        title = _cell(self.title)
+        title = one_line(self.title)
         return "\n\n".join([f"{title}\n{'=' * len(title)}", *(block.text() for block in self.blocks)])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        parts = [f"<h3>{html.escape(_cell(self.title))}</h3>", *(block.html() for block in self.blocks)]
+        parts = [f"<h3>{html.escape(one_line(self.title))}</h3>", *(block.html() for block in self.blocks)]
         # The classes keep a notebook's MathJax from typesetting a name with dollar signs in it.
         return "\n".join(['<div class="jaxbeta-summary tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
-def _cell(value: Any, spec: str | None = None) -> str:
+def one_line(value: Any, spec: str | None = None) -> str:
     """A value as one line of text. A tuple is a submodel's terms."""
     if isinstance(value, tuple):
-        return " + ".join(map(_cell, value)) or "1"
+        return " + ".join(map(one_line, value)) or "1"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, Integral):
         return format(value, spec or ",")
     if spec == PVALUE:
-        return "<1e-300" if value < 1e-300 else _cell(value, "#.3g")
+        return "<1e-300" if value < 1e-300 else one_line(value, "#.3g")
     if isinstance(value, Real):
         return "NaN" if math.isnan(value) else format(value, spec or ".6g")
     # A name may hold a line break or a terminal's control codes.
@@ -126,7 +129,7 @@ def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str
         ).rstrip()
         for row in rows
     ]
-    return "\n".join([_cell(caption), *lines] if caption else lines)
+    return "\n".join([one_line(caption), *lines] if caption else lines)
 
 
 def _html_cell(tag: str, text: str, numeric: bool = False) -> str:
@@ -134,5 +137,7 @@ def _html_cell(tag: str, text: str, numeric: bool = False) -> str:
 
 
 def _html_table(caption: str, rows: list[str]) -> str:
-    heading = f'<caption style="text-align: left">{html.escape(_cell(caption))}</caption>' if caption else ""
+    heading = (
+        f'<caption style="text-align: left">{html.escape(one_line(caption))}</caption>' if caption else ""
+    )
     return "\n".join([f"<table>{heading}", *(f"<tr>{row}</tr>" for row in rows), "</table>"])

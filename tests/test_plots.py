@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -57,12 +58,15 @@ def test_diagnostics_make_four_panels_and_name_the_most_influential_row(selectio
     assert str(selection.best.cooks_distance.idxmax()) in [text.get_text() for text in grid[1, 1].texts]
 
 
-def test_weights_do_not_inflate_the_normal_plot(selection, ax):
-    terms = {"keep": ["x1", "x2"], "keep_dispersion": ["x1"], "max_terms": (2, 1)}
-    plain, weighted = (jb.select("y ~ .", DATA, weights=np.full(100, w), **terms).best for w in (1, 9))
-    for fit in (plain, weighted):
-        jb.plots.residuals(fit, against="normal", ax=ax)
-    np.testing.assert_allclose(*(points.get_offsets() for points in ax.collections), atol=1e-5)
+def test_every_panel_shows_the_residual_of_one_observation_whatever_its_weight(selection):
+    weights = np.resize([1, 9], 100)
+    fit = jb.fit(selection.best.formula, DATA, weights=weights)
+    expected = np.sort(fit.residuals() / np.sqrt(weights))
+    for panel in jb.plots.diagnostics(fit, ax=Figure().subplots(2, 2)).flat:
+        np.testing.assert_allclose(np.sort(panel.collections[0].get_offsets()[:, 1]), expected)
+    points = jb.plots.half_normal(fit, ax=Figure().subplots()).collections[1:]
+    drawn = np.concatenate([each.get_offsets()[:, 1] for each in points])
+    np.testing.assert_allclose(np.sort(drawn), np.sort(abs(expected)))
 
 
 def test_a_sample_of_many_rows_keeps_the_outliers_and_is_announced(selection, ax, monkeypatch):
@@ -80,6 +84,71 @@ def test_the_envelope_follows_its_seed_and_holds_most_of_a_true_model(selection)
     assert (first == again).all() and (first != other).any()
     inside, outside = (len(points.get_offsets()) for points in axes[0].collections[1:])
     assert inside + outside == 100 and inside > 2 * outside
+
+
+def test_the_half_normal_plot_counts_the_rows_outside_its_envelope(selection, ax):
+    jb.plots.half_normal(selection.best, ax=ax)
+    outside = len(ax.collections[2].get_offsets())
+    assert f"{outside} outside" in texts(ax)
+    assert ax.texts[0].get_text().startswith(f"{outside} of 100 rows lie outside the envelope")
+
+
+def test_observed_responses_are_marked_outside_their_interval(selection, ax):
+    fit = selection.best
+    outside = ~DATA["y"].between(*fit.predict_interval(alpha=0.2).to_numpy().T)
+    jb.plots.observed(fit, alpha=0.2, ax=ax)
+    for points, rows in zip(ax.collections, (~outside, outside), strict=True):
+        np.testing.assert_allclose(points.get_offsets().T, [fit.fittedvalues[rows], DATA["y"][rows]])
+    assert f"{outside.sum()} outside their 80% interval" in texts(ax)
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    data = DATA.assign(g=np.resize([r"$\a_$", "_b", "_b"], 100), day=pd.date_range("2020-01-01", periods=100))
+    return jb.fit("y ~ x1 * g + x2 + C(day.dt.month) | x1 + g", data), data
+
+
+@pytest.mark.parametrize("submodel", ["mean", "dispersion"])
+def test_an_effect_plot_draws_each_groups_prediction_over_its_rows(grouped, ax, submodel):
+    fit, data = grouped
+    jb.plots.effects(fit, "x1", by="g", at={"day": "2020-02-02"}, submodel=submodel, ax=ax)
+    mu, median = fit.fittedvalues, np.sort(data["x2"])[49]
+    heights = data["y"] if submodel == "mean" else abs(data["y"] - mu) / np.sqrt(mu * (1 - mu))
+    for line, points, (level, rows) in zip(ax.lines, ax.collections[1::2], data.groupby("g"), strict=True):
+        new = pd.DataFrame(
+            {"x1": line.get_xdata(), "g": level, "x2": median, "day": pd.Timestamp("2020-02-02")}
+        )
+        np.testing.assert_allclose(line.get_ydata(), fit.predict(new, submodel))
+        np.testing.assert_allclose(points.get_offsets().T, [rows["x1"], heights[rows.index]])
+        assert level in texts(ax)
+
+
+def test_the_bars_of_a_factor_are_the_intervals_of_the_mean(grouped, ax):
+    held = {"x1": 0.5, "x2": 0.1, "day": pd.Timestamp("2020-02-02")}
+    jb.plots.effects(grouped[0], "g", at=held, alpha=0.2, cov="sandwich", ax=ax)
+    new = pd.DataFrame(
+        {"g": [label.get_text().replace(r"\$", "$") for label in ax.get_xticklabels()], **held}
+    )
+    expected = grouped[0].predict_interval(new, kind="mean", alpha=0.2, cov="sandwich")
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], expected)
+
+
+def test_a_date_is_drawn_along_its_range_for_three_values_of_a_number(grouped, ax):
+    jb.plots.effects(grouped[0], "day", by="x2", ax=ax)
+    assert [len(set(line.get_ydata().round(12))) for line in ax.lines] == [4, 4, 4]  # January to April
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"variable": "x11"}, "Did you mean 'x1'"),
+        ({"variable": "x1", "by": "x1"}, "different variables"),
+        ({"variable": "x1", "at": {"x2": [0, 1]}}, "one value for each"),
+    ],
+)
+def test_a_bad_effect_plot_is_refused(grouped, ax, options, message):
+    with pytest.raises(jb.InputError, match=message):
+        jb.plots.effects(grouped[0], ax=ax, **options)
 
 
 def test_the_term_map_shows_the_models_of_the_table(selection, ax):

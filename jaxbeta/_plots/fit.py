@@ -1,12 +1,17 @@
-"""Diagnostic plots of one fitted model."""
+"""Diagnostic plots of one fitted model.
+
+A residual is always that of one observation. `Fit.residuals` multiplies it by the root of the row's weight.
+"""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
 from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError
+from jaxbeta._model.diagnostics import unit_residuals
 from jaxbeta._model.envelope import half_normal_envelope
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.canvas import BLUE, GREY, PALE, VERMILION, axes_or_new, grid_or_new, literal, set_title
@@ -30,12 +35,12 @@ def residuals(fit: Fit, *, against: str = "fitted", kind: str = "quantile", ax: 
     The leverage plot names the rows of greatest Cook's distance. Of many rows, a sample and the extremes
     are drawn.
     """
-    _require_fit(fit)
+    require_fit(fit)
     title, x_label = _PANELS[one_of("horizontal axis", against, list(_PANELS))]
     x, y = _coordinates(fit, against, kind)
-    shown = _sample(x, y)
+    shown = sample(x, y)
     ax = axes_or_new(ax)
-    _draw_points(ax, x[shown], y[shown], BLUE)
+    draw_points(ax, x[shown], y[shown], BLUE)
     if against != "normal":
         ax.axhline(0, color=GREY, linewidth=0.8)
     elif len(shown):
@@ -44,14 +49,27 @@ def residuals(fit: Fit, *, against: str = "fitted", kind: str = "quantile", ax: 
         _name_influential_rows(ax, fit, x, y)
     ax.locator_params(axis="x", nbins=6)
     ax.set(xlabel=x_label, ylabel=f"{kind} residual")
-    sampled = f"{len(shown):,} of {len(y):,} rows, with the extremes" if len(y) > _MOST_POINTS else ""
-    set_title(ax, title, sampled)
+    set_title(ax, title, remark_on_sample(shown, y))
+    return ax
+
+
+def observed(fit: Fit, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Responses against fitted means, with those outside their 1 − `alpha` prediction interval marked."""
+    require_fit(fit)
+    x, y = fit.fittedvalues.to_numpy(), fit._design.y
+    lower, upper = fit.predict_interval(alpha=alpha).to_numpy().T
+    outside, shown, ax = (y < lower) | (y > upper), sample(x, y), axes_or_new(ax)
+    _draw_inside_and_outside(ax, x, y, shown, outside, f" their {100 * (1 - alpha):g}% interval")
+    ax.axline((x[0], x[0]), slope=1, color=GREY, linewidth=0.8)
+    ax.set(xlabel="fitted mean", ylabel=literal(fit._design.response))
+    _add_legend(ax, "best")
+    set_title(ax, "Observed against fitted", remark_on_sample(shown, y))
     return ax
 
 
 def diagnostics(fit: Fit, *, kind: str = "quantile", ax: Any = None) -> np.ndarray:
     """All four plots of `residuals`. `ax` holds four axes, and an array of them is returned."""
-    _require_fit(fit)
+    require_fit(fit)
     grid = grid_or_new(ax, (2, 2), GRID_SIZE)
     for panel, against in zip(grid.flat, _PANELS, strict=True):
         residuals(fit, against=against, kind=kind, ax=panel)
@@ -68,29 +86,29 @@ def half_normal(
     ax: Axes | None = None,
 ) -> Axes:
     """Absolute residuals in a pointwise 1 − `alpha` envelope, from `draws` refitted simulations."""
-    _require_fit(fit)
-    band = half_normal_envelope(fit._point, kind=kind, draws=draws, alpha=alpha, seed=seed)
+    require_fit(fit)
+    band = half_normal_envelope(fit._estimate.maximum, kind=kind, draws=draws, alpha=alpha, seed=seed)
     outside = (band.observed < band.lower) | (band.observed > band.upper)
-    shown = _sample(band.theoretical, band.observed)
+    shown = sample(band.theoretical, band.observed)
     ax, x = axes_or_new(ax), band.theoretical[shown]
     label = f"{100 * (1 - alpha):g}% envelope"
     ax.fill_between(x, band.lower[shown], band.upper[shown], color=PALE, edgecolor="0.7", label=label)
     ax.plot(x, band.median[shown], color=GREY, linewidth=0.8, linestyle="--", label="simulated median")
-    for some, colour, marker, label in (
-        (shown[~outside[shown]], BLUE, "o", "inside"),
-        (shown[outside[shown]], VERMILION, "^", "outside"),
-    ):
-        _draw_points(ax, band.theoretical[some], band.observed[some], colour, marker=marker, label=label)
+    _draw_inside_and_outside(ax, band.theoretical, band.observed, shown, outside)
     ax.set(xlabel="half-normal quantile", ylabel=f"absolute {kind} residual")
-    ax.legend(loc="upper left", frameon=False)
-    remark = f"{outside.sum():,} of {len(outside):,} rows outside; {draws - band.n_failed:,} refitted draws"
+    _add_legend(ax, "upper left")
+    remark = (
+        f"{outside.sum():,} of {len(outside):,} rows lie outside the envelope. In {100 * (1 - alpha):g}% of "
+        f"the draws, at most {band.usual_outside:,} do.\n{draws - band.n_failed:,} refitted draws"
+    )
     remark += f", and {band.n_failed:,} that failed" if band.n_failed else ""
     remark += f"; {len(shown):,} rows drawn" if len(shown) < len(outside) else ""
+    remark += "; residuals before the adjustment for bias" if fit.bias else ""
     set_title(ax, "Half-normal plot", remark)
     return ax
 
 
-def _require_fit(fit: Any) -> None:
+def require_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise InputError(
             f"This plot is of one fitted model, not of a {type(fit).__name__}. Pass a result of jaxbeta.fit, "
@@ -99,22 +117,21 @@ def _require_fit(fit: Any) -> None:
 
 
 def _coordinates(fit: Fit, against: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    values = fit.residuals(kind).to_numpy()
+    values = unit_residuals(fit._point, kind)
     if against == "row":
         return np.arange(len(values)), values
     if against != "normal":
         return (fit.fittedvalues if against == "fitted" else fit.leverage).to_numpy(), values
     from scipy.special import ndtri
 
-    # A row stands for `weight` observations, which moves its quantile but must not scale its residual.
+    # A row stands for `weight` observations, which moves its quantile.
     weights = fit._design.weights
-    values = values if kind == "response" else values / np.sqrt(weights)
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     mass = weights[order]
     return ndtri((np.cumsum(mass) - mass / 2) / mass.sum()), values[order]
 
 
-def _sample(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def sample(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The places of the points to draw, in order. Outliers are what the plots are for, so they stay."""
     known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(known) <= _MOST_POINTS:
@@ -125,10 +142,33 @@ def _sample(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([*ends, others]))
 
 
-def _draw_points(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, **style: Any) -> None:
-    crowded = len(x) > 500
+def remark_on_sample(shown: np.ndarray, values: np.ndarray) -> str:
+    return f"{len(shown):,} of {len(values):,} rows, with the extremes" if len(values) > _MOST_POINTS else ""
+
+
+def draw_points(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, crowd: int = 0, **style: Any) -> None:
+    """`crowd` counts the points of the whole plot, if these are only some of them."""
+    crowded = max(crowd, len(x)) > 500
     size, opacity = (7, 0.45) if crowded else (20, 0.8)
     ax.scatter(x, y, size, colour, alpha=opacity, linewidths=0, rasterized=crowded, **style)
+
+
+def _draw_inside_and_outside(
+    ax: Axes, x: np.ndarray, y: np.ndarray, shown: np.ndarray, outside: np.ndarray, of_what: str = ""
+) -> None:
+    for chosen, colour, marker, side in (
+        (~outside, BLUE, "o", "inside"),
+        (outside, VERMILION, "^", "outside"),
+    ):
+        some, label = shown[chosen[shown]], f"{chosen.sum():,} {side}{of_what}"
+        draw_points(ax, x[some], y[some], colour, marker=marker, label=label)
+
+
+def _add_legend(ax: Axes, place: Any) -> None:
+    """Its markers are full in size and colour, however faint a crowd of points is drawn."""
+    for handle in ax.legend(loc=place, frameon=False, fontsize="small").legend_handles:
+        if isinstance(handle, PathCollection):
+            handle.set(sizes=[25], alpha=1)
 
 
 def _name_influential_rows(ax: Axes, fit: Fit, x: np.ndarray, y: np.ndarray) -> None:

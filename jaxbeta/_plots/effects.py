@@ -1,0 +1,177 @@
+"""What a fitted model says: μ or σ along one variable, with a band and the data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.lines import Line2D
+
+from jaxbeta._arguments import check_alpha, one_of
+from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._input.factors import level_name
+from jaxbeta._model.changes import levels_in, name_values, quantiles
+from jaxbeta._model.covariance import Estimator, read_estimator
+from jaxbeta._model.fit import Fit
+from jaxbeta._model.prediction import confidence_band, predict_from
+from jaxbeta._model.scales import SUBMODELS
+from jaxbeta._model.scenarios import read_at, set_values
+from jaxbeta._model.variation import Variable, with_values
+from jaxbeta._plots.canvas import PALETTE, axes_or_new, literal, set_title
+from jaxbeta._plots.fit import draw_points, remark_on_sample, require_fit, sample
+
+_GRID = 300
+_MARKERS = "os^DvPX"  # so that groups differ in more than colour
+_QUANTILES = (0.1, 0.5, 0.9)  # that stand for a number with too many values to draw
+
+
+def effects(
+    fit: Fit,
+    variable: str,
+    *,
+    by: str | None = None,
+    at: Any = None,
+    submodel: str = "mean",
+    alpha: float = 0.05,
+    cov: str = "expected",
+    groups: Any = None,
+    bread: str = "observed",
+    ax: Axes | None = None,
+) -> Axes:
+    """The "mean" μ or the "dispersion" σ along `variable`, in a 1 − `alpha` confidence band, over the data.
+
+    There is a curve for each level of `by`. The other variables are held at their median or commonest level,
+    or as `at` says. Under σ, a row is drawn as |y − μ|/√(μ(1 − μ)), whose root mean square is σ.
+    """
+    require_fit(fit)
+    design = fit._design
+    one_of("submodel", submodel, SUBMODELS)
+    check_alpha(alpha)
+    estimator = read_estimator(design, cov, groups, bread)
+    varied = [one_of("variable", name, list(design.data)) for name in (variable, by)[: 1 + (by is not None)]]
+    held, *further = read_at(design, at)
+    if further or len({*varied, *held}) < len(varied) + len(held):
+        raise InputError("variable, by and at must name different variables, and at one value for each.")
+    typical = set_values(_typical_row(design), held)
+    curves, curve_of_row = _curves(design, by)
+    is_factor = (levels := levels_in(design, variable)) is not None
+    grid = levels if is_factor else _grid(design, submodel, variable, typical)
+    x, y = design.data[variable], _heights(fit, submodel)
+    places = pd.Index(grid).get_indexer(x) if is_factor else x.rank().to_numpy()
+    shown, ax = sample(places, y), axes_or_new(ax)
+    handles = []
+    for number, scenario in enumerate(curves.values()):
+        rows = with_values(set_values(typical, scenario).iloc[[0] * len(grid)], variable, grid)
+        value, lower, upper = _curve(fit, rows, submodel, alpha, estimator)
+        own, colour, marker = shown[curve_of_row[shown] == number], PALETTE[number], _MARKERS[number]
+        if is_factor:
+            width = 0.7 / len(curves)
+            centres = np.arange(len(grid)) + width * (number - (len(curves) - 1) / 2)
+            points = centres[places[own]] + np.random.default_rng(0).uniform(-0.3, 0.3, len(own)) * width
+            margins = np.abs([lower - value, upper - value])
+            ax.errorbar(centres, value, margins, fmt=marker, color="black", mfc=colour, capsize=5, zorder=3)
+        else:
+            points = _plottable(x)[own]
+            ax.fill_between(_plottable(grid), lower, upper, color=colour, alpha=0.2, linewidth=0)
+            ax.plot(_plottable(grid), value, color=colour, linewidth=2, zorder=3)
+        draw_points(ax, points, y[own], colour, crowd=len(shown), marker=marker)
+        handles.append(Line2D([], [], color=colour, marker=marker))
+    _label_axis(ax, variable, x, levels)
+    if by is not None:
+        ax.legend(
+            handles,
+            map(literal, curves),
+            title=literal(by),
+            frameon=False,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+    response = literal(design.response)
+    ax.set_ylabel(response if submodel == "mean" else f"dispersion σ of {response}")
+    remarks = [
+        f"{100 * (1 - alpha):g}% confidence {'intervals' if is_factor else 'band'}"
+        + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
+        ", ".join(literal(f"{name} = {value}") for name, value in held.items()),
+        "other variables at their median or commonest level"
+        * (design.data.shape[1] > len(varied) + len(held)),
+        remark_on_sample(shown, y),
+    ]
+    set_title(ax, f"The {submodel} against {literal(variable)}", "\n".join(filter(None, remarks)))
+    return ax
+
+
+def _label_axis(ax: Axes, name: str, column: pd.Series, levels: Any) -> None:
+    ax.set_xlabel(literal(name) + " (days)" * (column.dtype.kind == "m"))
+    if levels is not None:
+        names = [literal(level_name(level)) for level in levels]
+        crowded = sum(len(each) + 2 for each in names) > 60
+        ax.set_xticks(range(len(names)), names, rotation=40 * crowded, ha="right" if crowded else "center")
+    elif column.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.locator_params(axis="x", nbins=6)
+
+
+def _curve(fit: Fit, frame: pd.DataFrame, submodel: str, alpha: float, estimator: Estimator) -> np.ndarray:
+    point, rows = fit._point, fit._design.encode(frame.reset_index(drop=True))
+    value = predict_from(point.links, rows, point.coefficients, submodel)
+    return np.vstack([value, confidence_band(point, rows, submodel, alpha, estimator)])
+
+
+def _heights(fit: Fit, submodel: str) -> np.ndarray:
+    if submodel == "mean":
+        return fit._design.y
+    rows = fit._point.rows
+    return np.abs(fit.residuals("response").to_numpy()) * np.exp(-(rows.log_mu + rows.log_rest) / 2)
+
+
+def _typical_row(design: Design) -> pd.DataFrame:
+    def typical(name: str, column: pd.Series) -> Any:
+        if levels_in(design, name) is None:
+            return quantiles(column, design.weights, [0.5])
+        codes = column.factorize()[0]
+        return column.array[[np.argmax(codes == np.bincount(codes, design.weights).argmax())]]
+
+    return pd.DataFrame({name: typical(name, column) for name, column in design.data.items()})
+
+
+def _grid(design: Design, submodel: str, name: str, typical: pd.DataFrame) -> Any:
+    variable = Variable(design, submodel, name)
+    x = variable.to_numbers(variable.column)
+    grid = variable.from_numbers(np.linspace(x.min(), x.max(), _GRID))
+    try:
+        design.encode(with_values(typical.iloc[[0] * _GRID], name, grid))
+    except InputError:  # a term such as C(x % 2) has no value between those observed
+        return variable.observed.array
+    return grid
+
+
+def _curves(design: Design, by: str | None) -> tuple[dict[str, dict[str, Any]], np.ndarray]:
+    """Each curve's label and value of `by`, and for each row the curve that it is nearest to."""
+    if by is None:
+        return {"": {}}, np.zeros(len(design.y), int)
+    column = design.data[by]
+    if (values := levels_in(design, by)) is not None:
+        if len(values) > len(PALETTE):
+            raise InputError(
+                f"{by!r} has {len(values):,} levels, and {len(PALETTE)} curves are the most that can be told "
+                "apart. Plot it as the variable, or choose one level with at=."
+            )
+        names, nearest = [*map(level_name, values)], pd.Index(values).get_indexer(column)
+    else:
+        few = column.nunique() <= len(PALETTE)
+        values = np.unique(column if few else quantiles(column, design.weights, _QUANTILES))
+        names, nearest = (
+            name_values(pd.Index(values)),
+            np.abs(_plottable(column)[:, None] - _plottable(values)).argmin(1),
+        )
+    return {name: {by: value} for name, value in zip(names, values, strict=True)}, nearest
+
+
+def _plottable(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "D")
+    return array if array.dtype.kind == "M" else array.astype(float)
