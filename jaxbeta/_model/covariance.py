@@ -84,7 +84,9 @@ def _meat(point: Point, estimator: Estimator) -> np.ndarray:
     weights = point.design.weights
     if estimator.clusters is None:
         by_eta, by_nu = point.rows.score
-        return sum_over_rows(point, np.array([by_eta**2, by_eta * by_nu, by_nu**2]) * weights)
+        return sum_over_rows(
+            point, np.array([by_eta**2, by_eta * by_nu, by_nu**2]) * weights * point.unit_weights
+        )
     totals = np.array(
         [
             np.bincount(estimator.clusters, column * by_row)

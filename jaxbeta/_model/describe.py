@@ -58,7 +58,10 @@ def labels(estimate: Estimate) -> pd.MultiIndex:
 
 def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: bool) -> Summary:
     design, links = estimate.design, estimate.links
-    facts = {"Formula": design.formula, "Observations": design.nobs, "Status": estimate.status.label}
+    facts = {"Formula": design.formula, "Observations": design.nobs}
+    if (design.weights != 1).any():
+        facts["Weights"] = f"{design.weights_kind}, on {len(design.y):,} rows"
+    facts["Status"] = estimate.status.label
     table = coefficient_table(estimate, alpha, estimator)
     table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     if estimate.converged:

@@ -76,6 +76,10 @@ class Fit:
         return self._estimate.adjustment.bias if self._estimate.adjustment else None
 
     @property
+    def weights_kind(self) -> str:
+        return self._design.weights_kind
+
+    @property
     def nobs(self) -> int | float:
         """The number of rows used, or the sum of their weights."""
         return self._design.nobs
@@ -370,16 +374,21 @@ def fit(
     weights: Any = None,
     boundary: str = "error",
     *,
+    weights_kind: str | None = None,
     bias: str | None = None,
 ) -> Fit:
     """Fit `y ~ mean terms | dispersion terms` by maximum likelihood.
+
+    `weights` are a "frequency", and count observations, or "relative", and are scaled to mean 1. Without
+    `weights_kind` they count, with a warning if they do not look like counts.
 
     `bias` may then "correct" the estimates for their first-order bias, or "reduce" it by adjusting the score.
     """
     if bias is not None:
         one_of("bias", bias, BIASES)
     links = find_links(link, dispersion_link)
-    found = estimate(build_design(formula, data, weights=weights, boundary=boundary), links)
+    design = build_design(formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary)
+    found = estimate(design, links)
     if not found.converged:
         warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
     elif bias is not None:
@@ -394,7 +403,10 @@ def dispersion_test(
     dispersion_link: str = "logit",
     weights: Any = None,
     boundary: str = "error",
+    *,
+    weights_kind: str | None = None,
 ) -> ChiSquaredTest:
     """The score test of constant dispersion, against the terms after `|` or, without any, the mean's."""
     links = find_links(link, dispersion_link)
-    return specification.score_test(build_design(formula, data, weights=weights, boundary=boundary), links)
+    design = build_design(formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary)
+    return specification.score_test(design, links)

@@ -34,7 +34,8 @@ class Fragility:
 
 def check_fragility(loo: LeaveOneOut) -> Fragility:
     point, index = loo.point, loo.point.design.index
-    usual = float(len(point.coefficients))
+    # Uneven relative weights leave fewer effective rows, and so raise the optimism of any model.
+    usual = len(point.coefficients) * np.average(point.unit_weights, weights=point.design.weights)
     limit = 3 * usual + 10
     losses, at_least = _losses(loo, limit)
     found = Fragility(

@@ -41,6 +41,12 @@ class Point:
         design = self.design
         return Basis(design.mean.matrix, design.weights), Basis(design.dispersion.matrix, design.weights)
 
+    @cached_property
+    def unit_weights(self) -> np.ndarray:
+        """The weight of one independent observation in each row: 1 under counts, else the whole row's."""
+        weights = self.design.weights
+        return weights if self.design.weights_kind == "relative" else np.ones(len(weights))
+
     def places(self, submodel: str) -> slice:
         """Where the coefficients of the "mean" or of the "dispersion" stand."""
         r = len(self.design.mean.columns)

@@ -31,7 +31,7 @@ class Refit(NamedTuple):
 
 def left_out_weights(point: Point) -> np.ndarray:
     """How much of each row's weight is left out: one observation, or all of a row that is less than one."""
-    return np.minimum(point.design.weights, 1)
+    return np.minimum(point.design.weights, point.unit_weights)
 
 
 def shifted_predictors(point: Point, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

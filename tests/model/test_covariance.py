@@ -145,9 +145,24 @@ def test_a_bad_option_is_refused_with_its_cure(full, call, message):
         call(full)
 
 
-def test_clusters_of_one_row_give_the_sandwich_but_for_its_factor(full):
-    clustered = full.cov_params("cluster", groups=np.arange(44))
-    assert_allclose(clustered, full.cov_params("sandwich") * 44 / 43, rtol=1e-10)
+@pytest.mark.parametrize("weights", [None, np.arange(1, 45)], ids=["no weights", "relative weights"])
+def test_clusters_of_one_row_give_the_sandwich_but_for_its_factor(reading_skills, weights):
+    fit = jb.fit(FULL, reading_skills, weights=weights, weights_kind="relative")
+    clustered = fit.cov_params("cluster", groups=np.arange(44))
+    assert_allclose(clustered, fit.cov_params("sandwich") * 44 / 43, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_relative_weights_are_counts_of_mean_one(reading_skills):
+    areas = np.resize([500, 1500], 44)
+    for function, read in (
+        (jb.fit, lambda fit: [fit.nobs, *fit.bse]),
+        (jb.dispersion_test, lambda test: test.statistic),
+    ):
+        relative = function(FULL, reading_skills, weights=areas, weights_kind="relative")
+        assert_allclose(read(relative), read(function(FULL, reading_skills, weights=areas / 1000)))
+    fit = jb.fit(FULL, reading_skills, weights=areas, weights_kind="relative")
+    assert fit.weights_kind == "relative" and "relative, on 44 rows" in str(fit.summary())
 
 
 def test_a_row_and_its_copies_share_a_cluster(repeated):

@@ -18,13 +18,15 @@ def log_density(fit, row):
     ).item()
 
 
-def test_each_density_is_that_under_a_fit_without_one_observation(mixed):
+@pytest.mark.parametrize("kind", ["frequency", "relative"])
+def test_each_density_is_that_under_a_fit_without_one_observation(mixed, kind):
     weights = np.resize([1, 3, 0.5, 1.5], ROWS)
     formula = "y ~ x + group + offset(z / 5) | z + offset(x / 10)"
-    densities = padded_fit(formula, mixed, weights=weights).loo()
+    densities = padded_fit(formula, mixed, weights=weights, weights_kind=kind).loo()
     assert densities.index.equals(mixed.index)
     for row in range(8):
-        without = padded_fit(formula, mixed, weights=(weights - (np.arange(ROWS) == row)).clip(0))
+        left = (weights - (np.arange(ROWS) == row) * (1 if kind == "frequency" else weights)).clip(0)
+        without = padded_fit(formula, mixed, weights=left, weights_kind=kind)
         assert densities.iloc[row] == pytest.approx(log_density(without, mixed.iloc[[row]]), abs=1e-7)
 
 
