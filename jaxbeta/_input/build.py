@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,18 @@ import pandas as pd
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._input.columns import get_column, is_percent_text, refuse_numbers_as_text
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
-from jaxbeta._input.expressions import quote
-from jaxbeta._input.factors import learn_factor, numeric_column, warn_of_lookalike_levels
+from jaxbeta._input.expressions import Expression, quote
+from jaxbeta._input.factors import Factor, Levels, learn_factor, numeric_column
 from jaxbeta._input.formula import Side, parse_formula
+from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
+from jaxbeta._input.margins import refuse_too_many_margins, shared_margins
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, leave_boundary, read_response
-from jaxbeta._input.table import (
-    as_frame,
-    counted,
-    get_column,
-    is_percent_text,
-    refuse_numbers_as_text,
-    take_rows,
-)
-from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns, name_columns
+from jaxbeta._input.size import refuse_too_large
+from jaxbeta._input.table import as_frame, counted, listed, names_in_index, take_rows
+from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns
 from jaxbeta._input.weights import WEIGHTS_KINDS, read_weights, scale_weights, warn_unless_counts
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?(names?)?|Unnamed: \d+)|.*[a-z]I[dD]")
@@ -63,12 +61,13 @@ def build_design(
         )
 
     # 1. Read the formula.
-    reserved = [weights] if isinstance(weights, str) else []
-    response, mean, dispersion, caught_by_dot = parse_formula(formula, list(frame.columns), reserved)
+    in_index = names_in_index(frame)
+    reserved = [*in_index, weights] if isinstance(weights, str) else in_index
+    response, mean, dispersion, caught_by_dot = parse_formula(formula, [*frame.columns, *in_index], reserved)
     if dispersion is None:
         dispersion = Side(mean.products if search else ())
     expressions = tuple(dict.fromkeys(mean.expressions + dispersion.expressions))
-    _refuse_too_large(len(frame), 2 + len(mean.products) + len(dispersion.products))
+    refuse_too_large(len(frame), 2 + len(mean.products) + len(dispersion.products))
 
     # 2. Drop rows, once, before anything is learnt from them.
     columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
@@ -88,11 +87,11 @@ def build_design(
         )
 
     # 3. Check the response.
-    in_percent = response.is_column and is_percent_text(frame[response.label])
+    in_percent = response.is_column and response.label in frame and is_percent_text(frame[response.label])
     if dropped and response.is_column:
         refuse_numbers_as_text(columns[response.label], response.label)
-    y = read_response(response, rows, in_percent)
-    y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary)
+    y, rounding_note = read_response(response, rows, in_percent)
+    y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary, rounding_note)
 
     # 4. Evaluate the factors, and count the columns before building any.
     for name in filter(caught_by_dot.__contains__, columns):
@@ -103,15 +102,14 @@ def build_design(
             refuse_numbers_as_text(
                 columns[each.label], each.label, f" If it is a factor, write C({each.text})."
             )
-    factors = {expression: learn_factor(expression, rows, {}) for expression in expressions}
+    factors = _learn_factors(expressions, rows)
     for expression, factor in factors.items():
-        warn_of_lookalike_levels(expression, factor)
-    mean_terms, dispersion_terms = (
-        code_terms(mean.products, factors),
-        code_terms(dispersion.products, factors),
-    )
+        if isinstance(factor, Levels):
+            warn_of_lookalike_levels(expression.label, factor)
+            warn_of_rounded_codes(expression.label, factor)
+    mean_terms, dispersion_terms = _code(mean, factors, search), _code(dispersion, factors, search)
     k = 2 + sum(count_columns(term, factors) for term in mean_terms + dispersion_terms)
-    _refuse_too_large(len(rows), k)
+    refuse_too_large(len(rows), k)
     if k >= nobs and not search:
         raise InputError(
             f"The model has k = {k} parameters and needs more observations than that, so use fewer terms: "
@@ -119,18 +117,20 @@ def build_design(
         )
 
     # 5. Build the submodels.
-    X = build_matrix(mean_terms, factors, len(rows))
-    Z = X if dispersion_terms == mean_terms else build_matrix(dispersion_terms, factors, len(rows))
+    mean_model = _submodel(mean_terms, factors, len(rows))
+    same_terms = dispersion_terms == mean_terms
+    dispersion_model = mean_model if same_terms else _submodel(dispersion_terms, factors, len(rows))
+    implied_note = _describe_implied(mean_terms + dispersion_terms)
     design = Design(
         y=y,
         weights=case_weights,
-        mean=_submodel(X, mean_terms, mean, factors),
-        dispersion=_submodel(Z, dispersion_terms, dispersion, factors),
+        mean=_with_offsets(mean_model, mean, factors),
+        dispersion=_with_offsets(dispersion_model, dispersion, factors),
         response_expression=response,
         data=rows[list(variables_of(expressions))],
         dropped=dropped,
         squeezed=squeeze_note is not None,
-        notes=tuple(filter(None, (*notes, weights_note, squeeze_note))),
+        notes=tuple(filter(None, (*notes, weights_note, squeeze_note, implied_note))),
         weights_kind=weights_kind or "frequency",
     )
     if not search:
@@ -186,36 +186,48 @@ def _refuse_identifier(column: pd.Series, name: str, nobs: float) -> None:
         )
 
 
-def _refuse_too_large(rows: int, columns: int) -> None:
-    if columns > _limits.MAX_COLUMNS:
-        raise InputError(
-            f"The two submodels have at least {columns:,} columns together, and the limit is "
-            f"{_limits.MAX_COLUMNS:,}. Use fewer terms, or factors with fewer levels."
-        )
-    if rows * columns > _limits.MAX_CELLS:
-        raise InputError(
-            f"{rows:,} rows × {columns:,} columns is over the limit of {_limits.MAX_CELLS:,} cells. Use "
-            "fewer terms, or a sample of the rows."
-        )
+def _learn_factors(expressions: Sequence[Expression], rows: pd.DataFrame) -> Factors:
+    factors: dict[Expression, Factor] = {}
+    fewest_columns = 0
+    for expression in expressions:
+        factors[expression] = learn_factor(expression, rows, {})
+        fewest_columns += factors[expression].width("contrasts") - 1
+        refuse_too_large(len(rows), fewest_columns)
+    return factors
 
 
-def _submodel(matrix: np.ndarray, terms: tuple[Term, ...], side: Side, factors: Factors) -> Submodel:
-    labels = [":".join(factor.label for factor in term.factors) for term in terms]
+def _code(side: Side, factors: Factors, search: bool) -> tuple[Term, ...]:
+    refuse_too_many_margins(side.products, factors)
+    implied = shared_margins(side.products, factors) if search else []
+    terms = code_terms(sorted([*side.products, *implied], key=len), factors)
+    return tuple(replace(term, implied=term.factors in implied) for term in terms)
+
+
+def _describe_implied(terms: Sequence[Term]) -> str | None:
+    if not (labels := list(dict.fromkeys(term.label for term in terms if term.implied))):
+        return None
+    return (
+        f"The search added {listed(labels)} to the candidates, since several interactions span "
+        f"{'it' if len(labels) == 1 else 'each'}. The full model is the same."
+    )
+
+
+def _submodel(terms: tuple[Term, ...], factors: Factors, rows: int) -> Submodel:
     # A column may be called "a:b" or "Intercept". Only then does a name keep its backticks.
-    uses = Counter(["Intercept", *labels])
-    names = [name_columns(term, factors, uses[label] > 1) for term, label in zip(terms, labels, strict=True)]
+    uses = Counter(["Intercept", *(term.label for term in terms)])
+    matrix, names = build_matrix(terms, factors, rows, [uses[term.label] > 1 for term in terms])
     names = [["`Intercept`"] if own == ["Intercept"] else own for own in names]
-    offset = np.zeros(len(matrix))
-    for expression in side.offsets:
-        offset += numeric_column(expression, factors[expression], "offset")
     return Submodel(
         matrix=matrix,
         columns=("Intercept", *(name for own in names for name in own)),
-        terms=tuple(
-            term.text if uses[label] > 1 else label for term, label in zip(terms, labels, strict=True)
-        ),
+        terms=tuple(term.text if uses[term.label] > 1 else term.label for term in terms),
         term_columns=consecutive_columns(map(len, names)),
-        offset=offset,
+        offset=np.zeros(rows),
         coded_terms=terms,
-        offset_expressions=side.offsets,
+        offset_expressions=(),
     )
+
+
+def _with_offsets(submodel: Submodel, side: Side, factors: Factors) -> Submodel:
+    offset = sum((numeric_column(each, factors[each], "offset") for each in side.offsets), submodel.offset)
+    return replace(submodel, offset=offset, offset_expressions=side.offsets)

@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._input.columns import has_long_integers
+from jaxbeta._input.table import from_arrow
 
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # These can be a factor's levels, so they are missing only among numbers. Case does not matter.
@@ -58,6 +60,8 @@ def mask_numbers(column: pd.Series, missing: Sequence[str]) -> pd.Series:
     """Let the code -999 stand for -999.0 too."""
     if not missing or column.dtype.kind not in "fiu":
         return column
+    if column.dtype.kind != "f" and has_long_integers(column.dropna()):
+        column = column.convert_dtypes()  # which can hold a gap without becoming floats
     return column.mask(column.isin(pd.to_numeric(pd.Series(missing), errors="coerce").dropna()))
 
 
@@ -109,10 +113,16 @@ def _numbers(text: pa.ChunkedArray, decimal: str) -> pd.Series:
         return text.to_pandas()  # codes, such as 007, that would change as numbers
     for kind in (pa.int64(), pa.float64()):
         with contextlib.suppress(pa.ArrowInvalid):
-            return text.cast(kind).to_pandas()
+            return _with_every_digit(text.cast(kind))
     text = pc.replace_substring(pc.replace_substring_regex(text, rf"^\+|[,{_SPACERS}]", ""), "−", "-")
     # Percentages keep their sign, so that the design can tell that a response is not a proportion.
     return text.to_pandas() if _first_match(text, "%") else _numbers(text, ".")
+
+
+def _with_every_digit(numbers: pa.ChunkedArray) -> pd.Series:
+    """A gap would turn integers into floats, which cannot tell long codes apart."""
+    is_long = pa.types.is_integer(numbers.type) and has_long_integers(numbers.drop_null())
+    return from_arrow(numbers) if is_long else numbers.to_pandas()
 
 
 def _has_code_na(raw: pa.ChunkedArray, values: pa.ChunkedArray) -> bool:

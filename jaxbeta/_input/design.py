@@ -4,16 +4,22 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._errors import InputError, unknown_name
-from jaxbeta._input.expressions import Expression, refuse_unsafe
+from jaxbeta._errors import InputError, shortened, unknown_name
+from jaxbeta._input.columns import get_column
+from jaxbeta._input.evaluation import refuse_unsafe
+from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import apply_factor, levels_of, numeric_column
-from jaxbeta._input.table import as_frame, get_column, take_rows
-from jaxbeta._input.terms import Term, build_matrix
+from jaxbeta._input.margins import implied_parents_of, lacking_margins, parents_of
+from jaxbeta._input.table import as_frame, names_in_index, take_rows
+from jaxbeta._input.terms import Term, build_matrix, count_columns
+
+_CHECKED_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +41,12 @@ class Submodel:
     @property
     def parents(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the other terms that are marginal to it: a and b for a:b."""
-        products = [frozenset(term.factors) for term in self.coded_terms]
-        return tuple(tuple(j for j, other in enumerate(products) if other < own) for own in products)
+        return parents_of(self.coded_terms)
+
+    @property
+    def implied_parents(self) -> tuple[tuple[int, ...], ...]:
+        """The parents that a term needs even without hierarchy: the x that a search adds to x:f + x:g."""
+        return implied_parents_of(self.coded_terms)
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -49,6 +59,11 @@ class Submodel:
     @property
     def formula(self) -> str:
         return " + ".join(part.text for part in self.coded_terms + self.offset_expressions) or "1"
+
+    @property
+    def lacking_margins(self) -> tuple[str, ...]:
+        """The terms that have fewer columns here than `formula` would give them, as a:f taken from a*f."""
+        return tuple(self.terms[j] for j in lacking_margins(self.coded_terms))
 
     def term_index(self, name: str) -> int:
         """The position of a term, however it is quoted, spaced or ordered."""
@@ -102,6 +117,7 @@ class Design:
     notes: tuple[str, ...]
     weights_kind: str = "frequency"  # or "relative", when `weights` have been scaled to mean 1
     trusted: bool = True  # False when the formula comes from a file and not from the user
+    restored: bool = False  # True when the columns come from a file, perhaps of another release
 
     @property
     def nobs(self) -> int | float:
@@ -142,15 +158,28 @@ class Design:
         """The same rows with fewer terms, each of which keeps the columns that it has here."""
         mean, dispersion = self.mean.subset(mean_terms), self.dispersion.subset(dispersion_terms)
         data = self.data[list(variables_of(mean.expressions + dispersion.expressions))]
-        return replace(self, mean=mean, dispersion=dispersion, data=data)
+        notes = [
+            f"In the {role} submodel, {term} keeps the columns that it has in the full formula, without "
+            "those of its margins. Fitted anew from this model's formula, it would gain them."
+            for role, submodel in (("mean", mean), ("dispersion", dispersion))
+            for term in submodel.lacking_margins
+        ]
+        notes = list(dict.fromkeys([*self.notes, *notes]))
+        return replace(self, mean=mean, dispersion=dispersion, data=data, notes=tuple(notes))
 
     def encode(self, new: Any) -> Encoded:
         """Both submodels' columns and offsets for new rows."""
         if not self.trusted:
             for expression in self.mean.expressions + self.dispersion.expressions:
                 refuse_unsafe(expression)
+        if self.restored and not self._is_reproduced:
+            raise InputError(
+                f"The terms of the saved model, {shortened(self.formula)}, no longer give the columns that "
+                "it was fitted to, so its predictions would be wrong. Fit it again."
+            )
         frame = as_frame(new)
-        if absent := [name for name in self.data.columns if name not in frame.columns]:
+        present = {*frame.columns, *names_in_index(frame)}
+        if absent := [name for name in self.data.columns if name not in present]:
             raise InputError(
                 f"The new data lack {', '.join(map(repr, absent))}, which the model uses. Add or rename "
                 f"columns; it needs {', '.join(map(repr, self.data.columns))}."
@@ -158,6 +187,17 @@ class Design:
         X, mean_offset = self._encode_submodel(self.mean, frame)
         Z, dispersion_offset = self._encode_submodel(self.dispersion, frame)
         return Encoded(X, Z, mean_offset, dispersion_offset, frame.index)
+
+    @cached_property
+    def _is_reproduced(self) -> bool:
+        """A release that mends what a term means must not apply the new meaning to old coefficients."""
+        rows = slice(None, None, 1 + len(self.y) // _CHECKED_ROWS)
+        for submodel in (self.mean, self.dispersion):
+            stored = np.column_stack([submodel.matrix[rows], submodel.offset[rows]])
+            again = np.column_stack(self._encode_submodel(submodel, self.data.iloc[rows]))
+            if not (np.abs(again - stored) <= 1e-5 * np.abs(stored).max(axis=0)).all():
+                return False
+        return True
 
     def _encode_submodel(self, submodel: Submodel, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         columns = {name: get_column(frame, name) for name in variables_of(submodel.expressions)}
@@ -169,7 +209,9 @@ class Design:
         if complete.any():
             rows = take_rows(columns, frame.index, complete)
             factors = {each: apply_factor(each, self.data, rows) for each in submodel.expressions}
-            matrix[complete] = build_matrix(submodel.coded_terms, factors, len(rows))
+            if 1 + sum(count_columns(term, factors) for term in submodel.coded_terms) != matrix.shape[1]:
+                raise InputError("The saved model's terms do not give its columns. Fit it again.")
+            matrix[complete] = build_matrix(submodel.coded_terms, factors, len(rows))[0]
             for expression in submodel.offset_expressions:
                 offset[complete] += numeric_column(expression, factors[expression], "offset")
         return matrix, offset
@@ -192,7 +234,7 @@ def total_weight(weights: np.ndarray) -> int | float:
 
 def _is_marked_categorical(factor: Expression) -> bool:
     column = Expression.of_column(factor.variables[0]).text
-    return factor.text.startswith((f"C({column})", f"C({column},"))
+    return re.match(rf"((C|factor|as\.factor|relevel)\()+{re.escape(column)}[,)]", factor.text) is not None
 
 
 def _loosely(term: str) -> list[str]:

@@ -1,7 +1,6 @@
 """An expression's value on some rows, as numbers or as levels, checked and ready to become columns."""
 
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,19 +8,44 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta import _limits
-from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._input.expressions import Categorical, Expression, State, evaluate, quote
-from jaxbeta._input.table import listed, name_rows, refuse_numbers_as_text
+from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._input.arithmetic import widen
+from jaxbeta._input.columns import has_long_integers, refuse_numbers_as_text
+from jaxbeta._input.evaluation import State, evaluate
+from jaxbeta._input.expressions import Expression, quote
+from jaxbeta._input.functions import Categorical
+from jaxbeta._input.size import refuse_too_large
+from jaxbeta._input.table import listed, name_rows, sort_levels
 
 
 class Numbers(NamedTuple):
     columns: dict[str, np.ndarray]  # by the suffix of their name: "" for a lone column
 
+    def width(self, coding: str) -> int:
+        return len(self.columns)
+
 
 class Levels(NamedTuple):
     codes: np.ndarray
     levels: tuple[Any, ...]
-    contrasts: dict[str, np.ndarray]  # each column's value at each level, by the suffix of its name
+    contrasts: Any  # formulaic's, or None for the differences from the first level
+
+    def width(self, coding: str) -> int:
+        if coding == "contrasts" and self.contrasts is not None:
+            return len(self.coding(reduced=True))
+        return max(1, len(self.levels) - (coding == "contrasts"))
+
+    def coding(self, reduced: bool) -> dict[str, np.ndarray]:
+        """Each column's value at each level, by the suffix of its name: contrasts, or else indicators."""
+        from formulaic.transforms.contrasts import TreatmentContrasts
+
+        # A lone level keeps its constant column, so that models with this term count as rank-deficient.
+        reduced, levels = reduced and len(self.levels) > 1, list(self.levels)
+        contrasts = self.contrasts if reduced and self.contrasts is not None else TreatmentContrasts()
+        matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+        template = contrasts.get_factor_format(levels, reduced_rank=reduced)
+        columns = zip(matrix.columns, matrix.to_numpy(float).T, strict=True)
+        return {template.format(name="", field=level_name(key)): values for key, values in columns}
 
 
 Factor = Numbers | Levels
@@ -32,6 +56,7 @@ def learn_factor(expression: Expression, frame: pd.DataFrame, state: State) -> F
     value = _value(expression, frame, state)
     if not isinstance(value, Categorical):
         if isinstance(value, dict) or value.dtype.kind in "fiu":
+            _refuse_rounded_away(expression, value)
             return _numbers(expression, value, frame)
         _refuse_unlikely_factor(expression, value)
         value = Categorical(value)
@@ -40,16 +65,25 @@ def learn_factor(expression: Expression, frame: pd.DataFrame, state: State) -> F
             f"{expression.text} is undefined in {name_rows(frame.index, undefined)}. Give every row a level, "
             "or remove those rows."
         )
-    levels = levels_of(value.values) if value.levels is None else tuple(dict.fromkeys(value.levels))
-    codes = _codes(expression, value.values, levels)
+    try:
+        levels = levels_of(value.values) if value.levels is None else tuple(dict.fromkeys(value.levels))
+        codes = _codes(expression, value.values, levels)
+    except TypeError as error:
+        raise InputError(f"{expression.text} must give one number or text for each row.") from error
+    if value.baseline is not None:
+        names = [level_name(level) for level in levels]
+        if value.baseline not in names:
+            raise unknown_name(f"level of {expression.text}", value.baseline, names)
+        levels = tuple(sorted(levels, key=lambda level: level_name(level) != value.baseline))
+        codes = _codes(expression, value.values, levels)
     used, codes = np.unique(codes, return_inverse=True)
     if len(used) > _limits.MAX_COLUMNS:
         raise InputError(
             f"{expression.label!r} has {len(used):,} levels, and the limit is {_limits.MAX_COLUMNS:,} "
             "columns. Merge levels, or leave it out."
         )
-    levels = tuple(levels[code] for code in used)
-    return Levels(codes, levels, _contrasts(expression, value.contrasts, levels))
+    factor = Levels(codes, tuple(levels[code] for code in used), None)
+    return factor if value.contrasts is None else _with_contrasts(expression, factor, value.contrasts)
 
 
 def apply_factor(expression: Expression, training: pd.DataFrame, new: pd.DataFrame) -> Factor:
@@ -89,31 +123,11 @@ def levels_of(values: pd.Series) -> tuple[Any, ...]:
     """The levels that occur: in a Categorical's own order, else sorted as R does, "a" before "B"."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return tuple(values.cat.remove_unused_categories().cat.categories.tolist())
-    distinct = values.dropna().drop_duplicates().tolist()
-    if values.dtype.kind != "O":
-        return tuple(sorted(distinct))
-    return tuple(sorted(distinct, key=lambda level: (str(level).casefold(), str(level).swapcase())))
-
-
-def warn_of_lookalike_levels(expression: Expression, factor: Factor) -> None:
-    """Levels such as "Bern", "BERN" and "Bern." are more often slips than groups."""
-    seen: dict[str, str] = {}
-    for level in factor.levels if isinstance(factor, Levels) else ():
-        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-        # Case tells short codes apart, as in the genotypes AA, Aa and aa.
-        key = plain if len(plain) > 2 else str(level).strip()
-        if (twin := seen.setdefault(key, level)) != level:
-            warnings.warn(
-                f"{expression.label!r} has the levels {twin!r} and {level!r}, which look alike but count as "
-                "different. If they are the same, spell them the same.",
-                JaxbetaWarning,
-                stacklevel=4,
-            )
-            return
+    return tuple(sort_levels(values))
 
 
 def level_name(level: Any) -> str:
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+    return str(int(level) if isinstance(level, float | np.floating) and level.is_integer() else level)
 
 
 def _value(expression: Expression, frame: pd.DataFrame, state: State) -> Any:
@@ -129,18 +143,31 @@ def _value(expression: Expression, frame: pd.DataFrame, state: State) -> Any:
         return value
 
     def series(values: Any) -> pd.Series:
-        return pd.Series(values.array if isinstance(values, pd.Series) else values, frame.index)
+        if callable(values) or values is None:
+            raise TypeError("it gives none")
+        column = pd.Series(values.array if isinstance(values, pd.Series) else values, frame.index)
+        if column.dtype == object:
+            column.unique()  # which fails on lists, contrasts and whatever else cannot be a level
+        if isinstance(column.dtype, pd.BooleanDtype) and not column.hasnans:
+            return column.astype(bool)
+        return widen(column) if column.dtype == np.float32 else column
 
     try:
         if isinstance(value, Categorical):
+            while isinstance(inner := value.values, Categorical):  # as in C(factor(x), contr.sum)
+                outer = {key: part for key, part in value._asdict().items() if part is not None}
+                value = inner._replace(**outer | {"values": inner.values})
             levels = None if value.levels is None else list(value.levels)
             return value._replace(values=series(value.values), levels=levels)
         if isinstance(value, Mapping):
             return {f"[{key}]": series(column) for key, column in value.items()}
         if np.ndim(value) == 2:
+            refuse_too_large(len(frame), np.shape(value)[1], expression.text)
             return {f"[{j}]": series(column) for j, column in enumerate(np.asarray(value).T, start=1)}
         return series(value)
-    except (TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{expression.text} must give one value for each row: {error}.") from error
 
 
@@ -162,13 +189,24 @@ def _numbers(expression: Expression, value: Any, frame: pd.DataFrame) -> Numbers
     return Numbers(columns)
 
 
+def _refuse_rounded_away(expression: Expression, value: Any) -> None:
+    if isinstance(value, dict) or not has_long_integers(value):
+        return
+    low, high = int(value.min()), int(value.max())
+    if low < high and np.spacing(float(max(high, -low))) > 1e-6 * (high - low):
+        raise InputError(
+            f"{expression.label!r} holds whole numbers that differ only in digits that a float lacks. For "
+            f"codes write C({expression.text}), and for amounts I({expression.text} - {low})."
+        )
+
+
 def _refuse_unlikely_factor(expression: Expression, values: pd.Series) -> None:
     label, text = expression.label, expression.text
     if values.dtype.kind in "mM":
-        part = "dayofyear" if values.dtype.kind == "M" else "days"
+        season = f" or I({text}.dt.day_of_year) for the season," if values.dtype.kind == "M" else ""
         raise InputError(
-            f"Column {label!r} holds dates or times. Turn it into numbers, as in I({text}.dt.{part}), or "
-            f"into a factor with C({text}), or leave it out."
+            f"Column {label!r} holds dates or times. Turn it into numbers, with julian({text}) for days,"
+            f"{season} or into a factor with C({text}), or leave it out."
         )
     if values.dtype.kind == "c":
         raise InputError(f"{label!r} holds complex numbers. Give real ones.")
@@ -177,7 +215,7 @@ def _refuse_unlikely_factor(expression: Expression, values: pd.Series) -> None:
 
 def _codes(expression: Expression, values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
     # By name as well as by value, since a file of new rows may hold 2 where the training data held "2".
-    position = {level_name(level): code for code, level in enumerate(levels)}
+    position = {unicodedata.normalize("NFC", level_name(level)): code for code, level in enumerate(levels)}
     position.update({level: code for code, level in enumerate(levels)})
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     known = np.array([position.get(value, position.get(level_name(value), -1)) for value in distinct])
@@ -191,28 +229,22 @@ def _codes(expression: Expression, values: pd.Series, levels: tuple[Any, ...]) -
     return known[codes]
 
 
-def _contrasts(expression: Expression, contrasts: Any, levels: tuple[Any, ...]) -> dict[str, np.ndarray]:
-    names = [level_name(level) for level in levels]
-    if len(levels) == 1:
-        # A constant column, so that models with this term count as rank-deficient.
-        return {f"[{names[0]}]": np.ones(1)}
-    if contrasts is None:
-        return {f"[T.{name}]": column for name, column in zip(names[1:], np.eye(len(names))[1:], strict=True)}
+def _with_contrasts(expression: Expression, factor: Levels, contrasts: Any) -> Levels:
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
     try:
         contrasts = contrasts() if isinstance(contrasts, type) else contrasts
         contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
-        coding = contrasts.get_coding_matrix(list(levels), reduced_rank=True)
-        template = contrasts.get_factor_format(list(levels), reduced_rank=True)
-        return {
-            template.format(name="", field=level_name(key)): coding[key].to_numpy(float) for key in coding
-        }
+        factor = factor._replace(contrasts=contrasts)
+        columns = np.array(list(factor.coding(reduced=True).values()))
+        if not columns.size or not np.isfinite(columns).all():
+            raise ValueError("they must be numbers")
+        return factor
     except Exception as error:
         column = quote(expression.variables[0]) if expression.variables else "x"
         raise InputError(
             f"Cannot apply the contrasts of {expression.text}: {str(error).rstrip('.')}. Write, for example, "
-            f"C({column}, Treatment({levels[-1]!r}))."
+            f"C({column}, Treatment({factor.levels[-1]!r}))."
         ) from error
 
 

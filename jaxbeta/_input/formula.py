@@ -3,18 +3,21 @@
 Columns and calls are cut out first, so that formulaic expands the operators over names of our own.
 """
 
+import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxbeta import _limits
-from jaxbeta._errors import InputError
-from jaxbeta._input.expressions import BACKTICKED, STRING, Expression, parse_expression, quote
+from jaxbeta._errors import InputError, shortened
+from jaxbeta._input.expressions import BACKTICKED, STRING, Expression, quote
+from jaxbeta._input.reading import parse_expression
 from jaxbeta._input.terms import Product
 
-_TOKEN = re.compile(rf"{STRING}|{BACKTICKED}|%in%|[\w.]+(?: +(?=\())?|.", re.DOTALL)
+_TOKEN = re.compile(rf"{STRING}|{BACKTICKED}|%in%|\*\*|(?:\w+::(?=\w))?[\w.]+(?: +(?=\())?|.", re.DOTALL)
 _EXAMPLE = "Write it like 'y ~ a + b | c': the response, the mean's terms, then the dispersion's."
-_MAX_EXPANSION = 300_000  # products that formulaic forms for (a + b + …)^k, in a few seconds
+_NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
+_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%")
 
 
 class Side(NamedTuple):
@@ -37,40 +40,37 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Collection[str
     """`reserved` columns, like those of the response and the offsets, are left out of `.`."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text, not {type(formula).__name__}. {_EXAMPLE}")
+    if len(formula) > _limits.MAX_FORMULA_LENGTH:
+        raise InputError(
+            f"The formula has {len(formula):,} characters, and the limit is {_limits.MAX_FORMULA_LENGTH:,}. "
+            "Write . for all the other columns."
+        )
     try:
         return _parse(formula, dict.fromkeys(columns), reserved)
     except InputError as error:
         bare = re.sub(BACKTICKED, "", formula)
         for name in columns:
-            if not re.fullmatch(r"[\w.]*", name) and name.strip() and name in bare:
+            is_odd = name.strip() and name in bare and not re.fullmatch(r"[^\W\d][\w.]*|[01.]", name)
+            if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
                 raise InputError(f"{error} Put the column {name!r} in backticks: {quote(name)}.") from error
         raise
 
 
 def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) -> Formula:
+    pieces = list(_pieces(formula))
+    _check_layout(pieces, formula)
     atoms: dict[Expression, str] = {}
 
     def atom(expression: Expression) -> str:
         return atoms.setdefault(expression, f"atom{len(atoms)}")
 
     skeleton = " ".join(
-        atom(parse_expression(piece, columns)) if is_expression else piece
-        for piece, is_expression in _pieces(formula)
-    ).replace("* *", "**")
-    left, tilde, right = skeleton.partition("~")
-    sides = right.split("|")
-    if not (tilde and left.strip() and all(map(str.strip, sides))) or "~" in right or len(sides) > 2:
-        raise InputError(f"Cannot read the formula {formula!r}. {_EXAMPLE}")
+        atom(parse_expression(piece, columns)) if is_expression else piece for piece, is_expression in pieces
+    )
+    left, _, right = skeleton.partition("~")
     if not re.fullmatch(r"atom\d+", left.strip()):
-        written = formula.partition("~")[0].strip()
+        written = shortened(formula.partition("~")[0].strip())
         raise InputError(f"The response must be one column. To compute it, write I({written}) ~ …")
-
-    if powered := re.search(r"atom(\d+)\s+(?:\^|\*\*)\s+(\d+)", right):
-        base = list(atoms)[int(powered[1])].text
-        raise InputError(
-            f"In a formula, ^ crosses terms, so {base}^{powered[2]} would be just {base}. For the power, "
-            f"write I({base}^{powered[2]})."
-        )
 
     response = next(iter(atoms))
     written_out = {name for expression in atoms for name in expression.variables}
@@ -79,10 +79,10 @@ def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) ->
         *response.variables,
         *(name for each in filter(_is_offset, atoms) for name in each.variables),
     }
-    others = [name for name in columns if name not in taken] if "." in right else []
-    dot = f"( {' + '.join(atom(Expression.of_column(name)) for name in others) or '1'} )"
+    others = [name for name in columns if name not in taken] if "." in right.split() else []
+    dot = [atom(Expression.of_column(name)) for name in others]
     by_name = {name: expression for expression, name in atoms.items()}
-    parsed = [_side(_expand(side, dot, formula), by_name, response) for side in sides]
+    parsed = [_side(_expand(side, dot, by_name, formula), by_name, response) for side in right.split("|")]
     return Formula(response, parsed[0], parsed[1] if parsed[1:] else None, frozenset(others) - written_out)
 
 
@@ -92,20 +92,44 @@ def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
     start = 0
     while start < len(tokens):
         token, stop = tokens[start], start + 1
-        if token in (".", "%in%", *"~|+-*/:^()") or token.isdecimal():
-            yield token, False
+        if token in (".", *"~|()", *_OPERATORS) or _NUMBER.fullmatch(token):
+            yield token.replace("**", "^"), False
         elif token == "{":
             stop = _after_bracket(tokens, start, formula)
             yield f"I({''.join(tokens[start + 1 : stop - 1])})", True
-        elif re.fullmatch(rf"{BACKTICKED}|\.*\w[\w.]*", token, re.DOTALL) and not re.fullmatch(
-            r"[\d.]+", token
-        ):
-            while stop < len(tokens) and tokens[stop][0] in "([.":
-                stop = stop + 1 if tokens[stop][0] == "." else _after_bracket(tokens, stop, formula)
+        elif re.fullmatch(rf"{BACKTICKED}|\.*\w[\w.:]*", token, re.DOTALL):
+            while stop < len(tokens) and tokens[stop][0] in "([.$":
+                is_bracket = tokens[stop][0] in "(["
+                stop = (
+                    _after_bracket(tokens, stop, formula) if is_bracket else stop + 1 + (tokens[stop] == "$")
+                )
             yield "".join(tokens[start:stop]), True
         elif not token.isspace():
-            raise InputError(f"The formula {formula!r} has a stray {token}. Arithmetic goes inside I(...).")
+            raise InputError(
+                f"The formula {shortened(formula)!r} has a stray {shortened(token)}. Join terms with +. "
+                "Arithmetic and conditions go inside I(...), as in I(a > 0 & b > 0)."
+            )
         start = stop
+
+
+def _check_layout(pieces: Sequence[tuple[str, bool]], formula: str) -> None:
+    symbols = ["term" if is_expression else piece for piece, is_expression in pieces]
+    depths = list(itertools.accumulate((symbol == "(") - (symbol == ")") for symbol in symbols))
+    if any(symbol == "|" and depth > 0 for symbol, depth in zip(symbols, depths, strict=True)):
+        raise InputError(
+            "A | inside brackets, as in (1 | site), is a random effect, and jaxbeta has no random effects. "
+            "Enter the groups as a factor, + C(site), or use a package for mixed models, such as glmmTMB."
+        )
+    sides = " ".join(symbols).replace("~", "|").split("|")
+    if symbols.count("~") != 1 or len(sides) > 3 or not all(map(str.strip, sides)):
+        raise InputError(f"Cannot read the formula {shortened(formula)!r}. {_EXAMPLE}")
+    if max(depths) > _limits.MAX_DEPTH:
+        raise InputError(f"The formula nests its brackets past the limit of {_limits.MAX_DEPTH}. Flatten it.")
+    if sum(symbol in _OPERATORS for symbol in symbols) > _limits.MAX_TERMS:
+        raise InputError(
+            f"The formula has over {_limits.MAX_TERMS:,} terms, and the limit is {_limits.MAX_COLUMNS} "
+            "columns. Use fewer terms."
+        )
 
 
 def _after_bracket(tokens: list[str], start: int, formula: str) -> int:
@@ -114,37 +138,42 @@ def _after_bracket(tokens: list[str], start: int, formula: str) -> int:
         depth += (tokens[position] in ("(", "[", "{")) - (tokens[position] in (")", "]", "}"))
         if depth == 0:
             return position + 1
-    raise InputError(f"The formula {formula!r} opens a {tokens[start]} and never closes it.")
+    raise InputError(f"The formula {shortened(formula)!r} opens a {tokens[start]} and never closes it.")
 
 
-def _expand(side: str, dot: str, formula: str) -> list[tuple[str, ...]]:
+def _expand(
+    side: str, dot: Sequence[str], by_name: dict[str, Expression], formula: str
+) -> list[tuple[str, ...]]:
     """A side's terms as tuples of atoms, by degree and without the intercept."""
-    # A plain sum needs no algebra, which spares most runs the import of formulaic and scipy.sparse.
-    if all(re.fullmatch(r"atom\d+|\.|1", part.strip()) for part in side.split("+")):
-        return [(name,) for name in dict.fromkeys(re.findall(r"atom\d+", side.replace(".", dot)))]
-    import formulaic
-
-    side = side.replace(".", dot)
-    for base, power in re.findall(r"\(([^()]*)\)[\s)]*(?:\^|\*\*) (\d+)", side):
-        if max(base.count("atom"), 2) ** min(int(power), 64) > _MAX_EXPANSION:
-            raise InputError(
-                f"The formula {formula!r} has too many interactions: the limit is {_limits.MAX_COLUMNS} "
-                "columns. Lower the power, or name fewer columns."
-            )
-    try:
-        terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(side)]
-    except Exception as error:
+    # A sign may open a sum, and a + may be doubled, as when a formula runs over several lines.
+    side = re.sub(r"\+( \+)+", "+", side.strip())
+    side = re.sub(r"(^|\( )(?=[-+])", r"\g<1>1 ", side)
+    parts = [part.strip() for part in side.split("+")]
+    # A plain sum needs no algebra, which spares most runs the import of formulaic.
+    if all(re.fullmatch(r"atom\d+|\.|1", part) for part in parts):
+        names = (name for part in dict.fromkeys(parts) for name in (dot if part == "." else [part]))
+        return [(name,) for name in dict.fromkeys(names) if name != "1"]
+    if "0" in side.split():
         raise InputError(
-            f"Cannot read the formula {formula!r}: an operator, a term or a bracket is missing or out of "
-            f"place. {_EXAMPLE}"
-        ) from error
-    if ("1",) not in terms:
-        raise InputError("Both submodels always have an intercept. Remove the '- 1' or '0' from the formula.")
-    if any(name.isdecimal() and name != "1" for term in terms for name in term):
-        raise InputError(f"The formula {formula!r} multiplies a term by a number. Do that inside I(...).")
-    return [
-        term for term in dict.fromkeys(tuple(name for name in term if name != "1") for term in terms) if term
-    ]
+            "Both submodels always have an intercept. Remove the 0 from the formula, or put arithmetic "
+            "inside I(...)."
+        )
+    from jaxbeta._input.operators import expand
+
+    texts = {name: expression.text for name, expression in by_name.items()}
+    terms = expand(side, dot, texts) if _alternates(side.split()) else None
+    if terms is None:
+        raise InputError(
+            f"Cannot read the formula {shortened(formula)!r}: an operator, a term or a bracket is missing or "
+            f"out of place. Arithmetic goes inside I(...). {_EXAMPLE}"
+        )
+    return terms
+
+
+def _alternates(symbols: Sequence[str]) -> bool:
+    """Whether operands and operators take turns. formulaic makes a guess at some that do not, as in a*-b."""
+    pattern = "".join(each if each in "()" else "o" if each in _OPERATORS else "t" for each in symbols)
+    return re.fullmatch(r"\(*t\)*(o\(*t\)*)*", pattern) is not None
 
 
 def _side(terms: list[tuple[str, ...]], by_name: dict[str, Expression], response: Expression) -> Side:

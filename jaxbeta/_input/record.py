@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta import _limits
 from jaxbeta._errors import InputError
-from jaxbeta._input.design import Design, Submodel, consecutive_columns
+from jaxbeta._input.design import Design, Submodel, consecutive_columns, variables_of
 from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import levels_of
 from jaxbeta._input.terms import Term
@@ -69,6 +70,7 @@ def design_from_record(
             notes=tuple(meta["notes"]),
             weights_kind=meta.get("weights_kind", "frequency"),
             trusted=trust_formula,
+            restored=True,
         )
         for submodel in (design.mean, design.dispersion):
             vectors = (design.y, design.weights, submodel.offset)
@@ -76,6 +78,8 @@ def design_from_record(
                 vector.shape != index.shape for vector in vectors
             ):
                 raise ValueError("its arrays differ in size")
+            if not set(variables_of(submodel.expressions)) <= set(columns):
+                raise ValueError("it lacks a column that its terms use")
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -88,7 +92,9 @@ def _write_expression(expression: Expression) -> Meta:
 
 
 def _read_expression(meta: Meta) -> Expression:
-    return Expression(str(meta["text"]), tuple(map(str, meta["variables"])))
+    if len(text := str(meta["text"])) > _limits.MAX_FORMULA_LENGTH:
+        raise ValueError("a term is past the limit on length")
+    return Expression(text, tuple(map(str, meta["variables"])))
 
 
 def _write_submodel(submodel: Submodel) -> Meta:
@@ -98,6 +104,7 @@ def _write_submodel(submodel: Submodel) -> Meta:
             "columns": [submodel.columns[column] for column in columns],
             "factors": [_write_expression(factor) for factor in term.factors],
             "blocks": [list(block) for block in term.blocks],
+            "implied": term.implied,
         }
         for name, columns, term in zip(
             submodel.terms, submodel.term_columns, submodel.coded_terms, strict=True
@@ -114,12 +121,23 @@ def _read_submodel(meta: Meta, matrix: np.ndarray, offset: np.ndarray) -> Submod
         terms=tuple(term["name"] for term in terms),
         term_columns=consecutive_columns(len(term["columns"]) for term in terms),
         offset=offset,
-        coded_terms=tuple(
-            Term(tuple(map(_read_expression, term["factors"])), tuple(map(tuple, term["blocks"])))
-            for term in terms
-        ),
+        coded_terms=tuple(map(_read_term, terms)),
         offset_expressions=tuple(map(_read_expression, meta["offsets"])),
     )
+
+
+def _read_term(meta: Meta) -> Term:
+    factors, blocks = tuple(map(_read_expression, meta["factors"])), tuple(map(tuple, meta["blocks"]))
+    if (
+        not factors
+        or not blocks
+        or any(len(block) != len(factors) or {*block} == {"absent"} for block in blocks)
+    ):
+        raise ValueError("a term's coding does not match its factors")
+    term = Term(factors, blocks, bool(meta.get("implied")))
+    if 2 ** (len(factors) - len(term.numeric)) > _limits.MAX_COLUMNS or len(blocks) > _limits.MAX_COLUMNS:
+        raise ValueError("a term is past the limit on columns")
+    return term
 
 
 def _write_column(column: pd.Series, name: Any, key: str, arrays: Arrays) -> Meta:

@@ -1,112 +1,79 @@
-"""The user's data as a pandas frame, its columns in a few plain types, and its rows in messages."""
+"""The user's data as a pandas frame, and its rows in messages."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._errors import InputError
 
-_PERCENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%")
-# Wider than what float() takes: it only has to tell what a person meant as a number.
-_LOOKS_NUMERIC = re.compile(r"[-+−(]?[$€£]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)]?")
-_FEW_LEVELS = 10
+_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.bool_(): pd.BooleanDtype()}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame with text labels, which shares the memory of `data` where it can."""
+    if _is_polars(data) and hasattr(data, "lazy"):
+        data = data.lazy().collect().to_dict()
+    elif isinstance(data, pa.Table | pa.RecordBatch):
+        data = pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
     if isinstance(data, Mapping):
+        columns = {name: _from_series(values) for name, values in data.items()}
         try:
-            data = pd.DataFrame(data, index=[0] if all(map(np.isscalar, data.values())) else None)
+            data = pd.DataFrame(columns, index=[0] if all(map(np.isscalar, columns.values())) else None)
         except (TypeError, ValueError) as error:
             raise InputError(f"The data must be columns of equal length: {error}.") from error
-    elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        table = data.lazy().collect()
-        # The order of a polars Categorical's levels is an accident, unlike an Enum's.
-        unordered = [name for name, dtype in table.schema.items() if str(dtype).startswith("Categorical")]
-        data = table.cast(dict.fromkeys(unordered, str)).to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"The data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}."
         )
+    if data.columns.nlevels > 1:
+        raise InputError(
+            f"The columns have {data.columns.nlevels} levels of names (a MultiIndex), such as "
+            f"{next(iter(data.columns), ())!r}. Flatten them: "
+            "data.columns = ['_'.join(map(str, name)).strip('_') for name in data.columns]."
+        )
     if all(isinstance(name, str) for name in data.columns):
         return data
-    return data.rename(columns=str)
+    return data.set_axis([str(name) for name in data.columns.get_level_values(0)], axis=1)
 
 
-def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column, as NumPy numbers, booleans or times, as a Categorical, or as text."""
-    if name not in frame.columns:
-        raise unknown_name("column", name, frame.columns)
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise InputError(f"{column.shape[1]} columns are named {name!r}. Rename or remove all but one.")
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or (isinstance(dtype, np.dtype) and dtype.kind in "fiubmM"):
-        return column
-    if isinstance(dtype, pd.DatetimeTZDtype):
-        return column.dt.tz_localize(None)
-    kind = pd.api.types.infer_dtype(column)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        return pd.Series(column.to_numpy(np.float64, na_value=np.nan), column.index, name=name)
-    if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
-    try:
-        distinct = column.dropna().unique()
-    except (TypeError, NotImplementedError) as error:
-        raise InputError(f"Column {name!r} holds lists or the like. Give one value in each cell.") from error
-    if kind == "complex":
-        raise InputError(f"Column {name!r} holds complex numbers. Give real ones.")
-    if blanks := [value for value in distinct if isinstance(value, str) and not value.strip()]:
-        column = column.mask(column.isin(blanks))
-    if is_percent_text(column):
-        return column.astype(object).map(lambda text: float(text.strip()[:-1]), "ignore").astype(np.float64)
-    return column
+def names_in_index(frame: pd.DataFrame) -> list[str]:
+    """The levels of the index that a formula can name."""
+    return [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
 
 
-def is_percent_text(column: pd.Series) -> bool:
-    """Whether every value is written like "12.5%"."""
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    written = (str(value).strip() for value in column.dropna().unique())
-    matches = (_PERCENT.fullmatch(text) for text in written if text)
-    return next(matches, None) is not None and all(matches)
+def from_arrow(array: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """Unlike Arrow's own conversion, this does not turn integers with gaps into floats."""
+    if pa.types.is_dictionary(array.type):
+        whole = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        levels = pd.Index(from_arrow(whole.dictionary))
+        column = pd.Series(levels).reindex(whole.indices.cast(pa.int64()).fill_null(-1).to_numpy())
+        # Unless they are marked as ordered, the order of the levels is an accident.
+        order = levels.dropna().unique().tolist() if array.type.ordered else sort_levels(column)
+        return pd.Series(pd.Categorical(column.array, order, array.type.ordered))
+    if pa.types.is_string_view(array.type):
+        array = array.cast(pa.large_string())
+    return array.to_pandas(types_mapper=_NULLABLE.get if array.null_count else None, date_as_object=False)
+
+
+def sort_levels(values: pd.Series) -> list[Any]:
+    """The different values, sorted as R does, "a" before "B"."""
+    distinct = values.dropna().drop_duplicates().tolist()
+    if values.dtype.kind != "O":
+        return sorted(distinct)
+    return sorted(distinct, key=lambda level: (str(level).casefold(), str(level).swapcase()))
 
 
 def take_rows(columns: Mapping[str, pd.Series], index: pd.Index, kept: np.ndarray) -> pd.DataFrame:
-    """A frame of the kept rows, which copies nothing when all are kept."""
-    if kept.all():
-        return pd.DataFrame(dict(columns), index=index, copy=False)
-    return pd.DataFrame(
-        {name: column.array[kept] for name, column in columns.items()}, index[kept], copy=False
-    )
-
-
-def refuse_numbers_as_text(column: pd.Series, label: str, factor_cure: str = "") -> None:
-    """Refuse text that was probably meant as numbers, so that it does not become a factor unnoticed."""
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return
-    column = column.dropna()
-    codes, distinct = pd.factorize(column)
-    texts = [str(value).strip() for value in distinct]
-    numeric = np.array([_LOOKS_NUMERIC.fullmatch(text) is not None for text in texts], dtype=bool)
-    stray = ~numeric[codes]
-    if stray.any() and (stray.sum() <= len(column) / 2 or numeric.sum() > max(_FEW_LEVELS, (~numeric).sum())):
-        words = listed(repr(texts[code]) for code in np.flatnonzero(~numeric))
-        raise InputError(
-            f"Column {label!r} holds numbers, but also {words} in {name_rows(column.index, stray)}. Correct "
-            f"that, or mark it as missing (NaN in a frame, --na for a file).{factor_cure}"
-        )
-    # Whole numerals that are few or that repeat are how people label groups.
-    labels_groups = all(map(str.isdigit, texts)) and len(texts) <= max(_FEW_LEVELS, len(column) / 2)
-    if not stray.any() and not labels_groups:
-        odd = next((code for code, text in enumerate(texts) if re.search(r"[^-+.\deE]", text)), 0)
-        raise InputError(
-            f"Column {label!r} holds numbers written as text, such as {texts[odd]!r} in "
-            f"{name_rows(column.index, codes == odd)}. Make them plain numbers.{factor_cure}"
-        )
+    """A frame of the kept rows, which have no gaps. It copies nothing when all are kept."""
+    taken = {}
+    for name, column in columns.items():
+        values = column.array if kept.all() else column.array[kept]
+        is_nullable = isinstance(values, pd.arrays.BooleanArray | pd.arrays.IntegerArray)
+        taken[name] = values.to_numpy(values.dtype.numpy_dtype) if is_nullable else values
+    return pd.DataFrame(taken, index if kept.all() else index[kept], copy=False)
 
 
 def name_rows(index: pd.Index, chosen: np.ndarray) -> str:
@@ -124,3 +91,19 @@ def listed(items: Iterable[str], total: int | None = None) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def _from_series(values: Any) -> Any:
+    """A polars or Arrow column as one that pandas can hold. Its type matters only if a formula uses it."""
+    if _is_polars(values) and hasattr(values, "to_arrow"):
+        if any(name in str(values.dtype) for name in ("Int128", "Object")):  # which Arrow lacks
+            return pd.Series(values.to_list(), dtype=object).to_numpy()
+        is_enum = str(values.dtype).startswith("Enum")
+        values = values.to_arrow()
+        if is_enum:  # which older polars does not mark as ordered
+            values = pa.DictionaryArray.from_arrays(values.indices, values.dictionary, ordered=True)
+    return pd.arrays.ArrowExtensionArray(values) if isinstance(values, pa.Array | pa.ChunkedArray) else values

@@ -1,11 +1,17 @@
-"""Terms, which are products of factors, and the columns that they become."""
+"""Terms, which are products of factors, and the columns that formulaic makes of them.
+
+formulaic gets the factors' values, and names that it only looks up, so it never parses or runs a column's
+name. It takes most of a second to import, which a formula without interactions or contrasts is spared.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxbeta._errors import InputError
 from jaxbeta._input.expressions import Expression
@@ -13,6 +19,7 @@ from jaxbeta._input.factors import Factor, Levels, Numbers, level_name
 
 Product = tuple[Expression, ...]
 Factors = Mapping[Expression, Factor]
+Block = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -24,18 +31,29 @@ class Term:
     """
 
     factors: Product
-    blocks: tuple[tuple[str, ...], ...]
+    blocks: tuple[Block, ...]
+    implied: bool = False  # not written in the formula, but shared by terms that are
 
     @property
     def text(self) -> str:
         return ":".join(factor.text for factor in self.factors)
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors)
+
+    @property
+    def numeric(self) -> frozenset[Expression]:
+        codings = zip(self.factors, self.blocks[0], strict=True)
+        return frozenset(factor for factor, coding in codings if coding == "numbers")
 
 
 def code_terms(products: Sequence[Product], factors: Factors) -> tuple[Term, ...]:
     """Code each term to span what the intercept and the terms before it do not.
 
     With its margins present a factor enters by contrasts. Without them it takes their place, as f does
-    in x:f alone, which has a slope for every level.
+    in x:f alone, which has a slope for every level. formulaic's own choice spans the same, but would
+    rename the released coefficients of f:g:h, and is known only once the columns are built.
     """
     spanned: set[frozenset[Expression]] = {frozenset()}
     terms = []
@@ -54,30 +72,33 @@ def code_terms(products: Sequence[Product], factors: Factors) -> tuple[Term, ...
     return tuple(terms)
 
 
+def build_matrix(
+    terms: Sequence[Term], factors: Factors, rows: int, quoted: Sequence[bool] = ()
+) -> tuple[np.ndarray, list[list[str]]]:
+    """The intercept and the terms' columns, and each term's names for them, with backticks if `quoted`."""
+    matrix = np.ones((rows, 1 + sum(count_columns(term, factors) for term in terms)), order="F")
+    names, unfilled = [], iter(matrix.T[1:])
+    for term, keeps_quotes in itertools.zip_longest(terms, quoted):
+        own = []
+        for block in term.blocks:
+            for name, values in _columns(term, block, factors, rows, bool(keeps_quotes)):
+                next(unfilled)[:] = values
+                own.append(name)
+        if len(set(own)) != count_columns(term, factors):
+            raise InputError(f"Two columns of {term.text} would have the same name. Rename its levels.")
+        names.append(own)
+    return matrix, names
+
+
 def count_columns(term: Term, factors: Factors) -> int:
-    return sum(math.prod(map(len, parts)) for parts in _blocks(term, factors))
-
-
-def name_columns(term: Term, factors: Factors, quoted: bool) -> list[str]:
-    return [
-        ":".join((factor.text if quoted else factor.label) + suffix for factor, suffix, _ in parts)
-        for parts in _columns(term, factors)
-    ]
-
-
-def build_matrix(terms: Sequence[Term], factors: Factors, rows: int) -> np.ndarray:
-    """The intercept and the terms' columns, each computed in place."""
-    columns = [parts for term in terms for parts in _columns(term, factors)]
-    matrix = np.ones((rows, 1 + len(columns)), order="F")
-    for column, parts in zip(matrix.T[1:], columns, strict=True):
-        with np.errstate(over="ignore", invalid="ignore"):
-            for expression, _, values in parts:
-                factor = factors[expression]
-                column *= values[factor.codes] if isinstance(factor, Levels) else values
-        if len(parts) > 1 and not np.isfinite(column).all():
-            product = ":".join(expression.text for expression, _, _ in parts)
-            raise InputError(f"The product {product} is too large for a float. Rescale its columns.")
-    return matrix
+    return sum(
+        math.prod(
+            factors[each].width(coding)
+            for each, coding in zip(term.factors, block, strict=True)
+            if coding != "absent"
+        )
+        for block in term.blocks
+    )
 
 
 def _absorb(block: dict[Expression, str], earlier: list[dict[Expression, str]]) -> dict[Expression, str]:
@@ -90,29 +111,44 @@ def _absorb(block: dict[Expression, str], earlier: list[dict[Expression, str]]) 
     return block
 
 
-# A factor's share in one column: the suffix of its name, and its value in each row or at each level.
-_Part = tuple[Expression, str, np.ndarray]
+def _columns(
+    term: Term, block: Block, factors: Factors, rows: int, quoted: bool
+) -> Iterator[tuple[str, np.ndarray]]:
+    parts = [(each, coding) for each, coding in zip(term.factors, block, strict=True) if coding != "absent"]
+    quoted = quoted or len({each.label for each, _ in parts}) < len(parts)
+    named = {each.text if quoted else each.label: (factors[each], coding) for each, coding in parts}
+    if len(named) == 1:
+        [(name, (factor, coding))] = named.items()
+        if isinstance(factor, Numbers):
+            yield from ((name + suffix, values) for suffix, values in factor.columns.items())
+            return
+        if coding == "contrasts" and factor.contrasts is None and len(factor.levels) > 1:
+            for code, level in enumerate(factor.levels[1:], start=1):
+                yield f"{name}[T.{level_name(level)}]", factor.codes == code
+            return
+    with np.errstate(over="ignore", invalid="ignore"):
+        product = _product({name: _factor_values(*part) for name, part in named.items()}, rows)
+    values = np.asarray(product, np.float64)
+    if not np.isfinite(values).all():
+        raise InputError(f"The product {term.text} is too large for a float. Rescale its columns.")
+    yield from zip(product.model_spec.column_names, values.T, strict=True)
 
 
-def _blocks(term: Term, factors: Factors) -> Iterator[list[list[_Part]]]:
-    for block in term.blocks:
-        yield [
-            [(expression, *column) for column in _coded(factors[expression], coding).items()]
-            for expression, coding in zip(term.factors, block, strict=True)
-            if coding != "absent"
-        ]
+def _factor_values(factor: Factor, coding: str) -> Any:
+    from formulaic import FactorValues
 
-
-def _columns(term: Term, factors: Factors) -> Iterator[tuple[_Part, ...]]:
-    for parts in _blocks(term, factors):
-        # The first factor varies fastest, as in R.
-        yield from (combination[::-1] for combination in itertools.product(*parts[::-1]))
-
-
-def _coded(factor: Factor, coding: str) -> dict[str, np.ndarray]:
     if isinstance(factor, Numbers):
-        return factor.columns
-    if coding == "contrasts":
-        return factor.contrasts
-    indicators = zip(factor.levels, np.eye(len(factor.levels)), strict=True)
-    return {f"[{level_name(level)}]": column for level, column in indicators}
+        columns = {suffix: values.astype(np.float64) for suffix, values in factor.columns.items()}
+    else:
+        table = factor.coding(reduced=coding == "contrasts")
+        columns = {suffix: values[factor.codes] for suffix, values in table.items()}
+    return FactorValues(columns, kind="numerical", format="{name}{field}")
+
+
+def _product(factors: Mapping[str, Any], rows: int) -> Any:
+    from formulaic import ModelSpec, SimpleFormula
+    from formulaic.parser import types
+
+    term = types.Term([types.Factor(name, eval_method="lookup") for name in factors])
+    spec = ModelSpec(SimpleFormula([term]), ensure_full_rank=False, na_action="ignore", output="numpy")
+    return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=factors)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._input.table import counted, get_column, name_rows, refuse_numbers_as_text
+from jaxbeta._input.columns import get_column, refuse_numbers_as_text
+from jaxbeta._input.table import as_frame, counted, name_rows
 
 WEIGHTS_KINDS = ("frequency", "relative")
 # A continuous response seldom repeats a whole row more often than this on average.
@@ -27,6 +28,8 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
             and frame.index.isin(weights.index).all()
         ):
             weights = weights.reindex(frame.index)
+        is_foreign = hasattr(weights, "to_arrow") and getattr(weights, "shape", ())[1:] == ()
+        weights = as_frame({"weights": weights})["weights"] if is_foreign else weights
         values = np.asarray(weights, dtype=None if hasattr(weights, "dtype") else object)
         if values.shape != (len(frame),):
             raise InputError(
@@ -37,7 +40,7 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
     if column.dtype.kind not in "fiub":
         refuse_numbers_as_text(column, str(column.name))
         raise InputError(f"{subject} must be numbers, not {column.dtype} values.")
-    values = column.to_numpy(np.float64)
+    values = column.to_numpy(np.float64, na_value=np.nan)
     for problem, found in (("negative", values < 0), ("infinite", np.isinf(values))):
         if found.any():
             raise InputError(

@@ -83,3 +83,8 @@ def test_a_group_that_is_fitted_exactly_is_flagged_as_unbounded(data, rows):
 def test_a_misspelt_argument_is_refused_with_the_nearest_name(data, argument, nearest):
     with pytest.raises(jb.InputError, match=f"Did you mean '{nearest}'"):
         jb.fit(FORMULA, data, **argument)
+
+
+def test_a_log_dispersion_link_is_pointed_to_the_log_of_the_precision(data):
+    with pytest.raises(jb.InputError, match="write 'log_precision'"):
+        jb.fit(FORMULA, data, dispersion_link="log")

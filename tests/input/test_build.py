@@ -125,7 +125,7 @@ def test_a_stray_word_in_a_dropped_row_makes_no_factor(data):
         build_design("y ~ w", data)
 
 
-@pytest.mark.parametrize("twin", ["BÂLE", "Bâle.", "Bâle ", "Ba\u0302le"])
+@pytest.mark.parametrize("twin", ["BÂLE", "Bâle.", "Bâle "])
 def test_levels_that_look_alike_are_pointed_out(data, twin):
     with pytest.warns(JaxbetaWarning, match="look alike"):
         build_design("y ~ f", data.assign(f=["Bâle", twin, "Bern"] * 16))

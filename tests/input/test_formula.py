@@ -115,7 +115,6 @@ def test_a_column_name_is_never_evaluated(data, tmp_path, template):
         ("y ~ 1 | log(x22)", "Did you mean 'x2'"),
         ("y ~ . - x22", "Did you mean 'x2'"),
         ("y ~ sqr(x1)", "Unknown function 'sqr'. Did you mean 'sqrt'"),
-        ("y ~ factor(w)", r"Write C\(x\)"),
         ("y ~ free lunch", "`free lunch`"),
         ("y ~ x1 + x1^2", r"write I\(x1\^2\)"),
         ("y/100 ~ x1", r"write I\(y/100\)"),

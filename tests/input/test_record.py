@@ -39,7 +39,7 @@ def test_a_stored_design_has_the_same_arrays_names_and_encoding(data, index):
 
 def test_code_in_a_record_runs_only_when_it_is_trusted_and_new_rows_are_encoded(data, tmp_path):
     meta, arrays = stored(build_design("y ~ log(x1)", data))
-    meta["mean"]["terms"][0]["factors"][0]["text"] = f"I(np.save({str(tmp_path / 'ran')!r}, 1) or x1)"
+    meta["mean"]["terms"][0]["factors"][0]["text"] = f"I(np.save({str(tmp_path / 'ran')!r}, 1) or log(x1))"
     trusted = design_from_record(meta, arrays, trust_formula=True)
     with pytest.raises(InputError, match="trust_formula=True"):
         design_from_record(meta, arrays).subset([0], []).encode(data)
@@ -73,3 +73,14 @@ def test_a_damaged_record_is_refused(data, damage, message):
     damage(meta, arrays)
     with pytest.raises(InputError, match=message):
         design_from_record(meta, arrays)
+
+
+@pytest.mark.parametrize("kind", ["terms", "offsets"])
+def test_a_saved_term_whose_meaning_has_changed_does_not_predict(data, kind):
+    """Sums of conditions were once taken as a logical or."""
+    either = "(x1 > 0.5) | (x2 > 0.5)"
+    term = f"I({either})" if kind == "terms" else f"offset(1 * ({either}))"
+    meta, arrays = stored(build_design(f"y ~ {term}", data))
+    loaded = design_from_record(json.loads(json.dumps(meta).replace(" | ", " + ")), arrays)
+    with pytest.raises(InputError, match="no longer give the columns"):
+        loaded.encode(data)

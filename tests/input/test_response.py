@@ -61,3 +61,40 @@ def test_a_constant_response_is_refused(data, search):
 def test_a_response_of_words_is_refused(data):
     with pytest.raises(InputError, match="'f' must hold numbers"):
         build_design("f ~ x1", data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cure"),
+    [
+        (lambda y: 3000 * y, "divide it by its total"),
+        (lambda y: 0.7 + y, "divide it by its total"),
+        (lambda y: y - 0.5, r"\(y - low\)/\(high - low\)"),
+        (lambda y: y.mask(y.index == 2, 1.02), "Correct or remove those rows"),
+        (lambda y: y.mask(y.index < 9, -999), "-999 marks a missing value"),
+    ],
+)
+def test_the_advice_for_a_response_out_of_range_fits_it(data, spoil, cure):
+    with pytest.raises(InputError, match=cure) as refusal:
+        build_design("y ~ x1", data.assign(y=spoil(data["y"])))
+    assert "/100" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("value", [np.nextafter(1, 2), 0.3 - 0.1 - 0.2, np.float32(1.0000001)])
+def test_a_rounding_error_past_the_boundary_counts_as_on_it(data, value):
+    y = data["y"].astype(np.asarray(value).dtype).mask(data.index == 5, value)
+    with pytest.raises(InputError, match=r"row 5.*rounding error.*squeeze"):
+        build_design("y ~ x1", data.assign(y=y))
+    design = build_design("y ~ x1", data.assign(y=y), boundary="squeeze")
+    assert design.y[5] == pytest.approx((round(value) * 47 + 0.5) / 48, rel=1e-15)
+    assert "rounding error" in design.notes[0]
+
+
+@pytest.mark.parametrize("mirror", [lambda y: y, lambda y: 1 - y])
+def test_a_squeeze_that_flattens_the_response_says_by_how_much(data, mirror):
+    small = np.geomspace(5e-4, 2e-3, 48)
+    data["y"] = mirror(np.append(0, small[1:]))
+    # The logit of y + c changes by y/(y + c) of what that of y does: 9%, for y = 0.001 and c = 0.5/47.
+    with pytest.raises(InputError, match="shrink to about 9%"):
+        build_design("y ~ x1", data)
+    with pytest.warns(JaxbetaWarning, match="squeezed.*shrink to about 9%"):
+        assert "9%" in build_design("y ~ x1", data, boundary="squeeze").notes[0]
