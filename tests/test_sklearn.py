@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxbeta as jb
 from jaxbeta.sklearn import BetaSelector
@@ -74,6 +75,30 @@ def test_misuse_is_refused_with_its_cause():
         BetaSelector("I(y/100) ~ .").fit(X, Y)
     with pytest.raises(ValueError, match="3 features"):
         BetaSelector().fit(X.to_numpy(), Y).predict(X.to_numpy()[:, 1:])
+
+
+class Squashed(BetaSelector):
+    """Takes the y of scikit-learn's checks, which has any size, into (0, 1) and back."""
+
+    def fit(self, X, y, sample_weight=None):
+        if y is not None and np.asarray(y).dtype.kind != "c":
+            y = 0.5 + np.asarray(y, float) / 2000
+        return super().fit(X, y, sample_weight)
+
+    def predict(self, X):
+        return 2000 * (super().predict(X) - 0.5)
+
+
+# Each has data of a shape of its own, for which kernels must be compiled.
+SLOW_CHECKS = ("train", "equivalence", "positive_only", "dtype_object", "regressor_data")
+
+
+@pytest.mark.filterwarnings("ignore::jaxbeta.JaxbetaWarning")
+@parametrize_with_checks([Squashed(max_terms=1)])
+def test_scikit_learns_own_checks_pass(estimator, check, request):
+    if any(word in repr(check) for word in SLOW_CHECKS) and not request.config.getoption("--thorough"):
+        pytest.skip("needs --thorough")
+    check(estimator)
 
 
 def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):

@@ -89,7 +89,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     try:
         text = content.decode(chosen)
     except UnicodeDecodeError as error:
-        line = content[: error.start].decode(chosen, "replace").count("\n") + 1
+        line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"Line {line:,} is not valid {chosen}. Save the file again as UTF-8, or give its --encoding."
         ) from error

@@ -1,3 +1,4 @@
+import errno
 import io
 import json
 import os
@@ -118,6 +119,33 @@ def test_hostile_names_stay_text_in_the_table_and_the_report(file, tmp_path):
     run("select", file, "y ~ .", "--table", tmp_path / "best.csv", "--report", tmp_path / "report.html")
     assert pd.read_csv(tmp_path / "best.csv")["mean"][0] == "'=cmd() + <script>alert(1)</script>"
     assert "<script" not in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("failing", ["result.zip", "best.csv"])
+def test_one_output_that_fails_spares_the_others_and_its_earlier_file(file, tmp_path, monkeypatch, failing):
+    def replace(source, target, real=os.replace):
+        if os.path.basename(target) == failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(source, target)
+
+    paths = [tmp_path / "result.zip", tmp_path / "best.csv"]
+    for path in paths:
+        path.write_text("earlier")
+    monkeypatch.setattr(os, "replace", replace)
+    done = run("select", file, "y ~ .", "--json", "--save", paths[0], "--table", paths[1], status=2)
+    assert json.loads(done.stdout)["exact"] and f"{failing}': No space left" in done.stderr
+    assert [path.name for path in paths if path.read_bytes() == b"earlier"] == [failing]
+
+
+@pytest.mark.parametrize(("code", "status"), [(errno.EPIPE, 0), (errno.ENOSPC, 2)])
+def test_a_result_is_saved_although_nothing_can_be_printed(file, tmp_path, monkeypatch, code, status):
+    def echo(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("click.echo", echo)
+    monkeypatch.setattr("jaxbeta._cli.output._discard", lambda _: None)  # the runner's streams are not real
+    run("fit", file, "y ~ x1", "--save", tmp_path / "model", status=status)
+    assert jb.load(tmp_path / "model").llf == jb.fit("y ~ x1", DATA).llf
 
 
 def test_the_studies_give_what_the_functions_give(file, tmp_path):

@@ -137,10 +137,10 @@ def test_a_missing_file_and_a_directory_are_refused(tmp_path):
 
 
 def test_an_index_that_was_saved_again_and_again_gets_the_names_that_pandas_gives():
-    frame = simulated(5, 2)
+    frame = pd.DataFrame({"y": [0.5, 0.25, 0.125], "x": [7, 9, 8]})
     for _ in range(3):
         text = frame.to_csv()
-        frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+        frame = pd.read_csv(io.StringIO(text))
         assert read(text).to_dict("list") == frame.to_dict("list")
 
 
