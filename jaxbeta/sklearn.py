@@ -47,6 +47,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         boundary: str = "error",
         time_limit: float | None = None,
         progress: bool | str = False,
+        weights_kind: str | None = None,
     ) -> None:
         self.formula = formula
         self.method = method
@@ -62,10 +63,13 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.boundary = boundary
         self.time_limit = time_limit
         self.progress = progress
+        self.weights_kind = weights_kind
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Select on these rows. A `sample_weight` is the number of observations that its row stands for."""
+        """Select on these rows. `weights_kind` says whether a `sample_weight` counts observations."""
         options = self.get_params(deep=False)
+        if self.weights_kind is None:
+            del options["weights_kind"]
         response, candidates = _split(options.pop("formula"))
         frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
         if len(y) != len(frame):

@@ -33,7 +33,7 @@ def test_its_options_are_those_of_select_with_the_same_defaults():
     theirs = {name: each.default for name, each in inspect.signature(jb.select).parameters.items()}
     ours = BetaSelector().get_params()
     assert set(theirs) - set(ours) == {"data", "weights", "checkpoint", "executor"}
-    assert {name for name in ours if ours[name] != theirs[name]} == {"formula", "progress"}
+    assert {name for name in ours if ours[name] != theirs.get(name)} == {"formula", "progress"}
 
 
 def test_an_array_in_a_pipeline_gets_columns_named_from_x0():

@@ -105,6 +105,11 @@ def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> 
     return value[0] if value and len(value) == 1 else value
 
 
+def _only_if_given(context: click.Context, option: click.Parameter, value: Any) -> None:
+    if value is not None:
+        context.params[str(option.name)] = value
+
+
 def file(required: bool = True) -> Callable[[Command], Command]:
     """The FILE argument and its flags, which reach the command as `data`."""
     return group(
@@ -130,6 +135,12 @@ links = group(
 model = group(
     links,
     click.option("--weights", metavar="COLUMN", help="How many observations each row stands for."),
+    click.option(
+        "--weights-kind",
+        expose_value=False,
+        callback=_only_if_given,
+        help="frequency (the default), or relative: scaled to mean 1, as for areas or survey weights.",
+    ),
     click.option("--boundary", default="error", help="For y of 0 or 1: error, or squeeze."),
 )
 method = group(

@@ -100,6 +100,12 @@ def test_fit_prints_estimates_and_both_tests(tmp_path, reading_skills):
     assert [row["bse"] for row in printed["coefficients"]] == list(jb.fit(command[2], reading_skills).bse)
 
 
+def test_relative_weights_leave_n_at_the_number_of_rows(file):
+    DATA.assign(area=np.resize([1000, 3000], 100)).to_csv(file, index=False)
+    command = ("fit", file, "y ~ x1", "--weights", "area", "--weights-kind")
+    assert [document(*command, kind)["nobs"] for kind in ("relative", "frequency")] == [100, 200_000]
+
+
 def test_a_fit_with_no_maximum_exits_1_and_says_why(file):
     DATA.assign(x4=(DATA.index == 0) * 1).to_csv(file, index=False)
     assert "unbounded" in run("fit", file, "y ~ x4 | x4", "--json", status=1).stderr

@@ -57,7 +57,8 @@ def good_gpus(gpus, monkeypatch):
 
 
 def local_cluster(workers):
-    here = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    here = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     return LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **here)
 
 
