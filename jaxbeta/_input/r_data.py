@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,9 +62,17 @@ def _parse(content: bytes, encoding: str | None) -> Any:
         try:
             compact = {**rdata.parser.DEFAULT_ALTREP_MAP, b"compact_intseq": integer_range}
             parsed = rdata.parser.parse_data(content, altrep_constructor_dict=compact)
-            return rdata.conversion.convert(
-                parsed, _CLASSES, default_encoding=encoding or parsed.extra.encoding or "utf-8"
-            )
+            encoding = encoding or parsed.extra.encoding or "utf-8"
+            convert = partial(rdata.conversion.convert, constructor_dict=_CLASSES, default_encoding=encoding)
+            if not content.startswith(b"RD"):
+                return convert(parsed)
+            # Only a workspace's lists can be data frames. Its functions would often fail to convert.
+            objects, entry, kinds = {}, parsed.object, rdata.parser.RObjectType
+            while entry.info.type is kinds.LIST and entry.tag is not None:
+                name, (value, entry) = convert(entry.tag), entry.value
+                if value.info.type is kinds.VEC:
+                    objects[name] = convert(value)
+            return objects
         except (InputError, MemoryError):
             raise
         except Exception as error:  # it has no error of its own
@@ -116,8 +125,8 @@ def _table(columns: Any, attributes: Attributes) -> _Table:
 def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
     """R's baseline is the first level, whether or not the factor is ordered."""
     _refuse_undecoded(attributes["levels"])
-    levels = np.array([None, *attributes["levels"].tolist()], dtype=object)
-    return pd.Categorical(levels[np.ma.filled(np.ma.asarray(codes), 0)], pd.Index(levels).dropna().unique())
+    levels = ["<NA>" if level is None else str(level) for level in attributes["levels"]]  # as after addNA
+    return pd.Categorical.from_codes(np.ma.filled(codes, 0).astype(int) - 1, levels)
 
 
 def _times(unit: str) -> Any:

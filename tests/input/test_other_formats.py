@@ -3,10 +3,10 @@
 import gzip
 import io
 import pickle
-import struct
 import sys
 import tarfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -61,8 +61,7 @@ def r_frame(rows, **columns):
         "class": np.array(["tbl_df", "tbl", "data.frame"]),
         "row.names": np.ma.array([0, -rows], np.int32, mask=[True, False]),
     }
-    constructors = {**rdata.conversion.to_r.DEFAULT_CLASS_MAP, RVector: build}
-    return rds(RVector(list(columns.values()), **attributes), constructor_dict=constructors)
+    return rds(RVector(list(columns.values()), **attributes), constructor_dict={RVector: build})
 
 
 def classed(values, name, **attributes):
@@ -182,17 +181,18 @@ def test_rs_classes_keep_their_meaning(in_process):
     assert frame["time"][2] == pd.Timestamp("1970-01-01 09:01")
 
 
-def test_a_falling_range_keeps_all_its_values(in_process):
-    rising = gzip.decompress(r_frame(4, rank=pd.RangeIndex(1, 5)))
-    # R stores a range as its length, start and step. rdata writes only rising ones in that way.
-    falling = rising.replace(struct.pack(">3d", 4, 1, 1), struct.pack(">3d", 4, 4, -1))
-    assert list(read(falling)["rank"]) == [4, 3, 2, 1]
-
-
 @pytest.mark.parametrize("name", ["test_dataframe.rda", "test_dataframe.rds"])
 def test_a_file_that_r_itself_wrote_is_read(in_process, name):
     frame = read((rdata.TESTDATA_PATH / name).read_bytes())
     assert frame.to_dict("list") == {"class": ["a", "b", "b"], "value": [1, 2, 3]}
+
+
+def test_a_workspace_with_a_function_a_falling_range_and_a_level_for_na_is_read(in_process):
+    frame = read(Path(__file__).with_name("workspace.rda").read_bytes())
+    # R 4: f <- addNA(factor(c("z", NA, "a"), c("z", "a"))); d <- data.frame(f, rank = 3:1)
+    # g <- function(x) x + 1; save(d, g, file = "workspace.rda")
+    assert frame.to_dict("list") == {"f": ["z", "<NA>", "a"], "rank": [3, 2, 1]}
+    assert list(frame["f"].cat.codes) == [0, 2, 1]
 
 
 def test_one_of_several_tables_is_chosen_by_name_or_position(in_process):
