@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxbeta._errors import InputError
-from jaxbeta._input.cells import mask_numbers, read_columns
+from jaxbeta._input.cells import read_columns
 from jaxbeta._input.delimited import DelimitedText
 from jaxbeta._input.file_limits import MAX_BYTES, refuse_too_large
 from jaxbeta._input.isolate import isolated
@@ -153,6 +153,11 @@ def _find_format(content: bytes, flags: _Flags) -> _Format:
 
 
 def _without_missing(frame: pd.DataFrame, missing: list[str]) -> pd.DataFrame:
+    codes = pd.to_numeric(pd.Series(missing), errors="coerce").dropna()
     for name, column in frame.items():
-        frame[name] = mask_numbers(column.mask(column.isin(missing)), missing)
+        is_missing = column.isin(missing)
+        if column.dtype.kind in "fiu":
+            # In a column of single precision, the code -99.9 was rounded as well.
+            is_missing |= column.isin(codes.astype(column.dtype) if column.dtype.kind == "f" else codes)
+        frame[name] = column.mask(is_missing)
     return frame
