@@ -14,8 +14,8 @@ from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.columns import get_column, is_percent_text, refuse_numbers_as_text
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
-from jaxbeta._input.expressions import Expression, quote
-from jaxbeta._input.factors import Factor, Levels, learn_factor, numeric_column
+from jaxbeta._input.expressions import quote
+from jaxbeta._input.factors import Levels, collect_factors, learn_factor, numeric_column
 from jaxbeta._input.formula import Side, parse_formula
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
 from jaxbeta._input.margins import refuse_too_many_margins, shared_margins
@@ -102,7 +102,7 @@ def build_design(
             refuse_numbers_as_text(
                 columns[each.label], each.label, f" If it is a factor, write C({each.text})."
             )
-    factors = _learn_factors(expressions, rows)
+    factors = collect_factors(expressions, lambda each: learn_factor(each, rows, {}), len(rows))
     for expression, factor in factors.items():
         if isinstance(factor, Levels):
             warn_of_lookalike_levels(expression.label, factor)
@@ -184,16 +184,6 @@ def _refuse_identifier(column: pd.Series, name: str, nobs: float) -> None:
             f"different values in {counted(len(column), 'row')}. Leave it out with '. - {quote(name)}', "
             "or name it in the formula to use it."
         )
-
-
-def _learn_factors(expressions: Sequence[Expression], rows: pd.DataFrame) -> Factors:
-    factors: dict[Expression, Factor] = {}
-    fewest_columns = 0
-    for expression in expressions:
-        factors[expression] = learn_factor(expression, rows, {})
-        fewest_columns += factors[expression].width("contrasts") - 1
-        refuse_too_large(len(rows), fewest_columns)
-    return factors
 
 
 def _code(side: Side, factors: Factors, search: bool) -> tuple[Term, ...]:

@@ -57,7 +57,7 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return column.dt.tz_localize(None)
     if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
-        return column
+        return column if dtype.isnative else column.astype(dtype.newbyteorder())  # as from FITS or netCDF
     if dtype.kind == "f":
         return pd.Series(column.to_numpy(dtype.numpy_dtype, na_value=np.nan), column.index, name=name)
 

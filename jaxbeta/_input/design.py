@@ -14,7 +14,7 @@ from jaxbeta._errors import InputError, shortened, unknown_name
 from jaxbeta._input.columns import get_column
 from jaxbeta._input.evaluation import refuse_unsafe
 from jaxbeta._input.expressions import Expression
-from jaxbeta._input.factors import apply_factor, levels_of, numeric_column
+from jaxbeta._input.factors import apply_factor, collect_factors, levels_of, numeric_column
 from jaxbeta._input.margins import implied_parents_of, lacking_margins, parents_of
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
 from jaxbeta._input.terms import Term, build_matrix, count_columns
@@ -208,7 +208,9 @@ class Design:
         offset = np.where(complete, 0.0, np.nan)
         if complete.any():
             rows = take_rows(columns, frame.index, complete)
-            factors = {each: apply_factor(each, self.data, rows) for each in submodel.expressions}
+            factors = collect_factors(
+                submodel.expressions, lambda each: apply_factor(each, self.data, rows), len(rows)
+            )
             if 1 + sum(count_columns(term, factors) for term in submodel.coded_terms) != matrix.shape[1]:
                 raise InputError("The saved model's terms do not give its columns. Fit it again.")
             matrix[complete] = build_matrix(submodel.coded_terms, factors, len(rows))[0]

@@ -1,7 +1,7 @@
 """An expression's value on some rows, as numbers or as levels, checked and ready to become columns."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +110,18 @@ def apply_factor(expression: Expression, training: pd.DataFrame, new: pd.DataFra
                     "data. Fit again with center() or scale(), or with the term computed as a column."
                 )
     return apply(new)
+
+
+def collect_factors(
+    expressions: Iterable[Expression], make: Callable[[Expression], Factor], rows: int
+) -> dict[Expression, Factor]:
+    """Each expression's factor, stopping as soon as they are known to be too wide together."""
+    factors, fewest_columns = {}, 0
+    for expression in expressions:
+        factors[expression] = make(expression)
+        fewest_columns += factors[expression].width("contrasts") - 1
+        refuse_too_large(rows, fewest_columns)
+    return factors
 
 
 def numeric_column(expression: Expression, factor: Factor, role: str) -> np.ndarray:

@@ -153,6 +153,14 @@ def _expand(
     if all(re.fullmatch(r"atom\d+|\.|1", part) for part in parts):
         names = (name for part in dict.fromkeys(parts) for name in (dot if part == "." else [part]))
         return [(name,) for name in dict.fromkeys(names) if name != "1"]
+    texts = {name: expression.text for name, expression in by_name.items()}
+    for base, power in re.findall(r"\( ([^()]*) \) \^ (\S+)", side):
+        if re.fullmatch(r"atom\d+ - atom\d+", base) or re.search(r"(?<!\^ )(?<!\S)\.?\d", base):
+            written = " ".join(texts.get(each, each) for each in base.split())
+            raise InputError(
+                "In a formula, ^ crosses terms and is not a power. For the power, write "
+                f"I(({written})^{texts.get(power, power)})."
+            )
     if "0" in side.split():
         raise InputError(
             "Both submodels always have an intercept. Remove the 0 from the formula, or put arithmetic "
@@ -160,7 +168,6 @@ def _expand(
         )
     from jaxbeta._input.operators import expand
 
-    texts = {name: expression.text for name, expression in by_name.items()}
     terms = expand(side, dot, texts) if _alternates(side.split()) else None
     if terms is None:
         raise InputError(

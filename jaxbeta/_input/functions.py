@@ -47,7 +47,11 @@ def _as_numeric(x: Any) -> Any:
     return number(x)
 
 
-def _factor(x: Any, levels: Any = None) -> Categorical:
+def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Categorical:
+    if labels is not None:
+        raise TypeError("leave out labels, or rename the levels in the data")
+    if ordered:
+        raise TypeError("for R's coding of an ordered factor, write C(x, contr.poly)")
     return Categorical(x, levels=levels)
 
 
@@ -82,6 +86,8 @@ def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
         if "value" not in _state:
             x, *others = values
             x = x if getattr(x, "dtype", np.dtype(float)).kind in "mM" else np.atleast_1d(number(x))
+            if x.ndim > 1:
+                raise TypeError("it sums up one column; to combine columns row by row, use +, pmin or pmax")
             _state["value"] = function(x[~pd.isna(x)] if na_rm else x, *others, **options)
         return _state["value"]
 

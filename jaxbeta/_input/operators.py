@@ -75,8 +75,8 @@ class _Resolver(DefaultOperatorResolver):
         self._refuse_numbers("-", left, right, allowed="1")
         if any(str(term) == "1" for term in right):
             raise InputError(
-                "Both submodels always have an intercept. Remove the '- 1' from the formula or, for "
-                f"arithmetic, write I({self._text(left)} - 1)."
+                "Both submodels always have an intercept. Remove the '- 1' from the formula, or put "
+                "arithmetic inside I(...)."
             )
         if any(self._text([term]).startswith("offset(") for term in right):
             raise InputError("An offset cannot be removed with '-'. To subtract x, write + offset(-x).")

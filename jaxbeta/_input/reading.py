@@ -76,6 +76,8 @@ def _refuse_misleading(node: ast.AST, unused_columns: Collection[str]) -> None:
             PLACEHOLDER.fullmatch(name) and method in _ABOUT_MISSING
         ):
             raise InputError(f"A formula cannot use {method}. {MISSING_CURE}")
+        case ast.Call(ast.Attribute(_, "isnan" | "nan_to_num" as function), [ast.Name(), *_]):
+            raise InputError(f"A formula cannot use {function} on a column. {MISSING_CURE}")
         case ast.Compare(ast.UnaryOp(ast.Invert()), _, [ast.Constant(value)]) if not isinstance(value, bool):
             raise InputError("~ applies before a comparison does. Write !(a > 0) for the opposite of a > 0.")
         case ast.Constant(int(number)) if 1 < number < 10**18 and str(number) in unused_columns:

@@ -57,6 +57,8 @@ def read_response(
 
 
 def _range_cure(y: np.ndarray, outside: np.ndarray, text: str) -> str:
+    if re.match(r"(np\.)?(log\w*|qlogis|qnorm|asin|arcsin|scale)\(", text):
+        return "Give the proportion itself, with no transform: the link applies to its mean."
     percent = f"write the formula as I({text}/100) ~ …"
     code = outside[0]
     if (outside == code).all() and len(outside) < len(y) and re.fullmatch(r"-1|-9|-?99+", f"{code:g}"):

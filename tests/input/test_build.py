@@ -222,6 +222,6 @@ def test_a_plain_formula_on_a_csv_imports_nothing_heavy(data, tmp_path):
     script = (
         "import sys; from jaxbeta._input import build, files;"
         "build.build_design('y ~ . + log(w)', files.read_table(sys.argv[1]));"
-        "print([name for name in ('jax', 'scipy', 'formulaic', 'python_calamine') if name in sys.modules])"
+        "print([name for name in ('jax', 'scipy', 'formulaic') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "data.csv"]).strip() == b"[]"

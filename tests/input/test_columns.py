@@ -235,3 +235,8 @@ def test_knots_on_tied_values_are_named_with_knots_that_work(data, tie):
         build_design("y ~ bs(rain, df=5)", data, search=True)
     knots = re.search(r"knots=\[.*?\]", str(refusal.value))[0]
     assert np.linalg.matrix_rank(build_design(f"y ~ bs(rain, {knots})", data).mean.matrix) == 6
+
+
+def test_numbers_in_the_other_byte_order_are_numbers():
+    swapped = np.array([1.0, 2, 3] * 4).astype(np.dtype(float).newbyteorder())
+    assert columns_of("C(v)", swapped) == [[0, 1, 0], [0, 0, 1]]

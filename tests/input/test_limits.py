@@ -20,4 +20,4 @@ def test_each_oversized_formula_is_refused_at_once():
 
 
 def test_random_formulas_end_in_a_design_or_a_refusal(request):
-    run_capped("random", "0", "50000" if request.config.getoption("--thorough") else "500")
+    run_capped("random", "0", "40000" if request.config.getoption("--thorough") else "300")

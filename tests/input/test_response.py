@@ -98,3 +98,8 @@ def test_a_squeeze_that_flattens_the_response_says_by_how_much(data, mirror):
         build_design("y ~ x1", data)
     with pytest.warns(JaxbetaWarning, match="squeezed.*shrink to about 9%"):
         assert "9%" in build_design("y ~ x1", data, boundary="squeeze").notes[0]
+
+
+def test_a_transformed_response_is_told_that_the_link_does_that(data):
+    with pytest.raises(InputError, match="no transform"):
+        build_design("qlogis(y) ~ x1", data)
