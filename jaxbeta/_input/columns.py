@@ -14,6 +14,7 @@ from jaxbeta._input.table import from_arrow, listed, name_rows
 _PERCENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%")
 # Wider than what float() takes: it only has to tell what a person meant as a number.
 _LOOKS_NUMERIC = re.compile(r"[-+−(]?[$€£]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)]?")
+_LOOKS_LIKE_DATE = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d")
 _FEW_LEVELS = 10
 
 
@@ -128,6 +129,15 @@ def is_percent_text(column: pd.Series) -> bool:
     written = (str(value).strip() for value in column.dropna().unique())
     matches = (_PERCENT.fullmatch(text) for text in written if text)
     return next(matches, None) is not None and all(matches)
+
+
+def is_date_text(column: pd.Series) -> bool:
+    """Whether this is dates written as text, and too many different ones to be meant as groups."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    distinct = column.unique()
+    are_many = len(distinct) > max(_FEW_LEVELS, len(column) / 2)
+    return are_many and all(_LOOKS_LIKE_DATE.match(str(value)) for value in distinct)
 
 
 def refuse_numbers_as_text(column: pd.Series, label: str, factor_cure: str = "") -> None:

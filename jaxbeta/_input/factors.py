@@ -10,7 +10,7 @@ import pandas as pd
 from jaxbeta import _limits
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.arithmetic import widen
-from jaxbeta._input.columns import has_long_integers, refuse_numbers_as_text
+from jaxbeta._input.columns import has_long_integers, is_date_text, refuse_numbers_as_text
 from jaxbeta._input.evaluation import State, evaluate
 from jaxbeta._input.expressions import Expression, quote
 from jaxbeta._input.functions import Categorical
@@ -219,6 +219,11 @@ def _refuse_unlikely_factor(expression: Expression, values: pd.Series) -> None:
         raise InputError(
             f"Column {label!r} holds dates or times. Turn it into numbers, with julian({text}) for days,"
             f"{season} or into a factor with C({text}), or leave it out."
+        )
+    if is_date_text(values):
+        raise InputError(
+            f"Column {label!r} holds dates as text, such as {str(values.iloc[0])!r}, mostly different. "
+            f"Convert it to dates and write julian({text}), or write C({text}) for a factor."
         )
     if values.dtype.kind == "c":
         raise InputError(f"{label!r} holds complex numbers. Give real ones.")

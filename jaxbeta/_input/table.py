@@ -26,7 +26,7 @@ def as_frame(data: Any) -> pd.DataFrame:
             raise InputError(f"The data must be columns of equal length: {error}.") from error
     if not isinstance(data, pd.DataFrame):
         raise InputError(
-            f"The data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}."
+            f"The data must be a pandas, polars or Arrow table, or a dict, not {type(data).__name__}."
         )
     if data.columns.nlevels > 1:
         raise InputError(

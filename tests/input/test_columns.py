@@ -240,3 +240,9 @@ def test_knots_on_tied_values_are_named_with_knots_that_work(data, tie):
 def test_numbers_in_the_other_byte_order_are_numbers():
     swapped = np.array([1.0, 2, 3] * 4).astype(np.dtype(float).newbyteorder())
     assert columns_of("C(v)", swapped) == [[0, 1, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("pattern", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%y"])
+def test_a_date_for_each_row_written_as_text_is_called_a_date(pattern):
+    with pytest.raises(InputError, match="dates as text"):
+        columns_of("v", pd.date_range("2020", periods=12).strftime(pattern).tolist())
