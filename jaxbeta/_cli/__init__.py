@@ -1,5 +1,6 @@
 """The command: it parses, calls the Python functions and prints. Heavy imports wait until a command runs."""
 
+import contextlib
 import io
 import sys
 import warnings
@@ -9,7 +10,7 @@ import click
 
 import jaxbeta
 from jaxbeta._cli import models, studies, timing
-from jaxbeta._cli.output import in_flags, show_warning
+from jaxbeta._cli.output import Expendable, in_flags, show_warning
 
 
 class _BadInput(click.ClickException):
@@ -21,7 +22,7 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.redirect_stderr(Expendable(sys.stderr)):
             warnings.showwarning = show_warning  # type: ignore[assignment]
             try:
                 return super().invoke(context)

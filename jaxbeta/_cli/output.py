@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import json
 import math
 import os
@@ -45,10 +46,25 @@ def show(text: object, *, newline: bool = True) -> None:
 
 
 def show_warning(message: object, *_: object) -> None:
-    try:
-        click.echo(f"Warning: {in_flags(message)}", err=True)
-    except OSError:
-        _discard(sys.stderr)
+    print(f"Warning: {in_flags(message)}", file=sys.stderr, flush=True)
+
+
+class Expendable:
+    """Standard error, for warnings and progress. That nobody reads them is no reason to end a search."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or io.StringIO()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError:
+            _discard(self._stream)
+        return len(text)
 
 
 def _discard(stream: TextIO) -> None:

@@ -154,6 +154,15 @@ def test_a_result_is_saved_although_nothing_can_be_printed(file, tmp_path, monke
     assert jb.load(tmp_path / "model").llf == jb.fit("y ~ x1", DATA).llf
 
 
+def test_a_search_is_saved_although_its_progress_has_no_reader(file, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = ["select", file, "y ~ .", "--progress", "--save", tmp_path / "result"]
+    done = subprocess.run([sys.executable, "-m", "jaxbeta", *command], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert (done.returncode, jb.load(tmp_path / "result").exact) == (0, True)
+
+
 def test_the_studies_give_what_the_functions_give(file, tmp_path):
     DATA.drop(columns="y").to_csv(tmp_path / "X.csv", index=False)
     X = DATA.assign(y=1)
