@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxbeta._input.design import Design, Submodel
+from jaxbeta._input.evaluation import evaluate
 from jaxbeta._input.expressions import BACKTICKED, STRING, Expression, quote
 
 _PART = re.compile(
@@ -17,17 +18,17 @@ class DateParts:
     """`design` is the same model, in which each part is a column that can change while the others stay."""
 
     def __init__(self, design: Design) -> None:
-        design.encode(design.data[:1])  # refuses a formula from a file that is not trusted
+        design.encode(design.data[:1])  # checks a formula from a file, once
+        design = replace(design, restored=False)
         self._dates = {quote(name): name for name in design.data if design.data[name].dtype.kind in "mM"}
-        self._parts: dict[str, tuple[str, str]] = {}
+        self._parts: dict[str, Expression] = {}
         mean, dispersion = self._submodel(design.mean), self._submodel(design.dispersion)
         self.design = replace(design, mean=mean, dispersion=dispersion, data=self.added_to(design.data))
 
     def added_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.copy(deep=False)
-        for name, (date, part) in self._parts.items():
-            value = getattr(frame[date].dt, part.removesuffix("()"))
-            frame[name] = (value() if part.endswith("()") else value).array
+        for name, part in self._parts.items():
+            frame[name] = evaluate(part, frame, {}).array
         return frame
 
     def _submodel(self, side: Submodel) -> Submodel:
@@ -44,11 +45,11 @@ class DateParts:
             if (date := self._dates.get(match["column"])) is None:
                 return match[0]
             found.append(name := f"{date}.dt.{match['part']}")
-            self._parts[name] = date, match["part"]
+            self._parts[name] = Expression(match[0], (date,))
             return quote(name)
 
         text, rest = _PART.sub(as_column, expression.text), _PART.sub(self._without_part, expression.text)
-        split = {self._parts[name][0] for name in found}
+        split = {self._parts[name].variables[0] for name in found}
         whole = [
             name
             for name in expression.variables

@@ -17,6 +17,7 @@ from jaxbeta._model.refits import Refit, shifted_predictors
 _DOUBTFUL, _DOUBTFUL_NEAR_LIMIT = 0.5, 0.1
 _NEAR_LIMIT = 0.25  # as a share of the limit
 _FIRST_BATCH = 8
+_CHEAP = 64**2  # refits × rows that are spent even without a doubt
 _MOST_ROWS, _MOST_TERMS = 5, 3  # that are named
 
 
@@ -48,7 +49,7 @@ def check_fragility(loo: LeaveOneOut) -> Fragility:
         return found
     worst = np.argsort(-losses, kind="stable")[:_MOST_ROWS]
     rows = worst[losses[worst] >= losses[worst[0]] / 5]
-    loo.refit(rows)
+    loo.estimates(rows)  # refits any that were not in doubt
     blamed = (term for row in rows for term in _dispersion_terms(point, loo.refits[row]))
     terms = tuple(dict.fromkeys(blamed))[:_MOST_TERMS]
     named = name_rows(index[rows], np.ones(len(rows), bool))
@@ -78,9 +79,8 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
     if not loo.alone.any():
         return ""
     design, terms = loo.point.design, []
-    for side, basis, alone in zip(
-        (design.mean, design.dispersion), loo.point.bases, loo.alone_in, strict=True
-    ):
+    sides = design.mean, design.dispersion
+    for side, basis, alone in zip(sides, loo.point.bases, loo.alone_in, strict=True):
         # The coefficients of the column that is 1 in such a row, and 0 elsewhere.
         indicators = basis.values[alone] * design.weights[alone, None] @ basis.to_user.T
         needed = (np.abs(indicators) * np.ptp(side.matrix, axis=0) > 1e-6).any(0)
@@ -97,9 +97,9 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
 def _losses(loo: LeaveOneOut, limit: float) -> tuple[np.ndarray, bool]:
     """Each row's part of the optimism, and whether doubtful rows were skipped as the answer was clear."""
     point, order = loo.point, np.argsort(-loo.doubt, kind="stable")
-    done = 0
+    done = min(len(order), _CHEAP // len(order))
     while True:
-        losses = (point.rows.llf - loo.estimates()) * point.design.weights
+        losses = (point.rows.llf - loo.estimates(order[:done])) * point.design.weights
         losses[np.isnan(losses)] = np.inf
         pending = order[done : np.count_nonzero(loo.doubt > _DOUBTFUL)]
         losses[loo.alone] = losses[pending] = 0  # leaving a row out never raises its density
@@ -109,8 +109,7 @@ def _losses(loo: LeaveOneOut, limit: float) -> tuple[np.ndarray, bool]:
             pending = order[done : np.count_nonzero(loo.doubt > _DOUBTFUL_NEAR_LIMIT)]
         if not len(pending):
             return losses, False
-        loo.refit(batch := pending[: max(_FIRST_BATCH, done)])
-        done += len(batch)
+        done += min(len(pending), max(_FIRST_BATCH, done))
 
 
 def _dispersion_terms(point: Point, refit: Refit) -> list[str]:

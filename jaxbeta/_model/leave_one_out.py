@@ -12,7 +12,7 @@ from jaxbeta._model.refits import Refit, left_out_weights, refit_without
 
 _ALL_EXACT_UP_TO = 1000  # rows
 _DOUBTFUL = 0.02
-_OWN_COEFFICIENT = 1e-9  # from a leverage of 1
+_OWN_COEFFICIENT = 1e-10
 
 
 @dataclass(eq=False)
@@ -25,8 +25,15 @@ class LeaveOneOut:
     @cached_property
     def alone_in(self) -> np.ndarray:
         """(2, n): whether a row has a coefficient to itself, in the mean and in the dispersion."""
-        leverages = np.array([(basis.values**2).sum(1) for basis in self.point.bases])
-        return leverages * left_out_weights(self.point) > 1 - _OWN_COEFFICIENT
+        out, found = left_out_weights(self.point), []
+        for basis in self.point.bases:
+            alone = (basis.values**2).sum(1) * out > 1 - 1e-6
+            # A far outlier's leverage rounds to 1 too, but its column of the hat matrix is not quite zero.
+            for row in np.flatnonzero(alone):
+                others = np.delete(basis.values @ basis.values[row], row) * out[row]
+                alone[row] = np.abs(others).max() < _OWN_COEFFICIENT
+            found.append(alone)
+        return np.array(found)
 
     @cached_property
     def alone(self) -> np.ndarray:
@@ -38,20 +45,18 @@ class LeaveOneOut:
         """The larger of a row's leverage and its loss by one step. That step's error is of their square."""
         return self._one_step[1]
 
-    def refit(self, rows: np.ndarray) -> None:
-        new = np.array([row for row in rows if row not in self.refits and not self.alone[row]], int)
+    def estimates(self, exact: np.ndarray) -> np.ndarray:
+        """By refits for the rows `exact`. NaN where a row is alone, or its refit has no maximum."""
+        exact = exact[~self.alone[exact]]
+        new = np.array([row for row in exact if row not in self.refits], int)
         self.refits |= {refit.row: refit for refit in refit_without(self.point, new)}
-
-    def estimates(self) -> np.ndarray:
-        """Exact where a row has been refitted. NaN where it is alone, or its refit has no maximum."""
         densities = np.where(self.alone, np.nan, self._one_step[0])
-        densities[list(self.refits)] = [refit.log_density for refit in self.refits.values()]
+        densities[exact] = [self.refits[row].log_density for row in exact]
         return densities
 
     def log_densities(self) -> np.ndarray:
         is_small = len(self.doubt) <= _ALL_EXACT_UP_TO
-        self.refit(np.flatnonzero(is_small | (self.doubt > _DOUBTFUL)))
-        return self.estimates()
+        return self.estimates(np.flatnonzero(is_small | (self.doubt > _DOUBTFUL)))
 
     @cached_property
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
@@ -60,21 +65,15 @@ class LeaveOneOut:
         With H the covariance of a row's (η, ν), W its observed information and s its score, leaving it out
         moves (η, ν) by −(I − HW)⁻¹Hs.
         """
-        point, rows, out = self.point, self.point.rows, left_out_weights(self.point)
+        point, rows, (eta, nu) = self.point, self.point.rows, self.point.predictors
         with np.errstate(all="ignore"):  # what is not finite is doubtful
-            H = (
-                spread_to_rows(point, invert(sum_over_rows(point, rows.observed * point.design.weights)))
-                * out
-            )
-            (a, b), (c, d) = np.eye(2)[..., None] - np.einsum(
-                "ijn,jkn->ikn", _square(H), _square(rows.observed)
-            )
-            pull = np.einsum("ijn,jn->in", _square(H), rows.score)
-            move = np.array([d * pull[0] - b * pull[1], a * pull[1] - c * pull[0]]) / (a * d - b * c)
-            densities = rowwise(
-                point.links, point.predictors[0] - move[0], point.predictors[1] - move[1], point.design.y
-            ).llf
-            leverage = np.maximum(np.abs(2 - a - d), np.array([1, 2, 1]) @ (H * rows.expected))
+            inverse = invert(sum_over_rows(point, rows.observed * point.design.weights))
+            H = _square(spread_to_rows(point, inverse) * left_out_weights(point))
+            (a, b), (c, d) = np.eye(2)[..., None] - np.einsum("ijn,jkn->ikn", H, _square(rows.observed))
+            pull = np.einsum("ijn,jn->in", H, rows.score) / (a * d - b * c)
+            moved = eta - d * pull[0] + b * pull[1], nu - a * pull[1] + c * pull[0]
+            densities = rowwise(point.links, *moved, point.design.y).llf
+            leverage = np.maximum(np.abs(2 - a - d), (H * _square(rows.expected)).sum((0, 1)))
             doubt = np.maximum(leverage, np.abs(rows.llf - densities))
         return densities, np.where(self.alone, 0, np.nan_to_num(doubt, nan=np.inf))
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta._input.arithmetic import widen
 from jaxbeta._input.design import Design, Submodel, variables_of
 from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import Levels, apply_factor
@@ -26,9 +27,8 @@ def columns_of(design: Design, submodel: str, frame: pd.DataFrame) -> np.ndarray
     """A submodel's columns for these rows, and last its offset: a column whose coefficient is 1."""
     # The other submodel is left out, since it need not be defined where this one is probed.
     side = getattr(design, submodel)
-    rows = replace(design, mean=side, dispersion=replace(side.subset([]), offset_expressions=())).encode(
-        frame
-    )
+    nothing = replace(side.subset([]), offset_expressions=())
+    rows = replace(design, mean=side, dispersion=nothing).encode(frame)
     return np.column_stack([rows.X, rows.mean_offset])
 
 
@@ -60,9 +60,9 @@ class Variable:
         return self.column.dtype.kind in "mM"
 
     def to_numbers(self, values: pd.Series) -> np.ndarray:
-        return np.asarray(
-            (values - self.column.min()) / pd.Timedelta(days=1) if self.is_time else values, float
-        )
+        if self.is_time:
+            return np.asarray((values - self.column.min()) / pd.Timedelta(days=1))
+        return widen(pd.Series(values)).to_numpy()
 
     def from_numbers(self, numbers: np.ndarray) -> Any:
         return self.column.min() + pd.to_timedelta(numbers, unit="D") if self.is_time else numbers

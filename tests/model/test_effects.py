@@ -68,6 +68,11 @@ def test_marginal_effects_count_whole_weights_as_repeated_rows(repeated):
     assert_allclose(*(fit.marginal_effects()[["effect", "std_err"]] for fit in repeated), rtol=1e-6)
 
 
+def test_a_saved_fit_has_the_same_effects(spline, tmp_path):
+    spline.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(jb.load(tmp_path / "fit").marginal_effects(), spline.marginal_effects())
+
+
 def test_a_model_without_mean_terms_has_no_marginal_effects(mixed):
     assert padded_fit("y ~ 1 | z", mixed).marginal_effects().empty
 
@@ -90,6 +95,7 @@ def slope(fit, data, name, kind="mean"):
         ("I(abs(x - 3) > 1)", lambda x: abs(x - 3) <= 1),
         ("C(x // 2)", lambda x: x // 2),
         ("C(x % 1)", lambda x: x % 1),
+        ("cut(x, c(0, 2, 4, 6))", lambda x: np.ceil(x / 2)),
         ("I(x >= 2) + I(x >= 4)", lambda x: x // 2),
         ("C(np.digitize(x, [2.2, 3.7]))", lambda x: np.digitize(x, [2.2, 3.7])),
     ],
@@ -111,6 +117,8 @@ def test_a_threshold_on_a_float32_column_has_the_effect_that_was_fitted(mixed):
     fit = padded_fit("y ~ I(x > 0.2)", data)
     effect = fit.marginal_effects()["effect"].item()
     assert effect == pytest.approx(fit.fittedvalues.iloc[2] - fit.fittedvalues.iloc[0])
+    singled_out = padded_fit("y ~ x + I(x == 0.2)", data).marginal_effects().loc["x"]
+    assert singled_out.index.tolist() == ["slope", "step to 0.2", "step from 0.2"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta._model import leave_one_out
+from jaxbeta._model import fragility, leave_one_out
 from tests import datasets, truth
 from tests.model.fitting import ROWS, padded_fit
 
@@ -58,7 +58,8 @@ def test_the_papers_ps5_model_is_fragile_and_its_ps1_model_is_not(reading_skills
     assert found.optimism == pytest.approx(fragile.llf - fragile.loo().sum(), rel=1e-3)
 
 
-def test_the_check_agrees_with_refitting_every_row(request):
+def test_the_check_agrees_with_refitting_every_row(request, monkeypatch):
+    monkeypatch.setattr(fragility, "_CHEAP", 0)
     verdicts = []
     for seed in range(200 if request.config.getoption("--thorough") else 20):
         data = datasets.simulated(ROWS, seed=seed).eval("x3 = exp(6 * x3 ** 4)")
@@ -89,6 +90,17 @@ def test_a_row_alone_at_a_level_cannot_be_left_out(mixed):
     assert "dispersion" not in note
     with pytest.warns(jb.JaxbetaWarning, match="alone at a level"):
         assert fit.loo().isna().tolist() == [True] + [False] * (ROWS - 1)
+
+
+def test_a_far_outlier_is_not_taken_for_a_level(mixed):
+    fit = padded_fit("y ~ x | z", mixed.assign(x=mixed["x"].mask(mixed.index == "row 5", 9_999_999)))
+    assert fit.fragile and fit._estimate.fragility.rows == ("row 5",) and "alone" not in " ".join(fit.notes)
+
+
+def test_the_check_is_the_same_after_all_rows_have_been_refitted():
+    before, after = (jb.fit("y ~ x1 + x2 | x1", datasets.simulated()) for _ in range(2))
+    after.loo()
+    assert after._estimate.fragility.optimism == pytest.approx(before._estimate.fragility.optimism, abs=1e-9)
 
 
 def test_a_level_of_two_rows_in_both_submodels_is_fragile(mixed):
