@@ -43,7 +43,7 @@ def _of_quantity(variable: Variable) -> Sequence[Slope | Contrast]:
     design = variable.design
     most = max(_MOST_STEPS, len(getattr(design, variable.submodel).columns))
     try:
-        jumps, slopes = variable.jumps(), variable.slopes(design.data)
+        jumps, slopes = variable.jumps(), variable.fitted_slopes
     except InputError:  # a term such as C(x % 2) has no value between those observed
         jumps, slopes = np.empty((0, 2)), np.zeros(1)
     if jumps is None:

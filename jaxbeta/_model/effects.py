@@ -32,9 +32,11 @@ def marginal_effects(
     caveats = [change.caveat for change in changes if isinstance(change, Contrast) and change.caveat]
     labels, averages = [], []
     for scenario in scenarios:
-        # Twice, since the parts follow a date that is set, and may be set themselves.
-        frame = set_values(parts.added_to(set_values(design.data, scenario)), scenario)
-        design.encode(frame[:1])  # refuses a value that either submodel cannot take
+        frame = design.data
+        if scenario:
+            # Twice, since the parts follow a date that is set, and may be set themselves.
+            frame = set_values(parts.added_to(set_values(frame, scenario)), scenario)
+            design.encode(frame[:1])  # refuses a value that either submodel cannot take
         table = np.empty((len(groups), len(changes), 1 + len(getattr(design, submodel).columns)))
         for number, change in enumerate(changes):
             by_row = _in_each_row(point, design, submodel, frame, change)
@@ -67,7 +69,8 @@ def _in_each_row(
     if isinstance(change, Contrast):
         return level(change.end) - level(change.start)
     # dμ/dx = μ′(η) · dη/dx, so only the columns are differenced.
-    columns, slopes = columns_of(design, submodel, frame), change.variable.slopes(frame)
+    slopes = change.variable.fitted_slopes if frame is design.data else change.variable.slopes(frame)
+    columns = columns_of(design, submodel, frame)
     curve, rate = inverse_link(point.links, submodel, columns @ coefficients), slopes @ coefficients
     gradient = curve.slope[:, None] * slopes + (curve.curvature * rate)[:, None] * columns
     return np.column_stack([curve.slope * rate, gradient[:, :-1]])

@@ -43,7 +43,7 @@ def set_values(frame: pd.DataFrame, scenario: Mapping[str, Any]) -> pd.DataFrame
     for name, value in scenario.items():
         column, dtype = pd.Series([value]), frame[name].dtype
         try:
-            if dtype.kind in "fmM":
+            if dtype.kind in "fmM" or value in getattr(dtype, "categories", ()):
                 column = column.astype(dtype)
             elif dtype.kind in "iu":
                 column = pd.to_numeric(column)

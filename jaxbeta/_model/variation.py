@@ -67,14 +67,17 @@ class Variable:
     def from_numbers(self, numbers: np.ndarray) -> Any:
         return self.column.min() + pd.to_timedelta(numbers, unit="D") if self.is_time else numbers
 
+    @cached_property
+    def fitted_slopes(self) -> np.ndarray:
+        return self.slopes(self.design.data)
+
     def slopes(self, frame: pd.DataFrame) -> np.ndarray:
         """The derivatives of `columns_of` in each row, or NaN where they are not finite."""
         x, fitted = self.to_numbers(frame[self.name]), self.to_numbers(self.column)
         if not self._transforms:
             return self._rise(frame, np.zeros(len(x)), np.ones(len(x)))
-        typical = np.append(np.ptp(self._side.matrix, axis=0), np.ptp(self._side.offset)) / (
-            np.ptp(fitted) or 1
-        )
+        extents = np.append(np.ptp(self._side.matrix, axis=0), np.ptp(self._side.offset))
+        typical = extents / (np.ptp(fitted) or 1)
         # Differences stay within the data's range, where the terms are defined, and shrink near 0 for log.
         least, most = min(x.min(), fitted.min()), max(x.max(), fitted.max())
         scale = np.minimum(fitted.std(), x if least > 0 else np.inf) * np.ones(len(x))
@@ -91,6 +94,8 @@ class Variable:
                 settled = (np.abs(fine - coarse) <= 1e-4 * np.abs(fine) + 1e-6 * typical).all(1)
                 slopes[left[settled]] = fine[settled]
                 unsettled = ~settled & (high > low)
+                if window == _WINDOWS[0]:  # across a jump, a shorter step only makes the quotient grow
+                    unsettled &= ~(np.abs(fine) > 15 * np.abs(coarse) + typical).any(1)
                 left, coarse = left[unsettled], fine[unsettled]
         return slopes
 
@@ -132,8 +137,8 @@ class Variable:
         return [] if all(each.is_column for each in using) else using
 
     def _rise(self, frame: pd.DataFrame, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        ends = (with_values(frame, self.name, self.from_numbers(end)) for end in (high, low))
-        return np.subtract(*(columns_of(self.design, self.submodel, end) for end in ends))
+        both = with_values(pd.concat([frame, frame]), self.name, self.from_numbers(np.append(high, low)))
+        return np.subtract(*np.split(columns_of(self.design, self.submodel, both), 2))
 
     def _templates(self, expression: Expression) -> tuple[pd.DataFrame, bool]:
         """Rows with different values of the expression's other variables, and whether those are all."""

@@ -64,18 +64,14 @@ def effects(
     handles = []
     for number, scenario in enumerate(curves.values()):
         rows = with_values(set_values(typical, scenario).iloc[[0] * len(grid)], variable, grid)
-        value, lower, upper = _curve(fit, rows, submodel, alpha, estimator)
+        curve = _curve(fit, rows, submodel, alpha, estimator)
         own, colour, marker = shown[curve_of_row[shown] == number], PALETTE[number], _MARKERS[number]
         if is_factor:
-            width = 0.7 / len(curves)
-            centres = np.arange(len(grid)) + width * (number - (len(curves) - 1) / 2)
-            points = centres[places[own]] + np.random.default_rng(0).uniform(-0.3, 0.3, len(own)) * width
-            margins = np.abs([lower - value, upper - value])
-            ax.errorbar(centres, value, margins, fmt=marker, color="black", mfc=colour, capsize=5, zorder=3)
+            points = _draw_bars(ax, curve, number, len(curves), places[own])
         else:
             points = _plottable(x)[own]
-            ax.fill_between(_plottable(grid), lower, upper, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(_plottable(grid), value, color=colour, linewidth=2, zorder=3)
+            ax.fill_between(_plottable(grid), curve[1], curve[2], color=colour, alpha=0.2, linewidth=0)
+            ax.plot(_plottable(grid), curve[0], color=colour, linewidth=2, zorder=3)
         draw_points(ax, points, y[own], colour, crowd=len(shown), marker=marker)
         handles.append(Line2D([], [], color=colour, marker=marker))
     _label_axis(ax, variable, x, levels)
@@ -102,6 +98,15 @@ def effects(
     return ax
 
 
+def _draw_bars(ax: Axes, curve: np.ndarray, number: int, count: int, codes: np.ndarray) -> np.ndarray:
+    """One of `count` groups of bars, side by side. Returns where to draw the rows with these levels."""
+    width = 0.7 / count
+    centres = np.arange(curve.shape[1]) + width * (number - (count - 1) / 2)
+    style: dict[str, Any] = {"fmt": _MARKERS[number], "mfc": PALETTE[number], "color": "black", "capsize": 5}
+    ax.errorbar(centres, curve[0], np.abs(curve[1:] - curve[0]), zorder=3, **style)
+    return centres[codes] + np.random.default_rng(0).uniform(-0.3, 0.3, len(codes)) * width
+
+
 def _label_axis(ax: Axes, name: str, column: pd.Series, levels: Any) -> None:
     ax.set_xlabel(literal(name) + " (days)" * (column.dtype.kind == "m"))
     if levels is not None:
@@ -115,6 +120,7 @@ def _label_axis(ax: Axes, name: str, column: pd.Series, levels: Any) -> None:
 
 
 def _curve(fit: Fit, frame: pd.DataFrame, submodel: str, alpha: float, estimator: Estimator) -> np.ndarray:
+    """(3, rows): the prediction, and the ends of its interval."""
     point, rows = fit._point, fit._design.encode(frame.reset_index(drop=True))
     value = predict_from(point.links, rows, point.coefficients, submodel)
     return np.vstack([value, confidence_band(point, rows, submodel, alpha, estimator)])
@@ -163,10 +169,8 @@ def _curves(design: Design, by: str | None) -> tuple[dict[str, dict[str, Any]], 
     else:
         few = column.nunique() <= len(PALETTE)
         values = np.unique(column if few else quantiles(column, design.weights, _QUANTILES))
-        names, nearest = (
-            name_values(pd.Index(values)),
-            np.abs(_plottable(column)[:, None] - _plottable(values)).argmin(1),
-        )
+        names = name_values(pd.Index(values))
+        nearest = np.abs(_plottable(column)[:, None] - _plottable(values)).argmin(1)
     return {name: {by: value} for name, value in zip(names, values, strict=True)}, nearest
 
 
