@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array
-from jaxbeta._engine.family import Effort, chunk_size, fit_family, plan_effort, spread_over
+from jaxbeta._engine.effort import Effort, chunk_size, fit_family, plan_effort, spread_over
 from jaxbeta._engine.links import find_links
-from jaxbeta._engine.maxima import nested_pairs
+from jaxbeta._engine.nesting import nested_pairs
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
@@ -82,8 +82,8 @@ def _fit_chunk(shared: tuple[Problem, Effort], task: tuple[np.ndarray, np.ndarra
         fits = fit_family(problem, masks, nested_pairs(masks), effort)
     else:
         # Models of different responses have no neighbours to walk from or to compare with.
-        alone = Effort(walk=False, scout_every=min(effort.scout_every, 1))
-        fits = fit_family(problem.with_response(y), masks, np.empty((2, 0), int), alone, np.arange(len(y)))
+        alone = Effort(walk=False, spacing=1, multimodal=effort.multimodal)
+        fits = fit_family(problem.with_response(y), masks, np.empty((2, 0), int), alone)
     params = problem.to_user_scale(fits.maxima)
     return Batch(np.where(masks, params, 0.0), np.where(fits.converged, fits.llf, np.nan), fits.status)
 

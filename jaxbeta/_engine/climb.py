@@ -1,4 +1,4 @@
-"""The careful pass: float64 throughout, the exact density, and a line search that never lets ℓ fall.
+"""Fit a list of models by Newton's method, with a line search that never lets ℓ fall.
 
 Each lane takes a job from a queue, climbs to the end and takes the next, so no lane waits for another
 and no result depends on its company. A step uses a blend of the two kinds of information: observed
@@ -6,41 +6,55 @@ and no result depends on its company. A step uses a blend of the two kinds of in
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta._engine.density import Response, exact_terms
-from jaxbeta._engine.likelihood import Rows, evaluate, misfit
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.family import Family
+from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, misfit, with_products
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.sweep import factor, newton_step
 
-_CONVERGED_DECREMENT = 1e-9
 # A row whose relative standard deviation falls below 1e-7 is being fitted exactly. Rounding can stall
-# the climb short of that, so one that stalls past the second mark is running off too.
-_RUNAWAY, _STALLED_RUNAWAY = math.log(1e14), math.log(1e10)
-_SHORTEST_STEP = 2.0**-30
-_MAX_ITERATIONS = 200
+# the climb short of that, so one that stalls past this mark is running off too.
+_STALLED_RUNAWAY = math.log(1e10)
+
+
+class Tolerances(NamedTuple):
+    decrement: Any  # a Newton decrement below this ends the climb
+    rounding: Any  # a step may lose this much of ℓ
+    shortest_step: Any
+    iterations: Any
+    log_sharpness: Any  # past this, a row is being fitted exactly, as far as the precision can tell
+
+
+CAREFUL = Tolerances(1e-9, 1e-9, 2.0**-30, 200.0, math.log(1e14))
+# A climb in float32 gives up early, since one in float64 takes over from wherever it stops.
+ROUGH = {
+    "float32": Tolerances(5e-3, 2e-3, 2.0**-12, 60.0, math.log(1e7)),
+    "float64": CAREFUL._replace(decrement=5e-3),
+}
 
 
 class Jobs(NamedTuple):
     masks: Any  # (queue, K)
     starts: Any  # (queue, K)
-    responses: Any  # (queue,): each job's column of the response
+    samples: Any  # (queue,): which sample each job explains
 
 
 class Climbed(NamedTuple):
     params: Array  # (queue, K)
     llf: Array  # (queue,)
-    status: Array  # (queue,)
+    status: Array
     misfit: Array  # (queue, 2)
+    iterations: Array  # (queue,)
+    turns: Array  # of the loop, each of which costs an evaluation in every lane
 
 
-class _Lanes(NamedTuple):
-    job: Array
+class _State(NamedTuple):
     params: Array  # the best point so far
     llf: Array
     log_sharpness: Array
@@ -50,78 +64,95 @@ class _Lanes(NamedTuple):
     iteration: Array
 
 
+def _init(start: Array, observed: Array) -> _State:
+    zero = jnp.zeros((), start.dtype)
+    return _State(start, zero - jnp.inf, zero, jnp.zeros_like(start), zero + 1, zero + observed, zero)
+
+
+def _step(
+    family: Family, tolerances: Tolerances, rows: Rows, sample: Sample, mask: Array, now: _State
+) -> tuple[_State, Array, Array]:
+    """One evaluation of one model. Also says whether it has finished, and how."""
+    nobs = sample.weights.sum()
+    # 1. Try the step. Rounding alone must not make it fail.
+    trial = now.params + now.length * now.step
+    at = evaluate(family, False, rows, sample, trial, now.observed)
+    slack = tolerances.rounding + 1e-13 * jnp.abs(now.llf)
+    accepted = jnp.isfinite(at.llf) & (at.llf >= now.llf - slack)
+    # 2. Find the next step, damped so that it moves the average row by a standard deviation at most.
+    swept = factor(at.information, mask)  # type: ignore[arg-type]
+    step, decrement = newton_step(swept, trial, at.score)
+    usable = accepted & swept.definite & (decrement >= 0) & (decrement < jnp.inf)
+    converged = usable & (now.observed == 1) & (decrement < tolerances.decrement)
+    length = jnp.where(usable, jnp.minimum(1, jnp.sqrt(nobs / decrement)), now.length / 2)
+    # 3. Lean towards Newton as the top comes near, and back towards Fisher when that fails.
+    bolder = jnp.where((now.observed > 0.7) | (decrement < 0.01 * nobs), 1, (1 + now.observed) / 2)
+    meeker = jnp.where(now.observed > 0.3, now.observed - 0.3, 0)
+    sharpness = now.log_sharpness if at.log_sharpness is None else at.log_sharpness
+    after = _State(
+        jnp.where(accepted, trial + jnp.where(converged, step, 0), now.params),
+        jnp.where(accepted, at.llf + jnp.where(converged, decrement / 2, 0), now.llf),
+        jnp.where(accepted, sharpness, now.log_sharpness),
+        jnp.where(usable, step, jnp.where(accepted, 0, now.step)),
+        length,
+        jnp.where(usable, jnp.where(decrement < 0.3 * nobs, bolder, 0), meeker),
+        now.iteration + 1,
+    )
+    # 4. Decide whether it has finished.
+    stuck = (accepted & ~usable & (now.observed == 0)) | (after.llf == -jnp.inf)
+    stuck |= (~usable & (length < tolerances.shortest_step)) | (after.iteration >= tolerances.iterations)
+    failure = jnp.where(after.log_sharpness > _STALLED_RUNAWAY, Status.UNBOUNDED, Status.NOT_CONVERGED)
+    finished = converged | stuck | (after.log_sharpness > tolerances.log_sharpness)
+    return after, finished, jnp.where(converged, Status.CONVERGED, failure)
+
+
 def climb(
-    links: Links, lanes: int, rows: Rows, response: Response, jobs: Jobs, count: Array, first_blend: Array
+    family: Family,
+    dtype: str,
+    lanes: int,
+    rows: Rows,
+    samples: Sample,
+    tolerances: Tolerances,
+    jobs: Jobs,
+    count: Array,
+    first_blend: Array,
 ) -> Climbed:
     """Fit the first `count` jobs. `first_blend` is 1 for starts that are close to a maximum, else 0."""
-    queue, width = jobs.masks.shape
-    nobs = rows.weights.sum()
+    (queue, width), shared = jobs.masks.shape, samples.weights.ndim == 2
+    rows, samples, starts, first_blend, tolerances = cast(
+        (rows, samples, jobs.starts, first_blend, tolerances), dtype
+    )
+    rows, axis = with_products(rows, lanes), None if shared else 0
+    step = jax.vmap(partial(_step, family, tolerances, rows), (axis, 0, 0))
 
-    def of_jobs(array: Array, job: Array) -> Array:
-        return jnp.take(array, job, axis=0, mode="clip").T
+    def take(array: Array, job: Array) -> Array:
+        return jnp.take(array, job, axis=0, mode="clip")
 
-    def response_of(job: Array) -> Response:
-        if response.y.shape[-1] == 1:
-            return response
-        return Response(*(jnp.take(part, of_jobs(jobs.responses, job), -1, mode="clip") for part in response))
+    def sample_of(job: Array) -> Sample:
+        return samples if shared else jax.tree.map(lambda each: take(each, take(jobs.samples, job)), samples)
 
-    def begin(job: Array) -> _Lanes:
-        zeros = jnp.zeros(lanes)
-        start, no_step = of_jobs(jobs.starts, job), jnp.zeros((width, lanes))
-        return _Lanes(job, start, zeros - jnp.inf, zeros, no_step, zeros + 1, zeros + first_blend, zeros)
+    def begin(job: Array) -> _State:
+        return jax.vmap(_init, (0, None))(take(starts, job), first_blend)
 
-    def advance(now: _Lanes) -> tuple[_Lanes, Array, Array]:
-        """One evaluation for every lane. Also says which lanes have finished, and how."""
-        # 1. Try the step. Rounding alone must not make it fail.
-        trial = now.params + now.length * now.step
-        at = evaluate(exact_terms, links, rows, response_of(now.job), trial, now.observed)
-        assert at.information is not None and at.log_sharpness is not None
-        accepted = jnp.isfinite(at.llf) & (at.llf >= now.llf - 1e-9 - 1e-13 * jnp.abs(now.llf))
-        # 2. Find the next step, damped so that it moves the average row by a standard deviation at most.
-        swept = factor(at.information, of_jobs(jobs.masks, now.job))
-        step, decrement = newton_step(swept, trial, at.score)
-        usable = accepted & swept.definite & (decrement >= 0) & (decrement < jnp.inf)
-        converged = usable & (now.observed == 1) & (decrement < _CONVERGED_DECREMENT)
-        length = jnp.where(usable, jnp.minimum(1, jnp.sqrt(nobs / decrement)), now.length / 2)
-        # 3. Lean towards Newton as the top comes near, and back towards Fisher when that fails.
-        bolder = jnp.where((now.observed > 0.7) | (decrement < 0.01 * nobs), 1, (1 + now.observed) / 2)
-        meeker = jnp.where(now.observed > 0.3, now.observed - 0.3, 0)
-        observed = jnp.where(usable, jnp.where(decrement < 0.3 * nobs, bolder, 0), meeker)
-        after = _Lanes(
-            now.job,
-            jnp.where(accepted, trial + jnp.where(converged, step, 0), now.params),
-            jnp.where(accepted, at.llf + jnp.where(converged, decrement / 2, 0), now.llf),
-            jnp.where(accepted, at.log_sharpness, now.log_sharpness),
-            jnp.where(usable, step, jnp.where(accepted, 0, now.step)),
-            length,
-            observed,
-            now.iteration + 1,
-        )
-        # 4. Decide who has finished.
-        stuck = (accepted & ~usable & (now.observed == 0)) | (after.llf == -jnp.inf)
-        stuck |= (~usable & (length < _SHORTEST_STEP)) | (after.iteration >= _MAX_ITERATIONS)
-        failure = jnp.where(after.log_sharpness > _STALLED_RUNAWAY, Status.UNBOUNDED, Status.NOT_CONVERGED)
-        finished = converged | stuck | (after.log_sharpness > _RUNAWAY)
-        return after, finished, jnp.where(converged, Status.CONVERGED, failure)
+    def turn(carry: tuple) -> tuple:
+        job, now, next_job, results, turns = carry
+        after, finished, status = step(sample_of(job), take(jobs.masks, job), now)
+        outcome = jnp.column_stack([after.params, after.llf, status.astype(starts.dtype), after.iteration])
+        results = results.at[jnp.where(finished, job, queue)].set(outcome, mode="drop")
+        taken = jnp.cumsum(finished)
+        job = jnp.where(finished, next_job + taken - 1, job)
+        now = jax.tree.map(partial(jax.vmap(jnp.where), finished), begin(job), after)
+        return job, now, next_job + taken[-1], results, turns + 1
 
-    def work(state: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
-        now, next_job, results = state
-        after, finished, status = advance(now)
-        outcome = jnp.concatenate([after.params, after.llf[None], status[None]]).T
-        results = results.at[jnp.where(finished, now.job, queue)].set(outcome, mode="drop")
-        lane = jnp.arange(lanes)
-        fresh = begin(next_job + (finished[None] & (lane[None] < lane[:, None])).sum(1))
-        now = jax.tree.map(lambda new, old: jnp.where(finished, new, old), fresh, after)
-        return now, next_job + finished.sum(), results
-
-    state = (begin(jnp.arange(lanes)), jnp.array(lanes, jnp.int64), jnp.zeros((queue, width + 2)))
-    *_, results = lax.while_loop(lambda state: (state[0].job < count).any(), work, state)
-    params = results[:, :width]
+    first = jnp.arange(lanes)
+    carry = (first, begin(first), jnp.array(lanes), jnp.zeros((queue, width + 3), starts.dtype), 0)
+    *_, results, turns = lax.while_loop(lambda carry: (carry[0] < count).any(), turn, carry)
+    params, (llf, status, iterations) = results[:, :width], results[:, width:].T
 
     def add_misfit(batch: Array, misfits: Array) -> Array:
-        job = batch * lanes + jnp.arange(lanes)
-        values = misfit(links, rows, response_of(job), of_jobs(params, job))
-        return lax.dynamic_update_slice_in_dim(misfits, values.T, batch * lanes, 0)
+        job = batch * lanes + first
+        values = jax.vmap(partial(misfit, family, rows), (axis, 0))(sample_of(job), take(params, job))
+        return lax.dynamic_update_slice_in_dim(misfits, values, batch * lanes, 0)
 
-    misfits = lax.fori_loop(0, -(-count // lanes), add_misfit, jnp.zeros((queue, 2)))
-    return Climbed(params, results[:, width], results[:, width + 1].astype(jnp.int8), misfits)
+    misfits = lax.fori_loop(0, -(-count // lanes), add_misfit, jnp.zeros((queue, 2), starts.dtype))
+    return Climbed(params, llf, status.astype(jnp.int8), misfits, iterations, turns)

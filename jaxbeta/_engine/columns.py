@@ -1,34 +1,36 @@
 """One submodel's columns, standardised, with the linear algebra that the host does on them."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxbeta._engine.devices import ROWS_PER_BLOCK
+from jaxbeta._engine.layout import Layout
 
 # R's lm draws the line between "nearly" and "exactly" collinear at the same place.
 _RANK_TOLERANCE = 1e-7
 
 
-def in_blocks(rows: np.ndarray, at_least: int | None = None) -> np.ndarray:
-    """(n, columns) → a new (blocks, rows, columns) array, padded with copies of the first row."""
-    count = at_least or len(rows)
-    blocks = -(-count // ROWS_PER_BLOCK)
-    length = 8 * -(-count // (8 * blocks))
-    padded = np.empty((blocks * length, rows.shape[1]))
-    padded[: len(rows)], padded[len(rows) :] = rows, rows[0]
-    return padded.reshape(blocks, length, -1)
+def in_blocks(columns: np.ndarray, layout: Layout, fill: float | None = None) -> np.ndarray:
+    """(columns, n) → a new (blocks, columns, rows) array, padded with `fill` or else the first row."""
+    blocks = -(-layout.rows // layout.block)
+    length = 8 * -(-layout.rows // (8 * blocks))
+    padded = np.empty((blocks, len(columns), length))
+    for number, column in enumerate(columns):
+        spare = np.full(blocks * length - len(column), column[0] if fill is None else fill)
+        padded[:, number] = np.concatenate([column, spare]).reshape(blocks, length)
+    return padded
 
 
 class Columns:
     """Columns scaled to unit size, and centred too if every model has the column `intercept`."""
 
     def __init__(self, matrix: np.ndarray, weights: np.ndarray, intercept: int | None) -> None:
-        self.blocks, self.weights, self.intercept = in_blocks(matrix), weights, intercept
+        self.values, self.weights, self.intercept = np.array(matrix, float, order="F"), weights, intercept
         self.width = matrix.shape[1]
         share = weights / weights.sum()
-        flat = self.blocks.reshape(-1, self.width)
+        flat = self.values
         size = np.maximum(flat.max(0), -flat.min(0))
         size[size == 0] = 1
         flat /= size  # first, so that squares cannot overflow
@@ -44,15 +46,11 @@ class Columns:
         self._centre, self._scale = centre * size, spread * size
         self._intercept_value = 1.0 if intercept is None else matrix[0, intercept]
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.blocks.reshape(-1, self.width)[: len(self.weights)]
-
-    def padded_to(self, shape: tuple[int, int] | None) -> np.ndarray:
-        """The blocks, with columns of zeros added."""
-        if shape is None:
-            return self.blocks
-        return in_blocks(np.pad(self.values, ((0, 0), (0, shape[1] - self.width))), shape[0])
+    def padded(self, chosen: tuple[int, ...] | None, layout: Layout, width: int) -> np.ndarray:
+        """The `chosen` columns, or all, in blocks. Columns of zeros make up the `width`."""
+        blocks = in_blocks(self.values.T if chosen is None else self.values.T[list(chosen)], layout)
+        spare = width - blocks.shape[1]
+        return np.pad(blocks, ((0, 0), (0, spare), (0, 0))) if spare else blocks
 
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         """Coefficients (..., width) of the standardised columns, as those of the user's own."""
@@ -80,7 +78,7 @@ class Columns:
     def smallest_singular_value(self) -> float:
         return float(np.linalg.svd(self._root, compute_uv=False)[-1])
 
-    @property
+    @cached_property
     def dependent(self) -> np.ndarray:
         """The columns that take part in some exact linear relation."""
         _, singular_values, directions = np.linalg.svd(self._root)
@@ -90,12 +88,11 @@ class Columns:
         if self.smallest_singular_value > _RANK_TOLERANCE:
             return np.zeros(len(masks), bool)
         distinct, inverse = distinct_rows(masks)
-        deficient = np.empty(len(distinct), bool)
-        for part in batches(len(distinct), self.width**2):
-            chosen = distinct[part, None, :]
-            # Masked columns become unit vectors in rows of their own, which cannot lower the rank.
-            stacked = np.concatenate([self._root * chosen, np.eye(self.width) * ~chosen], axis=1)
-            deficient[part] = np.linalg.svd(stacked, compute_uv=False)[:, -1] <= _RANK_TOLERANCE
+        deficient = np.zeros(len(distinct), bool)
+        for models, columns in by_size(distinct, self.width):
+            deficient[models] = (
+                np.linalg.svd(self._root.T[columns], compute_uv=False)[:, -1] <= _RANK_TOLERANCE
+            )
         return deficient[inverse]
 
     def moments(self, targets: np.ndarray) -> np.ndarray:
@@ -104,11 +101,28 @@ class Columns:
 
 
 def solve_masked(gram: np.ndarray, moments: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """Least squares on each mask's columns, for `moments` (models, width, targets). Good for a start."""
-    system = gram * (masks[:, :, None] & masks[:, None, :])
-    index = np.arange(masks.shape[1])
-    system[:, index, index] = system[:, index, index] * (1 + 1e-12) + 1e-300 + ~masks
-    return np.linalg.solve(system, moments * masks[:, :, None])
+    """Least squares on each mask's columns, for `moments` (models, width, targets). Good for a start.
+
+    `gram` and `moments` are each one for all models, or one for each.
+    """
+    width, targets = moments.shape[-2:]
+    gram, moments = (np.broadcast_to(each, (len(masks), width, each.shape[-1])) for each in (gram, moments))
+    solution = np.zeros(moments.shape)
+    for models, columns in by_size(masks, max(width, targets)):
+        own, index = models[:, None], np.arange(columns.shape[1])
+        system = gram[own[:, None], columns[:, :, None], columns[:, None]]
+        system[:, index, index] = system[:, index, index] * (1 + 1e-12) + 1e-300
+        solution[own, columns] = np.linalg.solve(system, moments[own, columns])
+    return solution
+
+
+def by_size(masks: np.ndarray, cells_each: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of the models that have equally many columns, but for empty ones, with their columns' numbers."""
+    sizes = masks.sum(1)
+    for size in np.unique(sizes[sizes > 0]):
+        models = np.flatnonzero(sizes == size)
+        for part in batches(len(models), size * cells_each):
+            yield models[part], np.nonzero(masks[models[part]])[1].reshape(-1, size)
 
 
 def distinct_rows(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

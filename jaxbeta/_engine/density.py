@@ -20,8 +20,8 @@ from jax import Array
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error
 
-# The quick log-density is a difference of terms of size φ, so its error is about φ · 1e-16.
-_QUICK_PRECISION_LIMIT = 1e6
+# The quick log-density is a difference of terms of size φ, so its error is about φ times the last digit.
+_QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}
 
 
 class Response(NamedTuple):
@@ -32,9 +32,9 @@ class Response(NamedTuple):
 
 class RowTerms(NamedTuple):
     llf: Array
-    score: tuple[Array, Array]  # in η, ν
-    expected: tuple[Array, Array, Array]  # the expected information in ηη, ην, νν
-    surplus: tuple[Array, Array, Array]  # the observed information less the expected
+    score: tuple[Array, ...]  # in η, ν
+    expected: tuple[Array, ...]  # the expected information in ηη, ην, νν
+    surplus: tuple[Array, ...]  # the observed information less the expected
     log_sharpness: Array | None = None  # log of the smaller shape parameter, roughly 1/(relative variance)
 
 
@@ -69,7 +69,7 @@ def quick_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowT
     contrast, by_phi = excess_a - excess_b, mu * excess_a + rest * excess_b
     var_a, var_b, var_phi = (at.reciprocal + at.trigamma_rest for at in (at_a, at_b, at_phi))
     return RowTerms(
-        jnp.where(phi < _QUICK_PRECISION_LIMIT, llf, jnp.nan),
+        jnp.where(phi < _QUICK_PRECISION_LIMIT[phi.dtype.name], llf, jnp.nan),
         (phi * contrast * mu1, by_phi * phi1),
         (
             (phi * mu1) ** 2 * (var_a + var_b),

@@ -98,3 +98,17 @@ def lanes_for(device: Device, width: int) -> int:
     else:
         most, memory = _MOST_LANES, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 8
     return min(most, 2 ** max(1, (memory // lane_bytes).bit_length() - 1))
+
+
+def climbing_lanes(most: int, jobs: int, rows: int, many_responses: bool, single: bool) -> int:
+    """Lanes for a list of `jobs`, on a device that can fill `most`. Each count is a kernel of its own.
+
+    Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads.
+    """
+    if rows <= 32 or many_responses:
+        least = _CPU_LANES if single or many_responses else _CPU_LANES // 2
+    else:
+        least = _CPU_LANES // (4 if single else 8)
+    if most <= _CPU_LANES:
+        return max(1, least * most // _CPU_LANES)
+    return min(most, max(least, 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2)))

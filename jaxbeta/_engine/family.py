@@ -1,76 +1,75 @@
-"""Fit a family of related models, with as much defence against local maxima as its data call for."""
+"""A family is the log density of one row, as a function of that row's linear predictors."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-from jaxbeta._engine.devices import WALK_STEPS
-from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import FEW_ROWS, TILTS, defend
-from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_models, restart
+from jaxbeta._engine.density import Response, RowTerms, exact_terms, log_density, quick_terms
+from jaxbeta._engine.links import Links
 
-_MANY_ROWS = 5000  # too many to probe for local maxima
-# Work is counted as models × (rows + 200). This much of it can be restarted in about two seconds.
-_RESTART_BUDGET = 1_500_000
-_WORTH_WALKING = 2**21
-_SPARSEST_SCOUTS = 128
-_IRRATIONALS = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909)  # the golden ratio and √2, as 64-bit fractions
+Predictors = tuple[Array, ...]
+
+
+def predictor_pairs(count: int) -> list[tuple[int, int]]:
+    """The order of a row's second derivatives: for η and ν, it is ηη, ην, νν."""
+    return [(first, second) for first in range(count) for second in range(first, count)]
+
+
+def differentiate(density: Callable[[Predictors], Array], predictors: Predictors) -> RowTerms:
+    """The score and the information of each row, by autodiff."""
+
+    def slope(function: Callable[[Predictors], Array], along: int) -> Callable[[Predictors], Array]:
+        def derivative(at: Predictors) -> Array:
+            direction = tuple(jnp.full_like(each, number == along) for number, each in enumerate(at))
+            return jax.jvp(function, (at,), (direction,))[1]
+
+        return derivative
+
+    score, pairs = (
+        [slope(density, along) for along in range(len(predictors))],
+        predictor_pairs(len(predictors)),
+    )
+    observed = [-slope(score[first], second)(predictors) for first, second in pairs]
+    # A stand-in for the expected information has only to be positive definite.
+    safe = [
+        jnp.abs(each) if a == b else jnp.zeros_like(each)
+        for each, (a, b) in zip(observed, pairs, strict=True)
+    ]
+    surplus = tuple(each - part for each, part in zip(observed, safe, strict=True))
+    return RowTerms(density(predictors), tuple(each(predictors) for each in score), tuple(safe), surplus)
+
+
+class Family(ABC):
+    """A subclass is a frozen dataclass, since it is part of the name of a compiled kernel."""
+
+    @abstractmethod
+    def log_density(self, predictors: Predictors, response: Response) -> Array: ...
+
+    def terms(self, predictors: Predictors, response: Response, quick: bool) -> RowTerms:
+        """The log density with its derivatives. If `quick`, it may be NaN where digits would be lost."""
+        return differentiate(lambda at: self.log_density(at, response), predictors)
+
+    def misfit_terms(self, predictors: Predictors, response: Response) -> tuple[Array, Array, Array] | None:
+        """y − μ, σ* and σ, if the family has them: what R2_HS and R2_D are made of."""
+        return None
 
 
 @dataclass(frozen=True)
-class Effort:
-    walk: bool  # the fast pass will repay its compilation
-    scout_every: int  # one model in this many is restarted from several points; 0 for none
+class Beta(Family):
+    links: Links
 
+    def log_density(self, predictors: Predictors, response: Response) -> Array:
+        return log_density(self.links, *predictors, response)
 
-def spread_over(size: int, count: int, stream: int = 0) -> list[int]:
-    """`count` numbers below `size` that follow no pattern of bits."""
-    return [((step + 1) * _IRRATIONALS[stream] % 2**64 * size) >> 64 for step in range(count)]
+    def terms(self, predictors: Predictors, response: Response, quick: bool) -> RowTerms:
+        eta, nu = predictors
+        return (quick_terms if quick else exact_terms)(self.links, eta, nu, response)
 
-
-def is_rugged(problem: Problem, fits: Fits) -> bool:
-    """Whether other starts take any of these models to another maximum."""
-    if len(problem.weights) > _MANY_ROWS:
-        return False
-    restart(problem, fits, np.flatnonzero(fits.converged), TILTS)
-    return bool((fits.rugged | fits.escaped)[fits.converged].any())
-
-
-def plan_effort(problem: Problem, models: int, sample: Callable[[int], np.ndarray]) -> Effort:
-    """`sample(count)` gives masks from all over the family, to probe with."""
-    rows = len(problem.weights)
-    work, probes = models * (rows + 200), min(models, max(8, min(64, 20_000 // rows)))
-    rugged = rows <= FEW_ROWS or (
-        rows <= _MANY_ROWS and is_rugged(problem, fit_models(problem, sample(probes)))
-    )
-    scout_every = min(_SPARSEST_SCOUTS, -(-work // _RESTART_BUDGET)) if rugged else 0
-    return Effort(models > 256 and work > _WORTH_WALKING, scout_every)
-
-
-def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
-    """A power of two that fills the device, ends within seconds, and leaves chunks for other workers."""
-    rows = len(problem.weights)
-    if not effort.walk:
-        return 256 if rows <= _MANY_ROWS else 32
-    longest = WALK_STEPS if rows <= 2000 else 64 if rows <= 50_000 else 16
-    steps = min(longest, max(16, models // (4 * problem.lanes)))
-    return problem.lanes << (steps.bit_length() - 1)
-
-
-def fit_family(
-    problem: Problem,
-    masks: np.ndarray,
-    pairs: np.ndarray,
-    effort: Effort,
-    responses: np.ndarray | None = None,
-) -> Fits:
-    """`masks` come in the order of the walk, and `pairs` says which are nested."""
-    fits = fit_models(problem, masks, responses, walk=effort.walk)
-    scouts = np.empty(0, int)
-    if effort.scout_every:
-        place = np.arange(len(masks), dtype=np.uint64) * np.uint64(_IRRATIONALS[0])
-        scouts = np.flatnonzero(place <= (2**64 - 1) // effort.scout_every)
-    defend(problem, fits, pairs, scouts)
-    return fits
+    def misfit_terms(self, predictors: Predictors, response: Response) -> tuple[Array, Array, Array]:
+        mu, rest = self.links.mean.pair(predictors[0])
+        error, phi = response.y - mu, self.links.dispersion.precision(predictors[1])
+        return error, jnp.abs(error) * jax.lax.rsqrt(mu * rest), jax.lax.rsqrt(1 + phi)

@@ -1,48 +1,48 @@
 """A batch of fitted models, as NumPy arrays with one row per model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from jaxbeta._engine.records import Records
 from jaxbeta._engine.status import Status
 
 # Two climbs that end closer than this have found the same maximum.
 SAME_MAXIMUM = 1e-6
+# A rough fit's ℓ is within this of its maximum.
+ROUGH_ERROR = 0.1
 
 
 @dataclass
-class Fits:
+class Fits(Records):
     masks: np.ndarray  # (models, K)
     responses: np.ndarray  # which of the problem's responses each model explains
     params: np.ndarray  # (models, K), of the standardised columns
     llf: np.ndarray
     status: np.ndarray
     misfit: np.ndarray  # (models, 2), as `likelihood.misfit` gives it
+    error: np.ndarray  # the most by which `llf` may be off: 0 after the careful pass
     escaped: np.ndarray  # some climb rose above `llf` and found no top, so `llf` bounds nothing
-    rugged: np.ndarray  # climbs from different starts have reached different maxima
+    multimodal: np.ndarray  # climbs from different starts have reached different maxima
+    tilts: np.ndarray  # how many tilted starts the model has had
+    work: np.ndarray  # spent on the model, as `passes` counts it
 
     @classmethod
     def pending(cls, masks: np.ndarray, responses: np.ndarray) -> "Fits":
         count = len(masks)
-        status = np.full(count, Status.NOT_CONVERGED, np.int8)
-        llf, misfit = np.full(count, np.nan), np.full((count, 2), np.nan)
-        return cls(masks, responses, np.zeros(masks.shape), llf, status, misfit, *np.zeros((2, count), bool))
-
-    @classmethod
-    def join(cls, parts: Sequence["Fits"]) -> "Fits":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.masks)
-
-    def __getitem__(self, index: Any) -> "Fits":
-        return Fits(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    def __setitem__(self, index: Any, other: "Fits") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[index] = getattr(other, field.name)
+        return cls(
+            masks=masks,
+            responses=responses,
+            params=np.zeros(masks.shape),
+            llf=np.full(count, np.nan),
+            status=np.full(count, Status.NOT_CONVERGED, np.int8),
+            misfit=np.full((count, 2), np.nan),
+            error=np.zeros(count),
+            escaped=np.zeros(count, bool),
+            multimodal=np.zeros(count, bool),
+            tilts=np.zeros(count, np.int8),
+            work=np.zeros(count),
+        )
 
     @property
     def converged(self) -> np.ndarray:
@@ -58,6 +58,15 @@ class Fits:
         """False for the models that were turned away unfitted, which no start can help."""
         return ~np.isnan(self.llf)
 
+    @property
+    def doubtful(self) -> np.ndarray:
+        return self.multimodal | self.escaped
+
+    def overwrite(self, index: np.ndarray, better: "Fits") -> None:
+        """Take the estimates of `better`, and keep each model's history."""
+        for name in ("params", "llf", "status", "misfit", "error"):
+            getattr(self, name)[index] = getattr(better, name)
+
     def absorb(self, index: np.ndarray, attempts: "Fits") -> np.ndarray:
         """Keep the best of each model and its new attempts. Returns the models whose maximum rose.
 
@@ -65,15 +74,18 @@ class Fits:
         """
         if not len(index):
             return index
+        np.add.at(self.work, index, attempts.work)
         height = np.nan_to_num(attempts.llf, nan=-np.inf)
         order = np.lexsort((-height, ~attempts.converged, index))
         models, first = np.unique(index[order], return_index=True)
         best, old = attempts[order[first]], self[models]
-        higher = ~(best.llf <= old.llf + SAME_MAXIMUM)
-        better = np.where(best.converged == old.converged, higher, best.converged)
-        best.escaped = old.escaped | (~old.converged & (old.llf > best.llf + SAME_MAXIMUM))
-        best.rugged = old.rugged | old.converged
-        self[models[better]] = best[better]
-        self.rugged[index[attempts.converged & (height < self.llf[index] - SAME_MAXIMUM)]] = True
-        self.escaped[index[~attempts.converged & (height > self.llf[index] + SAME_MAXIMUM)]] = True
-        return models[better & best.converged]
+        apart = SAME_MAXIMUM + old.error + best.error
+        higher = np.where(best.converged == old.converged, ~(best.llf <= old.llf + apart), best.converged)
+        sharper = best.converged & (best.error < old.error) & (best.llf >= old.llf - apart)
+        self.escaped[models] |= higher & ~old.converged & (old.llf > best.llf + apart)
+        self.multimodal[models] |= higher & old.converged
+        self.overwrite(models[higher | sharper], best[higher | sharper])
+        apart = SAME_MAXIMUM + self.error[index] + attempts.error
+        self.multimodal[index[attempts.converged & (height < self.llf[index] - apart)]] = True
+        self.escaped[index[~attempts.converged & (height > self.llf[index] + apart)]] = True
+        return models[higher & best.converged]

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta._engine.density import Response, log_density
-from jaxbeta._engine.likelihood import Rows, predictors
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.family import Family
+from jaxbeta._engine.likelihood import Rows, Sample, predictors
 
 _MAX_ITERATIONS = 500
 
@@ -17,17 +16,13 @@ class Descended(NamedTuple):
     params: Array
 
 
-def lbfgs(
-    links: Links, rows: Rows, response: Response, column: Array, mask: Array, start: Array
-) -> Descended:
-    """Improve one model's `start` (K,), for one `column` of the response. The caller judges the result."""
+def lbfgs(family: Family, rows: Rows, sample: Sample, mask: Array, start: Array) -> Descended:
+    """Improve one model's `start` (K,). The caller judges the result."""
     import optax  # slow to import, and seldom needed
 
-    response = Response(*(part[..., column, None] for part in response))
-
     def loss(params: Array) -> Array:
-        eta, nu = predictors(rows, (params * mask)[:, None])
-        value = -(rows.weights * log_density(links, eta, nu, response)).sum() / rows.weights.sum()
+        densities = family.log_density(predictors(rows, params * mask), sample.response)
+        value = -(sample.weights * densities).sum() / sample.weights.sum()
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     solver = optax.lbfgs()

@@ -1,4 +1,4 @@
-"""Sums over the rows for a batch of parameter vectors: ℓ, score, information and misfit."""
+"""One model's sums over the rows: ℓ, score, information and misfit."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,142 +9,167 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta._engine.density import Response, RowTerms
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.family import Family, Predictors, predictor_pairs
 
-TermsFunction = Callable[[Links, Array, Array, Response], RowTerms]
+_MOST_STORED_PRODUCTS, _WIDEST_FOR_PRODUCTS = 2**22, 64
 
 
 class Rows(NamedTuple):
-    """The covariates, in blocks of rows that fit a core's cache. Padding rows have weight zero."""
+    """The covariates, in blocks of rows that fit a core's cache."""
 
-    X: Array  # (blocks, rows, p)
-    Z: Array  # (blocks, rows, q)
-    mean_offset: Array  # (blocks, rows, 1)
-    dispersion_offset: Array
+    columns: tuple[Array, ...]  # X and Z, each (blocks, columns, rows)
+    offsets: tuple[Array, ...]  # each (blocks, rows)
+    products: tuple[Array, ...] | None = None  # as `with_products` gives them
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(each.shape[-2] for each in self.columns)
+
+
+class Sample(NamedTuple):
+    """What may differ between the lanes of a batch. Each array is (blocks, rows), and padding weighs 0."""
+
+    response: Response
     weights: Array
 
 
 class Evaluation(NamedTuple):
-    llf: Array  # (lanes,)
-    score: Array  # (K, lanes), where K = p + q
-    information: Array | None  # (K, K, lanes)
-    log_sharpness: Array | None  # (lanes,): the largest over the rows
+    llf: Array
+    score: Array  # (K,), where K is the number of columns of all submodels
+    information: Array | None  # (K²,), in rows
+    log_sharpness: Array | None  # the largest over the rows
 
 
-def _product(left: Array, right: Array) -> Array:
-    # GPUs would otherwise multiply float32 at a third of its precision.
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+def cast(data: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda array: array.astype(dtype), data)
 
 
-def predictors(block: Rows, params: Array) -> tuple[Array, Array]:
-    p = block.X.shape[-1]
-    return (
-        _product(block.X, params[:p]) + block.mean_offset,
-        _product(block.Z, params[p:]) + block.dispersion_offset,
+def predictors(block: Rows, params: Array) -> Predictors:
+    parts = jnp.split(params, np.cumsum(block.widths)[:-1])
+    return tuple(
+        part @ columns + offset
+        for part, columns, offset in zip(parts, block.columns, block.offsets, strict=True)
     )
 
 
+def _column_pairs(widths: tuple[int, ...]) -> tuple[list[tuple[np.ndarray, ...]], np.ndarray]:
+    """The distinct pairs of columns in each block of the information, and each entry's place among them."""
+    firsts, pairs, count = np.cumsum((0, *widths)), [], 0
+    place = np.empty((sum(widths), sum(widths)), np.int32)
+    for a, b in predictor_pairs(len(widths)):
+        left, right = (
+            np.triu_indices(widths[a]) if a == b else np.indices((widths[a], widths[b])).reshape(2, -1)
+        )
+        i, j = left + firsts[a], right + firsts[b]
+        place[i, j] = place[j, i] = count + np.arange(len(i))
+        pairs.append((left, right))
+        count += len(i)
+    return pairs, place.ravel()
+
+
+def _products(rows: Rows) -> tuple[Array, ...]:
+    blocks = zip(predictor_pairs(len(rows.columns)), _column_pairs(rows.widths)[0], strict=True)
+    return tuple(rows.columns[a][..., i, :] * rows.columns[b][..., j, :] for (a, b), (i, j) in blocks)
+
+
+def with_products(rows: Rows, lanes: int) -> Rows:
+    """Prepare for `lanes` models at once, whose information is one matrix product with the columns' products.
+
+    Those are stored if there is one small block. An empty tuple has them made anew for each block, and None
+    has each model form its own XᵀWX, which is cheaper when there are few models and many columns.
+    """
+    width, (blocks, length) = sum(rows.widths), rows.offsets[0].shape
+    if lanes == 1 or width > _WIDEST_FOR_PRODUCTS:
+        return rows
+    stored = blocks == 1 and length * width**2 // 2 <= _MOST_STORED_PRODUCTS
+    return rows._replace(products=_products(rows) if stored else ())
+
+
+def _information(block: Rows, curvature: list[Array]) -> Array:
+    """Σ curvature · columnᵢ · columnⱼ, (K²,)."""
+    pairs, place = _column_pairs(block.widths)
+    if block.products is None:
+        parts = zip(predictor_pairs(len(block.columns)), pairs, curvature, strict=True)
+        distinct = [
+            ((block.columns[a] * weights) @ block.columns[b].T)[own] for (a, b), own, weights in parts
+        ]
+        return jnp.concatenate(distinct)[place]
+
+    def summed(products: tuple[Array, ...], curvature: list[Array]) -> Array:
+        return jnp.concatenate([each @ weights for each, weights in zip(products, curvature, strict=True)])[
+            place
+        ]
+
+    def for_all_lanes(
+        _: int, __: list, products: tuple[Array, ...], curvature: list[Array]
+    ) -> tuple[Array, bool]:
+        # Left to itself, `vmap` would put the products on the right, where XLA copies them for each call.
+        return summed(products, [each.T for each in curvature]).T, True
+
+    batched = jax.custom_batching.custom_vmap(summed)
+    batched.def_vmap(for_all_lanes)
+    return batched(block.products or _products(block), curvature)
+
+
 def _over_blocks(
-    function: Callable[[Rows, Response], tuple[Any, Any]], rows: Rows, response: Response
+    function: Callable[[Rows, Sample], tuple[Any, Any]], rows: Rows, sample: Sample
 ) -> tuple[Any, Any]:
     """`function` gives a pair for one block. Add up the first members, and take the largest second."""
 
     def at(index: Array | int) -> tuple[Any, Any]:
-        return function(*jax.tree.map(lambda blocks: blocks[index], (rows, response)))
+        return function(*jax.tree.map(lambda blocks: blocks[index], (rows, sample)))
 
     def accumulate(index: Array, totals: tuple[Any, Any]) -> tuple[Any, Any]:
         sums, peak = at(index)
         return jax.tree.map(jnp.add, totals[0], sums), jax.tree.map(jnp.maximum, totals[1], peak)
 
-    if len(rows.X) == 1:
+    if len(sample.weights) == 1:
         return at(0)
     zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(at, 0))
-    return lax.fori_loop(0, len(rows.X), accumulate, zeros)
+    return lax.fori_loop(0, len(sample.weights), accumulate, zeros)
 
 
-def _column_pairs(p: int, q: int) -> tuple[tuple[tuple[np.ndarray, ...], ...], np.ndarray]:
-    """The distinct column pairs of the ηη, ην and νν blocks, and each matrix entry's place among them."""
-    pairs = (np.triu_indices(p), tuple(np.indices((p, q)).reshape(2, -1)), np.triu_indices(q))
-    first = np.concatenate([pairs[0][0], pairs[1][0], pairs[2][0] + p])
-    second = np.concatenate([pairs[0][1], pairs[1][1] + p, pairs[2][1] + p])
-    place = np.empty((p + q, p + q), np.int32)
-    place[first, second] = place[second, first] = np.arange(len(first))
-    return pairs, place
-
-
-def _weighted_products(left: Array, right: Array, pairs: tuple[np.ndarray, ...], weights: Array) -> Array:
-    """Σ weight · leftᵢ · rightⱼ for each pair (i, j) and lane. The lanes share the column products."""
-    if weights.shape[-1] == 1:
-        return _product(left * weights.T, right.T)[pairs][:, None]
-    return _product(left[pairs[0]] * right[pairs[1]], weights)
-
-
-def _blend(terms: RowTerms, observed: Array) -> tuple[Array, Array, Array]:
+def _blend(terms: RowTerms, observed: Array) -> list[Array]:
     """The observed information (at 1), or a safe one that is positive definite (at 0), or a mixture.
 
     The safe one is Fisher's, raised in the rows where the observed curvature is greater. Plain Fisher
     scoring overshoots on a model that lacks an important term, and most models of a search do.
     """
-    (eta, cross, nu), (more_eta, more_cross, more_nu) = terms.expected, terms.surplus
-    return (
-        eta + jnp.maximum(more_eta, observed * more_eta),
-        cross + observed * more_cross,
-        nu + jnp.maximum(more_nu, observed * more_nu),
-    )
-
-
-def _materialised(terms: RowTerms, always: Array) -> RowTerms:
-    """With a single lane, XLA would fuse the terms into the products and work them out again for each column.
-
-    It does not fuse across a conditional, whereas it drops an optimisation barrier.
-    """
-    return lax.cond(always, lambda: terms, lambda: jax.tree.map(jnp.zeros_like, terms))
+    pairs = predictor_pairs(len(terms.score))
+    return [
+        expected + (jnp.maximum(more, observed * more) if a == b else observed * more)
+        for (a, b), expected, more in zip(pairs, terms.expected, terms.surplus, strict=True)
+    ]
 
 
 def evaluate(
-    terms_function: TermsFunction,
-    links: Links,
-    rows: Rows,
-    response: Response,
-    params: Array,
-    observed: Array | None = None,
+    family: Family, quick: bool, rows: Rows, sample: Sample, params: Array, observed: Array | None = None
 ) -> Evaluation:
-    """Evaluate at `params` (K, lanes), for all K columns whatever the masks.
+    """Evaluate at `params` (K,), for all K columns whatever the mask.
 
-    `observed` (lanes,) picks each lane's information, as in `_blend`. Without it none is computed.
+    `observed` picks the information, as in `_blend`. Without it none is computed.
     """
-    pairs, place = _column_pairs(rows.X.shape[-1], rows.Z.shape[-1])
 
-    def block_sums(block: Rows, block_response: Response) -> tuple[Any, Any]:
-        terms = terms_function(links, *predictors(block, params), block_response)
-        if params.shape[-1] == 1:
-            terms = _materialised(terms, block.weights[0, 0] >= 0)
-        X, Z = block.X.T, block.Z.T
-        weighted_X, weighted_Z = X * block.weights.T, Z * block.weights.T
-        score = jnp.concatenate([_product(weighted_X, terms.score[0]), _product(weighted_Z, terms.score[1])])
+    def block_sums(block: Rows, part: Sample) -> tuple[Any, Any]:
+        terms, weights = family.terms(predictors(block, params), part.response, quick), part.weights
+        score = [columns @ (weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]
         entries = None
         if observed is not None:
-            curvature = _blend(terms, observed)
-            sides = zip((weighted_X, weighted_X, weighted_Z), (X, Z, Z), pairs, curvature, strict=True)
-            entries = jnp.concatenate([_weighted_products(*side) for side in sides])
-        peak = None if terms.log_sharpness is None else terms.log_sharpness.max(0)
-        return (_product(block.weights.T, terms.llf)[0], score, entries), peak
+            entries = _information(block, [weights * each for each in _blend(terms, observed)])
+        peak = None if terms.log_sharpness is None else terms.log_sharpness.max()
+        return (terms.llf @ weights, jnp.concatenate(score), entries), peak
 
-    (llf, score, entries), peak = _over_blocks(block_sums, rows, response)
-    return Evaluation(llf, score, None if entries is None else entries[place], peak)
+    (llf, score, entries), peak = _over_blocks(block_sums, rows, sample)
+    return Evaluation(llf, score, entries, peak)
 
 
-def misfit(links: Links, rows: Rows, response: Response, params: Array) -> Array:
-    """(2, lanes): Σ(y − μ)², and the share U_σ of the variation in σ* that σ leaves unexplained."""
+def misfit(family: Family, rows: Rows, sample: Sample, params: Array) -> Array:
+    """Σ(y − μ)², and the share U_σ of the variation in σ* that σ leaves unexplained."""
 
-    def block_sums(block: Rows, block_response: Response) -> tuple[Any, None]:
-        eta, nu = predictors(block, params)
-        mu, rest = links.mean.pair(eta)
-        error = block_response.y - mu
-        spread = jnp.abs(error) / jnp.sqrt(mu * rest)
-        sigma = 1 / jnp.sqrt(1 + links.dispersion.precision(nu))
-        summands = (error**2, (spread - sigma) ** 2, spread, spread**2)
-        return [_product(block.weights.T, summand)[0] for summand in summands], None
+    def block_sums(block: Rows, part: Sample) -> tuple[Any, None]:
+        nothing = (part.weights * jnp.nan,) * 3
+        error, spread, sigma = family.misfit_terms(predictors(block, params), part.response) or nothing
+        return [each @ part.weights for each in (error**2, (spread - sigma) ** 2, spread, spread**2)], None
 
-    (mean_error, dispersion_error, total, squares), _ = _over_blocks(block_sums, rows, response)
-    return jnp.stack([mean_error, dispersion_error / (squares - total**2 / rows.weights.sum())])
+    (mean_error, dispersion_error, total, squares), _ = _over_blocks(block_sums, rows, sample)
+    return jnp.stack([mean_error, dispersion_error / (squares - total**2 / sample.weights.sum())])

@@ -1,20 +1,28 @@
-"""The host's side of each kernel: cut a batch into fixed shapes, run it, and collect the results."""
+"""The host's side of each kernel: cut a batch into fixed shapes, run it, and collect the results.
 
+*Work* is counted, not timed, so that decisions that rest on it repeat. Its unit is about a second of one core.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
 import numpy as np
 
-from jaxbeta._engine.climb import Climbed, Jobs, climb
-from jaxbeta._engine.devices import WALK_STEPS
-from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.climb import CAREFUL, ROUGH, Climbed, Jobs, Tolerances, climb
+from jaxbeta._engine.devices import ROWS_PER_BLOCK, WALK_STEPS, climbing_lanes
+from jaxbeta._engine.expansion import Expanded, Quadratics, expand
+from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM, Fits
 from jaxbeta._engine.kernels import run_kernel
+from jaxbeta._engine.layout import Layout, batches_by_columns, stock_layout
 from jaxbeta._engine.lbfgs import Descended, lbfgs
-from jaxbeta._engine.likelihood import Rows
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.starts import cold_starts, flat_starts
+from jaxbeta._engine.starts import flat_starts
 from jaxbeta._engine.status import Status
-from jaxbeta._engine.walk import Walked, walk
+from jaxbeta._engine.walk import Gait, Walked, walk
 
-_JOBS_PER_LANE = 128
-_STEPS_FROM_STARTS = 4
+_JOBS_PER_LANE = 32
+_WORK_OF_A_CALL = 1e-3
 # With this many rows, idle lanes would cost more than compiling a kernel that has only one.
 _ROWS_FOR_ONE_LANE = 20_000
 
@@ -24,94 +32,133 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
 
 
-def _climbing_lanes(problem: Problem, jobs: int) -> int:
-    """Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads."""
-    rows = len(problem.weights)
-    lanes = max(1, problem.lanes // (2 if rows <= 32 or len(problem.y) > 1 else 8))
-    return 1 if rows > _ROWS_FOR_ONE_LANE and jobs < lanes else lanes
+def _work_of_evaluation(rows: int, width: Any, dtype: str) -> Any:
+    return (
+        1e-6
+        * (3 + rows * (0.16 + width**2 * 5.5e-5) + width**3 * 2.2e-4)
+        * (0.5 if dtype == "float32" else 1)
+    )
 
 
-def careful_pass(
-    problem: Problem, masks: np.ndarray, responses: np.ndarray, starts: np.ndarray, *, close: bool = False
+def work_of_fit(problem: Problem, columns: Any) -> Any:
+    """Roughly, for models of so many columns, from a fair start."""
+    width = np.minimum(problem.width, 2 * np.asarray(columns) + 16)
+    return 3 * _work_of_evaluation(len(problem.weights), width, problem.rough_dtype)
+
+
+def _whole_layout(problem: Problem) -> Layout:
+    """Many responses are much work, which padding would add to."""
+    return (
+        replace(problem.layout, block=ROWS_PER_BLOCK)
+        if len(problem.y) > 1
+        else stock_layout(len(problem.weights), problem.widths)
+    )
+
+
+def climb_pass(
+    problem: Problem,
+    masks: np.ndarray,
+    responses: np.ndarray,
+    starts: np.ndarray,
+    *,
+    close: bool = False,
+    rough: bool = False,
 ) -> Fits:
     """Climb from `starts`. `close` says that they are near a maximum, so that Newton can begin at once."""
-    fits = Fits.pending(masks, responses)
-    lanes = _climbing_lanes(problem, len(masks))
-    queue, (rows, response), places = (
-        lanes * _JOBS_PER_LANE,
-        problem.on_device(stock=True),
-        problem.stock_places,
+    fits, dtype = Fits.pending(masks, responses), problem.rough_dtype if rough else "float64"
+    tolerances = Tolerances(*map(np.float64, ROUGH[dtype] if rough else CAREFUL))
+    if not len(masks):
+        return fits
+    lanes = climbing_lanes(
+        problem.lanes, len(masks), len(problem.weights), len(problem.y) > 1, dtype == "float32"
     )
-    for first in range(0, len(masks), queue):
-        part, count = slice(first, first + queue), min(queue, len(masks) - first)
-        jobs = Jobs(
-            np.zeros((queue, _width(rows)), bool), np.zeros((queue, _width(rows))), np.zeros(queue, np.int64)
+    if len(problem.weights) > _ROWS_FOR_ONE_LANE and len(masks) < lanes:
+        lanes = 1
+    queue, static = lanes * _JOBS_PER_LANE, (problem.family, dtype, lanes)
+    for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
+        data, (columns, places) = (
+            (problem.rows(layout), problem.samples(layout)),
+            layout.places(problem.widths),
         )
-        jobs.masks[:count, places], jobs.starts[:count, places] = masks[part], starts[part] * masks[part]
-        jobs.responses[:count] = responses[part]
-        done = run_kernel(
-            climb, Climbed, (problem.links, lanes), rows, response, jobs, np.int64(count), np.float64(close)
-        )
-        fits.params[part], fits.llf[part] = done.params[:count, places], done.llf[:count]
-        fits.status[part], fits.misfit[part] = done.status[:count], done.misfit[:count]
+        for first in range(batch.start, batch.stop, queue):
+            part = slice(first, min(first + queue, batch.stop))
+            count, shape = part.stop - first, (queue, sum(layout.widths))
+            jobs = Jobs(
+                np.zeros(shape, bool), np.zeros(shape), _padded(responses[part].astype(np.int64), queue)
+            )
+            jobs.masks[:count, places] = masks[part, columns]
+            jobs.starts[:count, places] = np.where(masks[part], starts[part], 0)[:, columns]
+            done = run_kernel(
+                climb, Climbed, static, *data, tolerances, jobs, np.int64(count), np.float64(close)
+            )
+            fits.params[part, columns], fits.llf[part] = done.params[:count, places], done.llf[:count]
+            fits.status[part], fits.misfit[part] = done.status[:count], done.misfit[:count]
+            work = _WORK_OF_A_CALL + done.turns * lanes * _work_of_evaluation(layout.rows, shape[1], dtype)
+            fits.work[part] = work * done.iterations[:count] / done.iterations[:count].sum()
+    fits.error[:] = ROUGH_ERROR * rough
     return fits
 
 
-def _width(rows: Rows) -> int:
-    return rows.X.shape[-1] + rows.Z.shape[-1]
+def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed: float) -> Quadratics:
+    """Approximate ℓ about each model's maximum. Where that fails, the approximation is flat."""
+    layout = _whole_layout(problem)
+    data, places = (problem.rows(layout), problem.samples(layout)), layout.places(problem.widths)[1]
+    lanes = climbing_lanes(problem.lanes, len(masks), len(problem.weights), False, False)
+    lanes = min(lanes, 2) if problem.width > 100 or len(problem.weights) > _ROWS_FOR_ONE_LANE else lanes
+    score, matrix = np.zeros(masks.shape), np.zeros((*masks.shape, problem.width))
+    for first in range(0, len(masks), lanes):
+        part, shape = slice(first, first + lanes), (lanes, sum(layout.widths))
+        sent, count = (np.zeros(shape, bool), np.zeros(shape)), len(masks[part])
+        sent[0][:, places], sent[1][:, places] = _padded(masks[part], lanes), _padded(params[part], lanes)
+        done = run_kernel(expand, Expanded, (problem.family,), *data, np.float64(observed), *sent)
+        good = np.flatnonzero(done.definite[:count] & np.isfinite(done.score[:count]).all(1))
+        score[first + good] = done.score[good][:, places]
+        matrix[first + good] = done.matrix[good][:, places][:, :, places]
+    return Quadratics(masks, np.where(masks, params, score), matrix)
 
 
 def lbfgs_pass(problem: Problem, fits: Fits, starts: np.ndarray) -> Fits:
     """L-BFGS from `starts`, and then a climb, so that "converged" always means the same thing."""
-    descended = [
-        run_kernel(lbfgs, Descended, (problem.links,), *problem.on_device(), np.int64(response), mask, start)
-        for response, mask, start in zip(fits.responses, fits.masks, starts, strict=True)
-    ]
-    return careful_pass(problem, fits.masks, fits.responses, np.array([end.params for end in descended]))
+    layout, ends = _whole_layout(problem), np.zeros(starts.shape)
+    samples, places = jax.tree.map(np.asarray, problem.samples(layout)), layout.places(problem.widths)[1]
+    for number, response in enumerate(fits.responses):
+        sample = samples if len(problem.y) == 1 else jax.tree.map(lambda each, at=response: each[at], samples)
+        mask, start = np.zeros(sum(layout.widths), bool), np.zeros(sum(layout.widths))
+        mask[places], start[places] = fits.masks[number], starts[number]
+        end = run_kernel(lbfgs, Descended, (problem.family,), problem.rows(layout), sample, mask, start)
+        ends[number] = end.params[places]
+    return climb_pass(problem, fits.masks, fits.responses, ends)
 
 
-def _rough_dtype(problem: Problem) -> str:
-    """Float32 for the steps that only approach a maximum, unless it would leave them too few digits."""
-    if min(side.smallest_singular_value for side in (problem.mean, problem.dispersion)) < 0.02:
-        return "float64"
-    mask = problem.null_mask | (np.arange(problem.width) < problem.p)
-    gamma = cold_starts(problem, mask[None], np.zeros(1, int))[0, problem.p :]
-    nu = problem.average(problem.dispersion.values @ gamma + problem.dispersion_offset)
-    loose, sharp = problem.links.dispersion.apply(np.array([1.0, 3e3]))
-    return "float32" if (nu - loose) / (sharp - loose) < 1 else "float64"
-
-
-def fast_pass(
-    problem: Problem, masks: np.ndarray, responses: np.ndarray, starts: np.ndarray | None = None
-) -> Fits:
-    """Walk through `masks` in the order given. Models that it cannot certify stay "not converged".
+def fast_pass(problem: Problem, masks: np.ndarray, responses: np.ndarray, *, rough: bool = False) -> Fits:
+    """Walk through `masks` in the order given. Models at which the walk fails stay "not converged".
 
     With one response, each lane takes a run of the masks. With several, each lane takes a response, so
-    the masks must come grouped by response, equally many for each. With `starts`, the order is immaterial.
+    the masks must come grouped by response, equally many for each.
     """
-    rows, response = problem.on_device()
+    layout = replace(problem.layout, block=ROWS_PER_BLOCK)
+    rows, samples = problem.rows(layout), problem.samples(layout)
     count, shared = len(masks), len(problem.y) == 1
-    lanes = problem.lanes if shared else response.y.shape[-1]
+    lanes = problem.lanes if shared else len(samples.weights)
     length = -(-count // lanes) if shared else count // len(problem.y)
     paths = _padded(masks, lanes * length).reshape(lanes, length, -1)
-    if starts is None:
-        stride, start = (
-            WALK_STEPS,
-            flat_starts(problem, np.asarray(paths.all(1)), np.arange(lanes) % len(problem.y)).T,
-        )
-    else:
-        stride, starts = _STEPS_FROM_STARTS, _padded(starts, lanes * length).reshape(paths.shape)
-    static = (problem.links, _rough_dtype(problem))
+    home = flat_starts(problem, np.asarray(paths.all(1)), np.arange(lanes) % len(problem.y))
+    switched = (paths[0, 1:] != paths[0, :-1]).sum(1)
+    sweeps = 1 if not len(switched) or np.quantile(switched, 0.9) <= 1 else 4
+    static = (problem.family, Gait(problem.rough_dtype, not rough, sweeps))
 
     params, llf, misfit = np.empty(paths.shape), np.empty((lanes, length)), np.empty((lanes, length, 2))
-    for first in range(0, length, stride):
-        leg, steps = slice(first, first + stride), min(stride, length - first)
-        if starts is not None:
-            start = _padded(starts[:, leg].transpose(1, 2, 0), stride)
-        leg_masks = _padded(paths[:, leg].transpose(1, 2, 0), stride)
-        walked = run_kernel(walk, Walked, static, rows, response, leg_masks, start, np.int64(steps))
+    for first in range(0, length, WALK_STEPS):
+        leg, steps = slice(first, first + WALK_STEPS), min(WALK_STEPS, length - first)
+        leg_masks = _padded(paths[:, leg].swapaxes(0, 1), WALK_STEPS)
+        walked = run_kernel(walk, Walked, static, rows, samples, leg_masks, home, np.int64(steps))
         for whole, part in zip((params, llf, misfit), walked, strict=True):
-            whole[:, leg] = np.moveaxis(np.asarray(part)[:steps], -1, 0)
-    params, llf, misfit = (each.reshape(-1, *each.shape[2:])[:count] for each in (params, llf, misfit))
-    status = np.where(np.isfinite(llf), Status.CONVERGED, Status.NOT_CONVERGED).astype(np.int8)
-    return Fits(masks, responses, params, llf, status, misfit, *np.zeros((2, count), bool))
+            whole[:, leg] = np.asarray(part)[:steps].swapaxes(0, 1)
+    fits = Fits.pending(masks, responses)
+    fits.params, fits.llf, fits.misfit = (
+        each.reshape(-1, *each.shape[2:])[:count] for each in (params, llf, misfit)
+    )
+    fits.status[np.isfinite(fits.llf)] = Status.CONVERGED
+    fits.error[:] = ROUGH_ERROR if rough else SAME_MAXIMUM
+    fits.work[:] = work_of_fit(problem, problem.width) / 2
+    return fits

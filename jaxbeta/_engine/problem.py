@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._engine.columns import Columns, in_blocks
+from jaxbeta._engine.columns import Columns, in_blocks, solve_masked
 from jaxbeta._engine.density import Response
 from jaxbeta._engine.devices import current_device, lanes_for
+from jaxbeta._engine.family import Beta, Family
 from jaxbeta._engine.kernels import to_device
-from jaxbeta._engine.likelihood import Rows
+from jaxbeta._engine.layout import Layout
+from jaxbeta._engine.likelihood import Rows, Sample
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.ridges import Ridges
+from jaxbeta._engine.unbounded import ExactGroups
 
-_STOCK_ROWS, _STOCK_WIDTHS = (32, 64, 128, 256, 512, 768, 1024), (8, 12, 16)
+# The rounding error of ℓ in float32 grows with the observations and with their precision φ.
+_MOST_ROUGH_ROWS, _MOST_ROUGH_PRECISION = 5000, 3e3
 
 
 class Problem:
@@ -36,6 +39,7 @@ class Problem:
         intercepts: tuple[int | None, int | None] = (0, 0),
     ) -> None:
         self.links = links
+        self.family: Family = Beta(links)
         self.weights = np.ones(len(X)) if weights is None else weights
         self.nobs = float(self.weights.sum())
         # A row of weight zero becomes a copy of a live one: it keeps its place, so that resampled data
@@ -49,16 +53,19 @@ class Problem:
             np.zeros(len(X)) if offset is None else offset[self._source]
             for offset in (mean_offset, dispersion_offset)
         )
-        self.p, self.width = self.mean.width, self.mean.width + self.dispersion.width
-        self.ridges = Ridges(self.mean, self.dispersion)
+        self.sides, self.offsets = (self.mean, self.dispersion), (self.mean_offset, self.dispersion_offset)
+        self.widths = tuple(side.width for side in self.sides)
+        self.p, self.width = self.mean.width, sum(self.widths)
+        self.exact_groups = ExactGroups(self.mean, self.dispersion)
         self._rows: dict[tuple, Rows] = {}
         self._set_response(y)
 
     def _set_response(self, y: np.ndarray) -> None:
         self.y = np.atleast_2d(y)[:, self._source]
         self.linked_y = self.links.mean.apply(self.y)
-        self._responses: dict[tuple, Response] = {}
-        self.__dict__.pop("moments_of_y", None)
+        self._samples: dict[tuple, Sample] = {}
+        for stale in ("moments_of_y", "rough_dtype"):
+            self.__dict__.pop(stale, None)
 
     def with_response(self, y: np.ndarray) -> "Problem":
         other = copy.copy(self)
@@ -71,7 +78,7 @@ class Problem:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_rows": {}, "_responses": {}}
+        return self.__dict__ | {"_rows": {}, "_samples": {}}
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """The weighted mean over the rows, which are the last axis."""
@@ -86,48 +93,59 @@ class Problem:
     @property
     def null_mask(self) -> np.ndarray:
         """The model with the intercepts only."""
-        sides = (self.mean, self.dispersion)
-        return np.concatenate([np.arange(side.width) == side.intercept for side in sides])
+        return np.concatenate([np.arange(side.width) == side.intercept for side in self.sides])
 
     @property
     def lanes(self) -> int:
         return lanes_for(current_device(), self.width)
 
     @property
-    def _stock_shape(self) -> tuple[int, int] | None:
-        """The rows and columns that a small problem is padded to, if it is small."""
-        rows, width = len(self.weights), max(self.mean.width, self.dispersion.width)
-        if len(self.y) > 1 or rows > _STOCK_ROWS[-1] or width > _STOCK_WIDTHS[-1]:
-            return None
-        return min(n for n in _STOCK_ROWS if n >= rows), min(k for k in _STOCK_WIDTHS if k >= width)
+    def layout(self) -> Layout:
+        """All the columns, without padding."""
+        return Layout(len(self.weights), self.widths)
 
-    @property
-    def stock_places(self) -> np.ndarray:
-        """Where the columns stand among those of `on_device(stock=True)`."""
-        places, shape = np.arange(self.width), self._stock_shape
-        return places if shape is None else np.where(places < self.p, places, places - self.p + shape[1])
+    def rows(self, layout: Layout) -> Rows:
+        """The covariates on this thread's device. A layout of all the columns is sent there once."""
+        key = (current_device(), layout)
+        if key in self._rows:
+            return self._rows[key]
+        chosen = layout.columns or (None,) * len(self.sides)
+        wanted = list(zip(self.sides, chosen, layout.widths, strict=True))
+        sent = {each: to_device(each[0].padded(each[1], layout, each[2])) for each in set(wanted)}
+        offsets = tuple(in_blocks(each[None], layout)[:, 0] for each in self.offsets)
+        rows = Rows(tuple(sent[each] for each in wanted), to_device(offsets))
+        if layout.columns is None:
+            self._rows[key] = rows
+        return rows
 
-    def on_device(self, *, stock: bool = False) -> tuple[Rows, Response]:
-        """The data on this thread's device, sent there once. Several responses are padded to whole lanes.
+    def samples(self, layout: Layout) -> Sample:
+        """The response and weights on this thread's device. Several lie on a first axis, in whole lanes."""
+        key = (current_device(), layout.rows, layout.block)
+        if key not in self._samples:
+            count = len(self.y)
+            which = 0 if count == 1 else np.arange(self.lanes * -(-count // self.lanes)) % count
+            y = in_blocks(self.y, layout).swapaxes(0, 1)[which]
+            weights = in_blocks(np.broadcast_to(self.weights, self.y.shape), layout, 0.0)
+            response = Response(y, np.log(y), np.log1p(-y))
+            self._samples[key] = to_device(Sample(response, weights.swapaxes(0, 1)[which]))
+        return self._samples[key]
 
-        With `stock`, a small problem takes one of a few shapes, whose kernel may be compiled already.
-        """
-        shape = self._stock_shape if stock else None
-        key, length = (current_device(), shape), shape and shape[0]
-        if key not in self._rows:
-            weights = in_blocks(self.weights[:, None], length)
-            weights.reshape(-1)[len(self.weights) :] = 0
-            X = to_device(self.mean.padded_to(shape))
-            Z = X if self.dispersion is self.mean else to_device(self.dispersion.padded_to(shape))
-            offsets = (
-                in_blocks(each[:, None], length) for each in (self.mean_offset, self.dispersion_offset)
-            )
-            self._rows[key] = Rows(X, Z, *to_device((*offsets, weights)))
-        if key not in self._responses:
-            count = 1 if len(self.y) == 1 else self.lanes * -(-len(self.y) // self.lanes)
-            y = in_blocks(self.y[np.arange(count) % len(self.y)].T, length)
-            self._responses[key] = Response(*to_device((y, np.log(y), np.log1p(-y))))
-        return self._rows[key], self._responses[key]
+    @cached_property
+    def rough_dtype(self) -> str:
+        """Float32 for the steps that only approach a maximum, unless it would leave them too few digits."""
+        if len(self.weights) > _MOST_ROUGH_ROWS or self.nobs > _MOST_ROUGH_ROWS:
+            return "float64"
+        if min(side.smallest_singular_value for side in self.sides) < 0.02:
+            return "float64"
+        target = self.linked_y[0] - self.mean_offset
+        everything = np.ones((1, self.p), bool)
+        moments = self.mean.moments(target)
+        explained = solve_masked(self.mean.gram, moments[None, :, None], everything)[0, :, 0] @ moments
+        unexplained = (self.average(target**2) - explained) / max(
+            self.average(target**2) - self.average(target) ** 2, 1e-300
+        )
+        mean, variance = (each[0] for each in self.moments_of_y)
+        return "float32" if mean * (1 - mean) < _MOST_ROUGH_PRECISION * variance * unexplained else "float64"
 
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         beta, gamma = params[..., : self.p], params[..., self.p :]

@@ -3,18 +3,19 @@
 import numpy as np
 
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.passes import careful_pass, fast_pass, lbfgs_pass
+from jaxbeta._engine.passes import climb_pass, fast_pass, lbfgs_pass
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import cold_starts, flat_starts, starts_from, tilted_starts
 from jaxbeta._engine.status import Status
 
 _RESCUE_STARTS = 4
+_SAME_ESTIMATE = 0.05  # of a standardised column, between a rough climb's end and a known maximum
 
 
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
     p, status = problem.p, np.full(len(masks), Status.NOT_CONVERGED, np.int8)
-    status[problem.ridges.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = (
+    status[problem.exact_groups.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = (
         Status.UNBOUNDED
     )
     deficient = problem.mean.rank_deficient(masks[:, :p]) | problem.dispersion.rank_deficient(masks[:, p:])
@@ -36,51 +37,83 @@ def fit_models(
     *,
     starts: np.ndarray | None = None,
     walk: bool = False,
+    rough: bool = False,
+    rescued: bool = True,
 ) -> Fits:
-    """Fit each mask to a maximum, or say why not. `walk` puts the fast pass first.
+    """Fit each mask to a maximum, or say why not.
 
-    `starts` are maxima of similar models, or NaN where there is none.
+    starts: near the maxima, or NaN where none is known.
+    walk: put the fast pass first. The masks must then be neighbours.
+    rough: settle for an ℓ that is good to `ROUGH_ERROR`.
+    rescued: give a model that does not converge every other chance.
     """
     responses = np.zeros(len(masks), int) if responses is None else responses
     # 1. Turn away what cannot have a maximum.
     screened = _screen(problem, masks, responses)
-    viable = screened == Status.NOT_CONVERGED
-    close = starts is not None and not np.isnan(starts).any()
-    if starts is not None:
-        starts = starts_from(problem, masks, responses, starts)
+    viable, fits = screened == Status.NOT_CONVERGED, Fits.pending(masks, responses)
+    close = starts is not None and not np.isnan(starts).all()
     # 2. The fast pass. It idles on the last viable mask where one was turned away.
     if walk and viable.any():
         stand_in = np.maximum.accumulate(np.where(viable, np.arange(len(masks)), viable.argmax()))
-        fits = fast_pass(
-            problem, masks.take(stand_in, 0), responses, None if starts is None else starts[stand_in]
-        )
-        fits.masks, starts = masks, fits.params
-    else:
-        fits = Fits.pending(masks, responses)
-    fits.status[~viable], fits.params[~viable] = screened[~viable], 0
-    fits.llf[~viable], fits.misfit[~viable] = np.nan, np.nan
-    # 3. The careful pass, for the rest.
-    if len(left := np.flatnonzero(viable & ~fits.converged)):
-        first = cold_starts(problem, masks[left], responses[left]) if starts is None else starts[left]
-        fits[left] = careful_pass(problem, masks[left], responses[left], first, close=close and not walk)
-    # 4. Fresh starts, and then L-BFGS.
-    if len(left := np.flatnonzero(viable & ~fits.converged)):
-        restart(problem, fits, left, _RESCUE_STARTS)
-    if len(left := np.flatnonzero(viable & (fits.status == Status.NOT_CONVERGED))):
-        fits.absorb(left, lbfgs_pass(problem, fits[left], flat_starts(problem, masks[left], responses[left])))
+        fits = fast_pass(problem, masks.take(stand_in, 0), responses, rough=rough)
+        fits.masks = masks
+    elif len(left := np.flatnonzero(viable)):
+        known = np.full(masks[left].shape, np.nan) if starts is None else starts[left]
+        fits.params[left] = starts_from(problem, masks[left], responses[left], known)
+    fits[~viable] = Fits.pending(masks[~viable], responses[~viable])
+    fits.status[~viable] = screened[~viable]
+    # 3. Climbs, for the rest: a rough one if that will do, and then the careful one.
+    for roughly in (True, False)[: 1 + (problem.rough_dtype == "float32")] if rough else (False,):
+        if len(left := np.flatnonzero(viable & ~fits.converged)):
+            ends = climb_pass(
+                problem, masks[left], responses[left], fits.params[left], close=close, rough=roughly
+            )
+            fits.overwrite(left, ends)
+            fits.work[left] += ends.work
+            close = False
+    if rescued:
+        rescue(problem, fits, np.flatnonzero(viable))
     return fits
 
 
-def climb_from(problem: Problem, fits: Fits, index: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Climb once more for each entry of `index`, keeping what is better. Returns the models that rose."""
-    return fits.absorb(index, careful_pass(problem, fits.masks[index], fits.responses[index], starts))
+def rescue(problem: Problem, fits: Fits, index: np.ndarray) -> None:
+    """Fresh starts for those of these models that have not converged, and then L-BFGS."""
+    restart(problem, fits, index[~fits.converged[index]], _RESCUE_STARTS)
+    if len(left := index[fits.climbed[index] & (fits.status[index] == Status.NOT_CONVERGED)]):
+        starts = flat_starts(problem, fits.masks[left], fits.responses[left])
+        fits.absorb(left, lbfgs_pass(problem, fits[left], starts))
 
 
-def restart(problem: Problem, fits: Fits, index: np.ndarray, tilts: int) -> np.ndarray:
+def climb_from(
+    problem: Problem, fits: Fits, index: np.ndarray, starts: np.ndarray, *, rough: bool = False
+) -> np.ndarray:
+    """Climb once more for each entry of `index`, keeping what is better. Returns the models that rose.
+
+    With `rough`, only the climbs that may be heading for a higher maximum are finished with care.
+    """
+    attempts = climb_pass(problem, fits.masks[index], fits.responses[index], starts, rough=rough)
+    if rough:
+        apart = attempts.error + fits.error[index]
+        same = np.abs(attempts.params - fits.params[index]).max(1, initial=0) < _SAME_ESTIMATE
+        settled = (
+            attempts.converged & fits.converged[index] & (same | (attempts.llf < fits.llf[index] - apart))
+        )
+        attempts.llf[settled & same] = fits.llf[index[settled & same]]
+        left = np.flatnonzero(~settled & (attempts.converged | (problem.rough_dtype == "float32")))
+        ends = climb_pass(problem, attempts.masks[left], attempts.responses[left], attempts.params[left])
+        attempts.overwrite(left, ends)
+        attempts.work[left] += ends.work
+    return fits.absorb(index, attempts)
+
+
+def restart(
+    problem: Problem, fits: Fits, index: np.ndarray, tilts: int, *, rough: bool = False
+) -> np.ndarray:
     """Look for a higher maximum of these models, from `tilts` tilted starts and the two plain ones."""
-    index = index[fits.climbed[index]]
+    index = index[fits.climbed[index] & (fits.tilts[index] < tilts)]
     if not len(index):
         return index
+    fits.tilts[index] = tilts
     masks, responses = fits.masks[index], fits.responses[index]
     models, starts = [index, index], [make(problem, masks, responses) for make in (cold_starts, flat_starts)]
     if (varying := masks[:, problem.p :].sum(1) > 1).any():
@@ -88,11 +121,17 @@ def restart(problem: Problem, fits: Fits, index: np.ndarray, tilts: int) -> np.n
         starts.append(
             tilted_starts(problem, masks[varying], responses[varying], tilts).reshape(-1, problem.width)
         )
-    return climb_from(problem, fits, np.concatenate(models), np.concatenate(starts))
+    # A model's starts stay together, so that a batch has few columns to gather.
+    order = np.argsort(np.concatenate(models), kind="stable")
+    return climb_from(
+        problem, fits, np.concatenate(models)[order], np.concatenate(starts)[order], rough=rough
+    )
 
 
-def polish(problem: Problem, fits: Fits) -> None:
-    """Bring converged fits from the fast pass's tolerance to full precision."""
-    again = careful_pass(problem, fits.masks, fits.responses, fits.params, close=True)
-    again.escaped, again.rugged = fits.escaped, fits.rugged
-    fits[again.converged] = again[again.converged]
+def polish(problem: Problem, fits: Fits, index: np.ndarray) -> None:
+    """Bring these fits to full precision."""
+    index = index[fits.converged[index] & (fits.error[index] > 0)]
+    again = climb_pass(problem, fits.masks[index], fits.responses[index], fits.params[index], close=True)
+    fits.overwrite(index, again)
+    fits.work[index] += again.work
+    rescue(problem, fits, index)

@@ -47,6 +47,8 @@ def log(x: Array) -> Array:
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
     mantissa, exponent = _split(1 + x)
     small = exponent == 0
     ratio = jnp.where(small, x, mantissa - 1) / jnp.where(small, x + 2, mantissa + 1)
@@ -108,7 +110,8 @@ def stirling_error(x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     All three stay of modest size for any x, even one that has underflowed, so nothing cancels later.
     """
     # Past 1e3 the series needs no shift, and below 1e-20 the limit is exact to double precision.
-    inner = jnp.clip(x, 1e-20, 1e3)
+    least = 1e-20 if x.dtype == jnp.float64 else 1e-12
+    inner = jnp.clip(x, least, 1e3)
     parts = stirling(inner, terms=len(_BERNOULLI))
     gap = log1p(parts.shift / inner)
     scaled_product = parts.product * parts.reciprocal**parts.shift
@@ -117,7 +120,7 @@ def stirling_error(x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     second = first + inner * (inner * parts.trigamma_rest - parts.shift * parts.reciprocal) - 0.5
 
     t = 1 / jnp.maximum(x, 1e3)
-    large, tiny = x > 1e3, x < 1e-20
+    large, tiny = x > 1e3, x < least
     return (
         jnp.where(large, t * (1 / 12 - t * t / 360), jnp.where(tiny, -0.5 * log_x - HALF_LOG_2PI, value)),
         jnp.where(large, -t * (1 / 12 - t * t / 120), first),

@@ -10,10 +10,7 @@ _TILT = 7.0
 
 
 def _fit_columns(columns: Columns, moments: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    parts = batches(len(masks), columns.width**2)
-    return np.concatenate(
-        [solve_masked(columns.gram, moments[at, :, None], masks[at])[..., 0] for at in parts]
-    )
+    return solve_masked(columns.gram, moments[..., None], masks)[..., 0]
 
 
 def _null_precision(problem: Problem) -> np.ndarray:
@@ -49,6 +46,8 @@ def _variance(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 def cold_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Least squares on the scale of the link, and a constant precision that matches its residuals."""
+    if not len(masks):
+        return np.zeros(masks.shape)
     target = _target(problem)
     moments = problem.mean.moments(target)[responses]
     beta = _fit_columns(problem.mean, moments, masks[:, : problem.p])
@@ -102,7 +101,7 @@ def tilted_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray, co
     At such a maximum the precision is very high in one corner of the covariates, and the mean passes
     close to the rows there. So tilt log φ towards a corner, and weight least squares to match.
     """
-    X, n, p = problem.mean.values, len(problem.weights), problem.p
+    n, p = len(problem.weights), problem.p
     target, null_precision = _target(problem), _null_precision(problem)
     starts = []
     for part in batches(len(masks), n * count * problem.width):
@@ -110,9 +109,12 @@ def tilted_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray, co
         tilt = (_TILT * tilt).reshape(-1, n).clip(-20, 20)
         tiled_masks, tiled = masks[part].repeat(count, axis=0), responses[part].repeat(count)
         relative = np.exp(tilt)
+        used = np.flatnonzero(tiled_masks[:, :p].any(0))
+        X, beta = problem.mean.values[:, used], np.zeros((len(tilt), p))
         weighted = X.T * (relative * problem.weights)[:, None, :]
-        beta = solve_masked(weighted @ X, weighted @ target[tiled, :, None], tiled_masks[:, :p])[..., 0]
-        residual = problem.average(relative * (target[tiled] - beta @ X.T) ** 2)
+        moments = weighted @ target[tiled, :, None]
+        beta[:, used] = solve_masked(weighted @ X, moments, tiled_masks[:, used])[..., 0]
+        residual = problem.average(relative * (target[tiled] - beta[:, used] @ X.T) ** 2)
         level = null_precision * _variance(problem, target + problem.mean_offset)
         precision = np.clip(relative * (level[tiled] / np.maximum(residual, 1e-300))[:, None], 1e-3, 1e12)
         nu = problem.links.dispersion.apply(precision) - problem.dispersion_offset

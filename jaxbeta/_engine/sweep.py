@@ -1,72 +1,127 @@
-"""Newton steps for masked models by the sweep operator.
+"""Newton steps for masked models by the sweep operator (Beaton, 1964; Goodnight, 1979).
 
 Sweeping a column of the information brings it into the model, and sweeping it again takes it out, each
-by one rank-one update. So one factorisation serves a model and its neighbour. It is plain array code
+by one rank-one update. So one factorisation serves a model and its neighbours. It is plain array code
 because batched LAPACK calls can deadlock XLA's CPU thread pool.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 # A pivot is 1 − R² of a column on the earlier ones. Below these, too few digits are left to trust a step.
 _SMALLEST_PIVOT = {"float32": 1e-4, "float64": 1e-14}
+# XLA vectorises an axis only if it is longer than this.
+SHORT_AXIS = 32
+
+Function = TypeVar("Function", bound=Callable)
 
 
 class Swept(NamedTuple):
     """With H the information scaled to a unit diagonal, `matrix` holds −H⁻¹ on the swept columns."""
 
-    matrix: Array  # (K, K, lanes)
-    scale: Array  # (K, lanes)
-    mask: Array  # (K, lanes): the columns that are swept
-    definite: Array  # (lanes,): the information on those columns is safely positive definite
+    matrix: Array  # (K, K)
+    scale: Array  # (K,)
+    mask: Array  # (K,): the columns that are swept
+    definite: Array  # the information on those columns is safely positive definite
 
 
-def factor(information: Array, mask: Array) -> Swept:
-    size = jnp.abs(jnp.diagonal(information).T)
-    scale = jnp.where(size > 0, 1 / jnp.sqrt(size), 1)
-    scaled = information * scale[:, None] * scale[None]
-    return move_to(Swept(scaled, scale, jnp.zeros_like(mask), jnp.ones(mask.shape[1], bool)), mask)
+def lanes_last(function: Function) -> Function:
+    """Under `vmap`, hand `function` all lanes at once, on the last axis, if the models are narrow.
+
+    `vmap` puts the lanes first, which leaves a CPU the short rows of a small matrix to vectorise over.
+    `python -m bench profile` measures what that costs. The last argument must be a vector of length K.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(lanes: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        arguments = jax.tree.map(
+            lambda leaf, has_lanes: leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape)),
+            arguments,
+            tuple(batched),
+        )
+        if arguments[-1].shape[1] <= SHORT_AXIS < lanes:
+            result = function(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments))
+            result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+        else:
+            result = jax.vmap(function)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wraps(function)(lambda *arguments: wrapped(*arguments))  # type: ignore[return-value]
 
 
-def move_to(swept: Swept, mask: Array) -> Swept:
-    """Sweep the columns in which `mask` differs from the present model."""
-    dtype, index = swept.matrix.dtype, jnp.arange(len(mask))
-    direction = mask.astype(dtype) - swept.mask.astype(dtype)
-    wanted = (direction != 0).any(1)
-    # The place of each wanted column in the order of work; columns that no lane changes are skipped.
-    turn = jnp.where(wanted, (wanted[None] & (index[None] < index[:, None])).sum(1), -1)
-    order = ((turn[None] == index[:, None]) * index).sum(1)
+def _column_numbers(like: Array) -> Array:
+    return lax.broadcasted_iota(jnp.int32, like.shape, 0)
 
-    def prepare(step: Array, matrix: Array) -> tuple[Array, Array, Array]:
-        k = order[step]
-        sign, column = direction[k], matrix[k]
-        pivot = column[k]
-        # Lowering the pivot's own entry by `sign` makes one outer product update row and column k too.
-        column -= jnp.where(index[:, None] == k, sign, 0)
-        safe = (sign <= 0) | (pivot > _SMALLEST_PIVOT[dtype.name])
-        return column, column * jnp.where(sign == 0, 0, 1 / pivot), safe
 
-    def sweep_one(step: Array, state: tuple) -> tuple:
+def _rank_one(column: Array, pivot: Array, at: Array, sign: Array) -> tuple[Array, Array, Array]:
+    """The two vectors whose product sweeps a column in (`sign` 1) or out (−1), and whether that is safe."""
+    # Lowering the pivot's own entry by `sign` makes one outer product update its row and column too.
+    column -= jnp.where(at, sign, 0)
+    safe = (sign <= 0) | (pivot > _SMALLEST_PIVOT[column.dtype.name])
+    return column, column * jnp.where(sign == 0, 0, 1 / pivot), safe
+
+
+def _diagonal(values: Array) -> Array:
+    index = _column_numbers(values)
+    return jnp.where(index[:, None] == index[None], values, 0)
+
+
+@lanes_last
+def factor(entries: Array, mask: Array) -> Swept:
+    """Sweep the columns of `mask`. `entries` (K², in rows) is the information."""
+    width = len(mask)
+    information = entries.reshape(width, *mask.shape)
+    size = jnp.abs(entries[:: width + 1])
+    scale = jnp.where(size > 0, lax.rsqrt(size), 1)
+    sign, index = mask.astype(entries.dtype), _column_numbers(mask)
+
+    def prepare(k: Array, matrix: Array) -> tuple[Array, Array, Array]:
+        column = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
+        return _rank_one(column, column[k], index == k, sign[k])
+
+    def sweep_one(k: Array, state: tuple) -> tuple:
         # Each turn prepares the next one's vectors. Were they made in the same turn, XLA would fuse them
         # into the update, which then is not vectorised.
         matrix, definite, (column, ratios, safe) = state
         matrix -= column[:, None] * ratios[None]
-        return matrix, definite & safe, prepare(step + 1, matrix)
+        return matrix, definite & safe, prepare(jnp.minimum(k + 1, width - 1), matrix)
 
-    state = (swept.matrix, swept.definite, prepare(jnp.array(0), swept.matrix))
-    matrix, definite, _ = lax.fori_loop(0, wanted.sum(), sweep_one, state)
-    on_diagonal = (index[:, None] == index)[:, :, None]
-    return Swept(matrix - jnp.where(on_diagonal, 2 * direction, 0), swept.scale, mask, definite)
+    scaled = information * scale[:, None] * scale[None]
+    state = (scaled, jnp.ones(mask.shape[1:], bool), prepare(jnp.array(0), scaled))
+    matrix, definite, _ = lax.fori_loop(0, width, sweep_one, state)
+    return Swept(matrix - _diagonal(2 * sign), scale, mask, definite)
 
 
+def _times(matrix: Array, vector: Array) -> Array:
+    if vector.ndim == 1:
+        return vector @ matrix
+    return sum(row * value for row, value in zip(matrix, vector, strict=True))  # type: ignore[return-value]
+
+
+@lanes_last
+def sweep_towards(swept: Swept, mask: Array) -> Swept:
+    """Sweep the first column in which `mask` differs from the present model, if there is one."""
+    index, dtype = _column_numbers(mask), swept.matrix.dtype
+    at = index == jnp.where(mask != swept.mask, index, len(mask)).min(0)
+    signs = jnp.where(at, mask.astype(dtype) - swept.mask.astype(dtype), 0)
+    column = _times(swept.matrix, at.astype(dtype))
+    column, ratios, safe = _rank_one(column, jnp.where(at, column, 0).sum(0), at, signs.sum(0))
+    matrix = swept.matrix - column[:, None] * ratios[None] - _diagonal(2 * signs)
+    return Swept(matrix, swept.scale, swept.mask ^ at, swept.definite & safe)
+
+
+@lanes_last
 def newton_step(swept: Swept, params: Array, score: Array) -> tuple[Array, Array]:
     """The step to the top of the quadratic model, with masked columns sent to zero, and its decrement.
 
     The decrement is scoreᵀ H⁻¹ score: twice the gain in ℓ that the step promises.
     """
     known = jnp.where(swept.mask, score * swept.scale, -params / swept.scale).astype(swept.matrix.dtype)
-    solved = -sum(row * value for row, value in zip(swept.matrix, known, strict=True)) * swept.scale
-    step = jnp.where(swept.mask, solved, -params)
+    step = jnp.where(swept.mask, -_times(swept.matrix, known) * swept.scale, -params)
     return step, jnp.where(swept.mask, step * score, 0).sum(0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbeta._criteria import CRITERIA, Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.maxima import fit_thoroughly
+from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError

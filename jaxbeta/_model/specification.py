@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.maxima import fit_thoroughly
+from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._engine.status import Status

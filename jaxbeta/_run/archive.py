@@ -20,7 +20,7 @@ from jaxbeta._writing import replacing
 Arrays = dict[str, np.ndarray]
 Record = TypeVar("Record")
 
-VERSIONS = {"result": 1, "checkpoint": 1}
+VERSIONS = {"result": 2, "checkpoint": 2}
 _DOCUMENT = "meta.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, RuntimeError)
 # We do not compress, but a user may have. Past both of these, a file is built to exhaust memory.
@@ -110,6 +110,8 @@ def to_arrays(record: Any, prefix: str) -> Arrays:
 
 
 def from_arrays(kind: type[Record], arrays: Arrays, prefix: str) -> Record:
+    if typing.get_origin(kind) is tuple:
+        return tuple(arrays[prefix].tolist())  # type: ignore
     if not dataclasses.is_dataclass(kind):
         return arrays[prefix] if kind is np.ndarray else kind(arrays[prefix].item())  # type: ignore
     hints = typing.get_type_hints(kind)

@@ -5,7 +5,7 @@ import json
 import os
 import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,9 +39,14 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
 
 
 class Checkpoint:
-    """One file, with a state for each named stage of a job. `identity` says what job it is."""
+    """One file, with a state for each named stage of a job. `identity` says what job it is.
 
-    def __init__(self, path: Any, identity: Mapping[str, Any]) -> None:
+    `upgrade` turns the arrays of version 1 into today's.
+    """
+
+    def __init__(
+        self, path: Any, identity: Mapping[str, Any], upgrade: Callable[[Arrays], Arrays] = dict
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
         self._path, self._identity = Path(path), json.loads(json.dumps(identity))
@@ -50,12 +55,20 @@ class Checkpoint:
         check_writable(self._path, "checkpoint")  # now, so that a bad path costs no work
         if self._path.exists():
             meta, self._arrays = read_archive(self._path, "checkpoint")
-            self._refuse_another_job(meta.get("identity", {}))
+            self._refuse_another_job(meta.get("identity", {}), meta["version"])
+            if meta["version"] == 1:
+                try:
+                    self._arrays = upgrade(self._arrays)
+                except (LookupError, ValueError) as error:
+                    raise damaged(self._path, "checkpoint", error) from error
         else:
             self._write()
 
+    def has(self, stage: str) -> bool:
+        return bool(within(stage, self._arrays))
+
     def restore(self, stage: str, kind: type[Record]) -> Record | None:
-        if not within(stage, self._arrays):
+        if not self.has(stage):
             return None
         try:
             return from_arrays(kind, self._arrays, stage)
@@ -83,8 +96,17 @@ class Checkpoint:
     def _write(self) -> None:
         write_archive(self._path, "checkpoint", {"identity": self._identity}, self._arrays)
 
-    def _refuse_another_job(self, saved: dict[str, Any]) -> None:
-        if differing := [name for name, value in self._identity.items() if saved.get(name) != value]:
+    def _refuse_another_job(self, saved: dict[str, Any], version: int) -> None:
+        wanted = self._identity
+        # Version 1 names the search of each step, and does not say whether `auto` chose them.
+        ways = saved.get("search")
+        if (
+            version == 1
+            and isinstance(ways, list)
+            and (wanted.get("search") == "auto" or {*ways} == {wanted.get("search")})
+        ):
+            saved = saved | {"search": wanted["search"]}
+        if differing := [name for name in wanted | saved if saved.get(name) != wanted.get(name)]:
             raise InputError(
                 f"The checkpoint {str(self._path)!r} belongs to another job: it differs in "
                 f"{', '.join(differing)}. Repeat that job exactly, or give a new path to start afresh."

@@ -3,24 +3,39 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.progress import Bar
-from jaxbeta._run.runner import Runner
+from jaxbeta._run.runner import NoWorkers, Runner
 
 State = TypeVar("State")
 
 
-class Headway(NamedTuple):
+class Progress(NamedTuple):
     share: float
     detail: str
-    resumable: bool = True
 
 
-Steps = Generator[tuple[State, Headway], None, None]
+class Iteration(Protocol[State]):
+    """A search or a study. Its state is a dataclass of arrays and numbers, and is also its checkpoint.
+
+    States are never changed in place, so an interrupt at any moment leaves a whole one.
+    """
+
+    state_type: type[State]
+
+    def init(self) -> State: ...
+
+    def accepts(self, state: State) -> bool:
+        """Whether a saved state is one of this iteration's."""
+
+    def step(self, state: State) -> State: ...
+
+    def terminate(self, state: State) -> bool: ...
+
+    def progress(self, state: State) -> Progress: ...
 
 
 @dataclass
@@ -31,33 +46,36 @@ class Job:
     deadline: float = math.inf  # on the clock of `time.monotonic`
     interrupted: bool = False
 
-    def drive(self, stage: str, kind: type[State], steps: Callable[[State | None], Steps[State]]) -> State:
-        """The last state that `steps` reaches. It is given the saved state, if any, and must yield once.
+    @property
+    def must_stop(self) -> bool:
+        return self.interrupted or time.monotonic() >= self.deadline
 
-        States are never changed in place, so an interrupt at any moment leaves a whole one.
-        """
-        saved = self.checkpoint.restore(stage, kind) if self.checkpoint else None
-        latest: tuple[State, Headway] | None = None
+    def saved(self, stage: str, iteration: Iteration[State]) -> State | None:
+        state = self.checkpoint.restore(stage, iteration.state_type) if self.checkpoint else None
+        return state if state is not None and iteration.accepts(state) else None
+
+    def drive(self, stage: str, iteration: Iteration[State]) -> State:
+        """The last state that `iteration` reaches. It goes on from the saved one, if any, for a step at least."""
+        state = self.saved(stage, iteration)
         try:
-            with (
-                contextlib.closing(Bar(stage, self.progress)) as bar,
-                contextlib.closing(steps(saved)) as run,
-            ):
-                for latest in run:
-                    bar.report(latest[1].share, latest[1].detail)
-                    self._save(stage, *latest, now=False)
-                    if self.interrupted or time.monotonic() >= self.deadline:
+            with contextlib.closing(Bar(stage.replace("/", ", "), self.progress)) as bar:
+                if state is None:
+                    state = iteration.init()
+                elif not iteration.terminate(state):
+                    state = iteration.step(state)
+                while True:
+                    if self.progress:
+                        bar.report(*iteration.progress(state))
+                    if self.checkpoint is not None:
+                        self.checkpoint.save(stage, state, now=False)
+                    if iteration.terminate(state) or self.must_stop:
                         break
-        except KeyboardInterrupt:
-            if latest is None:
+                    state = iteration.step(state)
+        except (KeyboardInterrupt, NoWorkers):
+            if state is None:
                 raise
             self.interrupted = True
         finally:
-            if latest is not None:
-                self._save(stage, *latest, now=True)
-        assert latest is not None
-        return latest[0]
-
-    def _save(self, stage: str, state: object, headway: Headway, *, now: bool) -> None:
-        if self.checkpoint is not None and headway.resumable:
-            self.checkpoint.save(stage, state, now=now)
+            if state is not None and self.checkpoint is not None:
+                self.checkpoint.save(stage, state, now=True)
+        return state

@@ -1,165 +1,223 @@
-"""Branch and bound, a round of nodes at a time. No round depends on how many workers there are."""
+"""Branch and bound (Land and Doig, 1960; Furnival and Wilson, 1974), a round of nodes at a time.
 
-from collections.abc import Iterator
+It goes through the tree once to prove the winner, and again to prove the runners-up. No round depends on how
+many workers there are.
+"""
+
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from jaxbeta._criteria import Penalised
-from jaxbeta._engine.family import is_rugged
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import FEW_ROWS, TILTS, is_crowded
-from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_models, has_no_maximum, restart
-from jaxbeta._run.job import Headway, Steps
+from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.nesting import model_keys
+from jaxbeta._engine.passes import work_of_fit
+from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
-from jaxbeta._search.frontier import Nodes, Tree
-from jaxbeta._search.seeds import Seeds, eliminate, explore
+from jaxbeta._search.branching import Branched, Branching, Nodes, Tree
+from jaxbeta._search.evaluator import TIE, Evaluator
+from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.local import LocalState, is_among, with_keys
 from jaxbeta._search.space import Space
-from jaxbeta._search.tally import TIE, Judge, Tally
 
-# A round takes a few seconds, because the time limit and the checkpoint wait for its end.
-_WORK_PER_ROUND, _COST_OF_RESTARTS = 2**20, 16
-# In the units of `family`. So few of the models are fitted that only a huge search repays the fast pass.
-_WORTH_WALKING = 2**26
+# A round takes about a second, because the time limit and the checkpoint wait for its end.
+_WORK_OF_A_TASK, _TASKS_IN_A_ROUND = 0.15, 12
+_FEWEST_FITS_IN_A_TASK, _MOST_FITS_IN_A_TASK = 16, 512
 # The weakest bound is worked on first, which closes the gap. Past this many nodes the newest are, which
 # keeps memory flat.
 _MOST_NODES = 100_000
+_LEADERS_TO_CHECK_AGAINST = 32
+_NODES_OF_A_FORECAST = 48
+_GROWTH_WITH_SLACK = (
+    0.12  # of the log of a node's work, for each unit by which its bound is under the threshold
+)
+_MARGIN_OF_A_FORECAST = 1.5
 
 
 @dataclass(frozen=True)
-class Bounding:
-    order: np.ndarray  # of the free terms
-    rugged: bool  # local maxima are likely, so every node is fitted from several starts
-    seeds: Fits
+class Patience:
+    """Past `work`, go on only with a pass that is foreseen to end within `most_work`."""
+
+    work: float = np.inf
+    most_work: float = np.inf
+
+
+@dataclass(frozen=True)
+class BoundState:
+    board: Leaderboard
     nodes: Nodes
-    tally: Tally
-    n_fitted: int
+    ranks: int  # that this pass is proving
+    level: float  # earlier passes have seen every model with a loss below this
+    priority: np.ndarray
+    seen: np.ndarray  # the keys of the models that were fitted before this pass, sorted
+    work: float
+    restart_work: float
+    n_nodes: int
+    n_multimodal: int
     n_false_bounds: int
-    n_rugged: int  # fits that have shown more than one maximum
-
-    def gap(self, judge: Judge) -> float:
-        """The most by which a model not yet seen can beat the best one, on the scale of −2ℓ."""
-        best = np.nanmin(judge.loss(self.tally.leaders), initial=np.inf)
-        return float(max(0.0, best - self.nodes.bound.min())) if len(self.nodes) else 0.0
+    foreseen_work: float  # by the end of this pass; NaN before a forecast
 
 
-def _fit_task(problem: Problem, task: tuple[np.ndarray, np.ndarray, bool, bool]) -> Fits:
-    masks, starts, walk, rugged = task
-    fits = fit_models(problem, masks, starts=starts, walk=walk)
-    if rugged:
-        restart(problem, fits, np.arange(len(fits)), TILTS)
-    return fits
+def _branch(shared: tuple[Evaluator, Space], task: Branching) -> Branched:
+    tree = Tree(*shared)
+    return tree.divide(task) if len(task.parents) else tree.root(task)
 
 
-def _count_rugged(fits: Fits) -> int:
-    return int((fits.rugged | fits.escaped).sum())
+class BoundSearch:
+    """`opening` gives good models to prune against. It is not needed to go on from a saved state."""
 
+    state_type = BoundState
 
-class BranchAndBound:
-    def __init__(self, judge: Judge, space: Space, runner: Runner) -> None:
-        criterion = judge.criteria[0]
-        assert isinstance(criterion, Penalised)
-        self._judge, self._problem, self._space, self._runner = judge, judge.problem, space, runner
-        self._tree_for = partial(Tree, space, criterion=criterion, nobs=judge.problem.nobs)
-        self.walks = space.size * (len(judge.problem.weights) + 200) > _WORTH_WALKING
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        space: Space,
+        runner: Runner,
+        opening: LocalState | None,
+        patience: Patience,
+    ) -> None:
+        self._evaluator, self._space, self._runner = evaluator, space, runner
+        self._shared, self._tree = (evaluator, space), Tree(evaluator, space)
+        self._opening, self._patience = opening, patience
 
-    def steps(self, saved: Bounding | None) -> Steps[Bounding]:
-        for state in [saved] if saved else self._open(rugged=len(self._problem.weights) <= FEW_ROWS):
-            if not saved or not len(state.nodes):
-                yield state, Headway(0, "finding good models", resumable=False)
-        while len(state.nodes):
-            tree = self._tree_for(state.order)
-            state = self._round(tree, state)
-            detail = f"{state.n_fitted:,} fits, gap {state.gap(self._judge):.1f}"
-            yield state, Headway(self._share_done(tree, state), detail)
-
-    def _fit_many(self, rugged: bool, masks: np.ndarray, starts: np.ndarray) -> Fits:
-        size = 32 if rugged else 64 if len(masks) < 1024 else 256
-        parts = [slice(first, first + size) for first in range(0, max(1, len(masks)), size)]
-        tasks = [(masks[part], starts[part], self.walks, rugged) for part in parts]
-        return Fits.join(list(self._runner.map(_fit_task, self._problem, tasks)))
-
-    def _share_done(self, tree: Tree, state: Bounding) -> float:
-        """On a log scale, since the first rounds rule out nearly all models and the last take the time."""
-        open_models = tree.share_of_models(state.nodes) * 2.0 ** len(state.order)
-        return float(1 - np.log2(1 + open_models) / (len(state.order) + 1))
-
-    def _open(self, rugged: bool) -> Iterator[Bounding]:
-        """States in which only the root is open, with ever better models to prune against."""
-        judge, space = self._judge, self._space
-        fit_many, smallest = partial(self._fit_many, rugged), space.masks(space.kept[None])
-        seeds = Seeds(fit_many, fit_many(smallest, np.full(smallest.shape, np.nan)))
-        order, path = np.flatnonzero(space.free), [seeds.fit(space.masks((space.kept | space.free)[None]))]
-
-        def state(nodes: Nodes) -> Bounding:
-            fits = seeds.fits
-            return Bounding(order, rugged, fits, nodes, self._tally(fits), len(fits), 0, _count_rugged(fits))
-
-        unknown = self._tree_for(order).root()
-        for _ in explore(judge, space, seeds, 1):
-            yield state(unknown)
-        for known, model in eliminate(judge, space, seeds):
-            path.append(model)
-            order = known if len(known) == len(order) else order
-            yield state(unknown)
-        if not rugged and is_rugged(self._problem, Fits.join(path)):
-            yield from self._open(rugged=True)
-            return
-        for _ in explore(judge, space, seeds, 1 + min(judge.top, 200) // 8):
-            yield state(unknown)
-        yield state(self._fitted(self._tree_for(order), unknown, path[0], np.inf))
-
-    def _take(self, tree: Tree, state: Bounding) -> np.ndarray:
-        nodes, budget = state.nodes, _WORK_PER_ROUND // (len(self._problem.weights) + 200)
-        urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
-        first = np.argsort(urgency, kind="stable")[: max(4, min(1024, budget))]
-        if state.rugged:
-            # Little is pruned before it is fitted, and each fit is dear, so count the children.
-            children = (nodes.has[first] & ~tree.decided(nodes[first])).sum(1).cumsum()
-            first = first[: 1 + np.searchsorted(children, budget // _COST_OF_RESTARTS)]
-        return np.isin(np.arange(len(nodes)), first)
-
-    def _round(self, tree: Tree, state: Bounding) -> Bounding:
-        # 1. Take some nodes.
-        nodes, taken = state.nodes, self._take(tree, state)
-        # 2. Fit their children, but none that cannot win or cannot have a maximum. A child that rises above
-        # its parent shows the parent's bound to be false, so that parent is divided again without one.
-        parents, seeds = nodes[taken], Seeds(partial(self._fit_many, state.rugged), state.seeds)
-        while True:
-            children, parent = tree.children(parents, self._threshold(state.tally))
-            viable = ~has_no_maximum(self._problem, self._space.masks(tree.terms(tree.decided(children))))
-            children, parent = children[viable], parent[viable]
-            fits = seeds.fit(self._space.masks(tree.terms(children.has)), children.params.astype(float))
-            if not len(false := parent[fits.llf > children.ceiling + 10 * TIE]):
-                break
-            parents.ceiling[false] = np.inf
-        # 3. Prune with the new leaders.
-        new = seeds.fits[len(state.seeds) :]
-        tally = self._judge.merge(state.tally, self._tally(new))
-        threshold = self._threshold(tally)
-        return replace(
-            state,
-            nodes=nodes[~taken & (nodes.bound <= threshold)] + self._fitted(tree, children, fits, threshold),
-            tally=tally,
-            n_fitted=state.n_fitted + len(new),
-            n_rugged=state.n_rugged + _count_rugged(new),
-            n_false_bounds=state.n_false_bounds + int((parents.ceiling > nodes.ceiling[taken]).sum()),
+    def init(self) -> BoundState:
+        assert self._opening is not None
+        board, terms = self._opening.board, np.zeros((0, len(self._space.side)), bool)
+        nodes = Nodes(
+            terms, terms, board.leaders.params[:0].astype(np.float32), *np.zeros((2, 0)), terms.any(1)
         )
+        priority, doubts = self._tree.priority(self._best(board)), int(board.leaders.doubtful.sum())
+        state = BoundState(
+            board, nodes, 1, -np.inf, priority, self._opening.seen, 0.0, 0.0, 0, doubts, 0, np.nan
+        )
+        return self._round(state, [nodes], nodes)
 
-    def _fitted(self, tree: Tree, nodes: Nodes, fits: Fits, threshold: float) -> Nodes:
-        """The nodes that stay open, now that their own models are fitted."""
-        # Where climbs have ended in different places, or well might, a still higher maximum is too likely.
-        trusted = fits.converged & ~fits.escaped & ~fits.rugged & ~is_crowded(self._problem, fits.masks)
-        ceiling, decided = np.where(trusted, fits.llf, np.inf), tree.decided(nodes)
-        params = fits.maxima.astype(np.float32)
-        nodes = replace(nodes, params=params, ceiling=ceiling, bound=tree.penalty(decided) - 2 * ceiling)
-        return nodes[(nodes.bound <= threshold) & (nodes.has & ~decided).any(1)]
+    def accepts(self, state: BoundState) -> bool:
+        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
 
-    def _tally(self, fits: Fits) -> Tally:
-        return self._judge.tally(fits[self._space.within_limits(self._space.terms(fits.masks))])
+    def is_finished(self, state: BoundState) -> bool:
+        return not len(state.nodes) and state.ranks >= self._evaluator.top
 
-    def _threshold(self, tally: Tally) -> float:
-        loss = np.sort(np.nan_to_num(self._judge.loss(tally.leaders), nan=np.inf, posinf=np.inf))
-        return loss[self._judge.top - 1] + 10 * TIE if len(loss) >= self._judge.top else np.inf
+    def terminate(self, state: BoundState) -> bool:
+        """At the end, or when patience has run out."""
+        hopeless = (
+            len(state.nodes) > 0 and np.fmax(state.foreseen_work, state.work) > self._patience.most_work
+        )
+        return self.is_finished(state) or bool(hopeless)
+
+    def level(self, state: BoundState) -> float:
+        """Every model with a loss below this has been seen."""
+        return max(state.level, float(state.nodes.bound.min(initial=self._threshold(state))))
+
+    def progress(self, state: BoundState) -> Progress:
+        loss, level = self._evaluator.loss(self._best(state.board)), self.level(state)
+        gap = loss[:1].sum() - level
+        claim = f"gap {gap:.1f}" if gap > 0 else f"{(loss <= level).sum()} proved"
+        # Each open node is likely to need about as much work again as those that have been divided.
+        slack = np.minimum(self._threshold(state) - state.nodes.bound, 100)
+        left = np.exp(_GROWTH_WITH_SLACK * slack).sum() * state.work / max(state.n_nodes, 1)
+        share = (
+            state.work / (state.work + left + 1e-9)
+            if np.isnan(state.foreseen_work)
+            else state.work / state.foreseen_work
+        )
+        best = self._evaluator.describe_best(state.board.leaders)
+        return Progress(share, f"{state.board.n_fitted:,} fits, {best}, {claim}")
+
+    def step(self, state: BoundState) -> BoundState:
+        nodes = state.nodes
+        if not len(nodes):
+            state = replace(state, ranks=self._evaluator.top, level=self.level(state), foreseen_work=np.nan)
+            return self._round(state, [nodes], nodes)
+        if state.work > self._patience.work and np.isnan(state.foreseen_work):
+            return replace(state, foreseen_work=state.work + _MARGIN_OF_A_FORECAST * self._forecast(state))
+        urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
+        order = np.argsort(urgency, kind="stable")[: _TASKS_IN_A_ROUND * _MOST_FITS_IN_A_TASK]
+        parts = self._tasks(state, nodes[order], _TASKS_IN_A_ROUND)
+        waiting = np.ones(len(nodes), bool)
+        waiting[order[np.concatenate(parts)]] = False
+        return self._round(state, [nodes[order[part]] for part in parts], nodes[waiting])
+
+    def _best(self, board: Leaderboard) -> Fits:
+        return board.leaders[self._evaluator.order(board.leaders)[: self._evaluator.top]]
+
+    def _threshold(self, state: BoundState) -> float:
+        leaders = state.board.leaders
+        loss = np.sort(
+            np.nan_to_num(self._evaluator.loss(leaders) + 2 * leaders.error, nan=np.inf, posinf=np.inf)
+        )
+        return float(loss[state.ranks - 1]) + 10 * TIE if len(loss) >= state.ranks else np.inf
+
+    def _tasks(self, state: BoundState, nodes: Nodes, most: int) -> list[np.ndarray]:
+        """The first of `nodes`, shared out so that each task has about as many children to fit."""
+        problem, free = self._evaluator.problem, (nodes.terms & ~nodes.fixed).sum(1)
+        least = self._space.sizes(nodes.fixed)
+        cost = self._tree.penalty(least + np.array([1, 0, 0, 0])) - self._tree.penalty(least)
+        with np.errstate(invalid="ignore"):
+            children = np.fmin(
+                free, 1 + (self._threshold(state) - nodes.bound) / np.maximum(cost, 0.5)
+            ).cumsum()
+        each = max(float(work_of_fit(problem, problem.width)), state.work / max(state.n_nodes, 200))
+        size = np.clip(
+            min(_WORK_OF_A_TASK / each, children[-1] / 2 + 1), _FEWEST_FITS_IN_A_TASK, _MOST_FITS_IN_A_TASK
+        )
+        task = np.concatenate([[0], children[:-1]]) // size
+        return [np.flatnonzero(task == number) for number in np.unique(task[task < most])]
+
+    def _divide(self, state: BoundState, groups: list[Nodes], restart_budget: float) -> list[Branched]:
+        leaders, threshold = self._best(state.board)[:_LEADERS_TO_CHECK_AGAINST], self._threshold(state)
+        tasks = (
+            Branching(each, threshold, leaders, state.priority, restart_budget / len(groups))
+            for each in groups
+        )
+        return list(self._runner.map(_branch, self._shared, tasks))
+
+    def _round(self, state: BoundState, groups: list[Nodes], waiting: Nodes) -> BoundState:
+        evaluator, space = self._evaluator, self._space
+        plain = state.work - state.restart_work
+        allowance = MULTISTART.allowance(
+            evaluator.problem, space.masks(space.largest), plain, state.n_multimodal
+        )
+        done = self._divide(state, groups, allowance - state.restart_work)
+        fits = Fits.join([each.fits for each in done])
+        eligible = fits[space.within_limits(space.terms(fits.masks))]
+        keys = model_keys(eligible.masks)
+        new = ~is_among(keys, state.seen)
+        state = replace(
+            state,
+            board=state.board.merged(evaluator, Leaderboard.of(evaluator, eligible, new)),
+            # The last pass meets no model twice.
+            seen=with_keys(state.seen, keys[new]) if state.ranks < evaluator.top else state.seen,
+            work=state.work + _work_of(fits, sum(map(len, groups))),
+            restart_work=state.restart_work + sum(each.restart_work for each in done),
+            n_nodes=state.n_nodes + len(fits),
+            n_multimodal=state.n_multimodal + int(fits.doubtful.sum()),
+            n_false_bounds=state.n_false_bounds + sum(each.n_false_bounds for each in done),
+        )
+        nodes = Nodes.join([waiting, *(each.nodes for each in done)])
+        stays = nodes.bound <= self._threshold(state)
+        return replace(state, nodes=nodes if stays.all() else nodes[stays])
+
+    def _forecast(self, state: BoundState) -> float:
+        """The work that is left of this pass, by Knuth's (1975) estimate, with a sample of nodes at each depth."""
+        nodes, weights, total = state.nodes, np.ones(len(state.nodes)), 0.0
+        rng, threshold = np.random.default_rng(0), self._threshold(state)
+        while len(nodes) and total < self._patience.most_work:
+            slack = np.minimum(threshold - nodes.bound, 2 * (nodes.terms & ~nodes.fixed).sum(1))
+            chance = weights * np.exp(_GROWTH_WITH_SLACK * (slack - slack.max()))
+            chance *= _NODES_OF_A_FORECAST / chance.sum()
+            # Systematic sampling: a node stands for 1/chance of its kind.
+            drawn = np.diff(np.floor(rng.random() + np.concatenate([[0], chance.cumsum()]))) > 0
+            nodes, weights = nodes[drawn], weights[drawn] / np.minimum(chance[drawn], 1)
+            parts = self._tasks(state, nodes, 2**30)
+            done = list(zip(parts, self._divide(state, [nodes[part] for part in parts], 0.0), strict=True))
+            each_node = (state.work + 1e-9) / max(state.n_nodes, 1)
+            total += each_node * sum(weights[part][each.parent_of_fit].sum() for part, each in done)
+            weights = np.concatenate([weights[part][each.parent_of_node] for part, each in done])
+            nodes = Nodes.join([each.nodes for _, each in done])
+        return np.inf if len(nodes) else total
+
+
+def _work_of(fits: Fits, parents: int) -> float:
+    """Dividing a node costs about as much as a fit."""
+    return float(fits.work.sum() + parents * np.median(np.append(fits.work, 0)))

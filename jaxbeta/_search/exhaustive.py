@@ -1,19 +1,18 @@
 """Fit every model, one tile of the grid (mean subsets × dispersion subsets) at a time."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from jaxbeta._engine.family import Effort, chunk_size, fit_family, plan_effort, spread_over
-from jaxbeta._engine.maxima import nested_pairs
-from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_models
-from jaxbeta._run.job import Headway, Steps
+from jaxbeta._engine.effort import Effort, chunk_size, plan_effort, spread_over
+from jaxbeta._engine.nesting import nested_pairs
+from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.leaderboard import Leaderboard
 from jaxbeta._search.space import Space
-from jaxbeta._search.tally import Judge, Tally
 
 # A term that adds this much to ℓ is in the first tiles, so that a search cut short has seen good models.
 _LIKELY_GAIN = 2.0
@@ -30,10 +29,10 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Exhausting:
+class ExhaustiveState:
     plan: Plan
     tiles_done: int
-    tally: Tally
+    board: Leaderboard
 
 
 class Grid:
@@ -85,11 +84,11 @@ def _walk_order(rows: int, columns: int, lanes: int) -> tuple[np.ndarray, np.nda
     return row[order], column[order]
 
 
-def _weigh_terms(problem: Problem, space: Space) -> tuple[np.ndarray, np.ndarray]:
+def _weigh_terms(evaluator: Evaluator, space: Space) -> tuple[np.ndarray, np.ndarray]:
     """What each term adds to ℓ in the smallest model and in the largest."""
-    ends = (space.kept, space.kept | space.free)
+    ends = (space.kept, space.largest)
     terms = np.concatenate([np.vstack([end, space.neighbours(end)]) for end in ends])
-    fits = fit_models(problem, space.masks(terms))
+    fits = evaluator.fit(space.masks(terms))
     llf = np.where(fits.converged, fits.llf, np.nan).reshape(2, -1)
     gains = np.zeros((2, len(space.side)))
     gains[:, space.free] = np.abs(llf[:, 1:] - llf[:, :1])
@@ -98,40 +97,54 @@ def _weigh_terms(problem: Problem, space: Space) -> tuple[np.ndarray, np.ndarray
     return np.nansum(gains, axis=0).round(6), last_gain > _LIKELY_GAIN
 
 
-def _make_plan(shared: tuple[Problem, Space], _: None) -> Plan:
-    problem, space = shared
+def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
+    evaluator, space = shared
     weight, likely = np.zeros(len(space.side)), space.kept
-    effort = plan_effort(problem, space.size, Grid(space, weight, likely, 1).sample)
-    tile_size = chunk_size(problem, space.size, effort)
+    effort = plan_effort(evaluator.problem, space.size, Grid(space, weight, likely, 1).sample)
+    tile_size = chunk_size(evaluator.problem, space.size, effort)
     if space.size > tile_size:
-        weight, likely = _weigh_terms(problem, space)
+        weight, likely = _weigh_terms(replace(evaluator, rough=False), space)
     return Plan(weight, likely, tile_size, effort)
 
 
-def _fit_tile(shared: tuple[Judge, Grid, Effort], number: int) -> Tally:
-    judge, grid, effort = shared
-    return judge.tally(fit_family(judge.problem, *grid.tile(number, judge.problem.lanes), effort))
+def _fit_tile(shared: tuple[Evaluator, Grid, Effort], number: int) -> Leaderboard:
+    evaluator, grid, effort = shared
+    return Leaderboard.of(
+        evaluator, evaluator.fit_family(*grid.tile(number, evaluator.problem.lanes), effort)
+    )
 
 
-def exhaust(judge: Judge, space: Space, runner: Runner, state: Exhausting | None) -> Steps[Exhausting]:
-    def headway(state: Exhausting) -> Headway:
-        seen = int(state.tally.counts.sum())
-        return Headway(seen / space.size, f"{seen:,} of {space.size:,} models")
+class ExhaustiveSearch:
+    state_type = ExhaustiveState
 
-    # A worker makes the plan, since the size of a tile must suit the worker's device.
-    plan = state.plan if state else next(runner.map(_make_plan, (judge.problem, space), [None]))
-    grid = Grid(space, plan.weight, plan.likely, plan.tile_size)
-    first = state.tiles_done if state else 0
-    if state and first == grid.tiles:
-        yield state, headway(state)
-    tallies = runner.map(_fit_tile, (judge, grid, plan.effort), range(first, grid.tiles))
-    for done, tally in enumerate(tallies, first + 1):
-        state = Exhausting(plan, done, judge.merge(state.tally, tally) if state else tally)
-        yield state, headway(state)
+    def __init__(self, evaluator: Evaluator, space: Space, runner: Runner) -> None:
+        self._evaluator, self._space, self._runner = evaluator, space, runner
+        self._ahead: Iterator[Leaderboard] | None = None
 
+    def init(self) -> ExhaustiveState:
+        # A worker makes the plan, since the size of a tile must suit the worker's device.
+        plan = next(self._runner.map(_make_plan, (self._evaluator, self._space), [None]))
+        return ExhaustiveState(plan, 1, self._next_tile(plan, 0))
 
-def seconds_for(problem: Problem, models: int) -> float:
-    """A rough guess at the time that one CPU core needs for an exhaustive search."""
-    rows, width = len(problem.weights), problem.width
-    microseconds = 1 + rows * (0.025 + 3e-5 * width**2) + 2e-4 * width**3
-    return math.exp(min(math.log(models) + math.log(microseconds * 1e-6), 700))
+    def accepts(self, state: ExhaustiveState) -> bool:
+        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
+
+    def step(self, state: ExhaustiveState) -> ExhaustiveState:
+        board = state.board.merged(self._evaluator, self._next_tile(state.plan, state.tiles_done))
+        return ExhaustiveState(state.plan, state.tiles_done + 1, board)
+
+    def terminate(self, state: ExhaustiveState) -> bool:
+        return state.board.n_fitted == self._space.size
+
+    def progress(self, state: ExhaustiveState) -> Progress:
+        seen, best = state.board.n_fitted, self._evaluator.describe_best(state.board.leaders)
+        return Progress(seen / self._space.size, f"{seen:,} of {self._space.size:,} models, {best}")
+
+    def _next_tile(self, plan: Plan, number: int) -> Leaderboard:
+        """The workers are kept busy with the tiles that follow."""
+        if self._ahead is None:
+            grid = Grid(self._space, plan.weight, plan.likely, plan.tile_size)
+            self._ahead = self._runner.map(
+                _fit_tile, (self._evaluator, grid, plan.effort), range(number, grid.tiles)
+            )
+        return next(self._ahead)

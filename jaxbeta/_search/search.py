@@ -1,145 +1,182 @@
-"""One search of one space: choose the way, run it, and settle the leaders."""
+"""One search of one space: a local one, a bound one, an exhaustive one, or `auto`'s mixture of them."""
 
-import warnings
+import math
+import time
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from jaxbeta import _limits
-from jaxbeta._criteria import Criterion, Penalised
+from jaxbeta._criteria import Penalised
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.maxima import is_crowded
-from jaxbeta._engine.problem import Problem
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._run.job import Job
-from jaxbeta._search.bound import Bounding, BranchAndBound
-from jaxbeta._search.exhaustive import Exhausting, exhaust, seconds_for
-from jaxbeta._search.settle import settle
+from jaxbeta._search.bound import BoundSearch, Patience
+from jaxbeta._search.coverage import Claim, Coverage, Ending
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.exhaustive import ExhaustiveSearch
+from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.local import LocalSearch, LocalState
+from jaxbeta._search.outlook import has_bounds, seconds_for
 from jaxbeta._search.space import Space
-from jaxbeta._search.tally import Judge, Tally, ranked
 
-SEARCHES = ("auto", "exhaustive", "bound")
-# Below about this many core-seconds, an exhaustive search is as quick as a bound one, and says more.
-_QUICK_ANYWAY = 1.0
-_WORTH_A_WARNING = 120.0
-_LARGE_FOR_A_BOUND = 2**44
+SEARCHES = ("auto", "exhaustive", "bound", "local")
+# In units of work, each about a second of one core: a minute and ten minutes of two, less the rest of the job.
+AUTO_PATIENCE = Patience(work=70.0, most_work=900.0)
+# Below the first, an exhaustive search is as quick as any, and says more. Where bounds are weak, the second holds.
+_QUICK_ANYWAY, _QUICKER_THAN_WEAK_BOUNDS = 1.0, 120.0
+_WORTH_A_FIRST_LOOK = 10.0
+# Real tables take this many times as long a model as the simulated ones that `seconds_for` was fitted to.
+_SLOWNESS_OF_REAL_TABLES = 3.0
 # Leaders beyond `top` are kept so that restarts can still bring them to the front.
 _FEWEST_LEADERS = 20
-_FEW_ENOUGH_TO_CONFIRM = 2**14
 
 
 @dataclass(frozen=True)
 class Found:
-    judge: Judge
+    evaluator: Evaluator
+    space: Space
     search: str
-    tally: Tally
-    n_models: int
-    n_fitted: int
-    exact: bool
-    gap: float | None
-    n_false_bounds: int = 0
+    board: Leaderboard
+    coverage: Coverage
+    work: float = 0.0
 
     @cached_property
     def winner(self) -> Fits:
         """The best model, or none if none is admissible."""
-        leaders = self.tally.leaders
-        return leaders[ranked(self.judge.loss(leaders), leaders.masks)[:1]]
+        return self.board.leaders[self.evaluator.order(self.board.leaders)[:1]]
 
 
-def _is_crowded(problem: Problem, space: Space) -> bool:
-    return bool(is_crowded(problem, space.masks(space.kept | space.free)))
+def run_search(
+    search: str, evaluator: Evaluator, space: Space, job: Job, step: str, patience: Patience = AUTO_PATIENCE
+) -> Found:
+    """`patience` is that of `auto`, when it has no time limit."""
+    run = _Run(evaluator, space, job, step)
+    if search == "auto":
+        return run.auto(patience)
+    if search == "exhaustive":
+        return run.exhaustive()
+    return run.bound(Patience()) if search == "bound" else run.local()
 
 
-def choose_search(wanted: str, problem: Problem, space: Space, criterion: Criterion) -> str:
-    if not isinstance(criterion, Penalised):
-        if wanted == "bound":
-            raise InputError(
-                f"{criterion.name} depends on more than ℓ and the model's size, so it has no bound. Use "
-                "search='exhaustive', or a criterion such as HQ, SIC or R2_LRw5."
+class _Run:
+    def __init__(self, evaluator: Evaluator, space: Space, job: Job, step: str) -> None:
+        self._evaluator, self._space, self._job, self._step = evaluator, space, job, step
+        self._own = replace(evaluator, criteria=evaluator.criteria[:1])
+
+    def auto(self, patience: Patience) -> Found:
+        problem, space, job = self._evaluator.problem, self._space, self._job
+        work, timed = seconds_for(problem, space.size), job.deadline < math.inf
+        room = max(patience.most_work, (job.deadline - time.monotonic()) * job.runner.workers if timed else 0)
+        can_exhaust = _SLOWNESS_OF_REAL_TABLES * work < room
+        can_bound = isinstance(self._own.criteria[0], Penalised)
+        weak = not has_bounds(problem, space) or not space.within_limits(space.largest)
+        weak |= (
+            bool(MULTISTART.has_few_rows(problem, space.masks(space.largest))) and work < _WORTH_A_FIRST_LOOK
+        )
+        begun = [
+            way
+            for way in ("exhaustive", "bound")
+            if job.checkpoint and job.checkpoint.has(f"{self._step}/{way}")
+        ]
+        if begun:
+            way = begun[0]
+        elif work < (_QUICKER_THAN_WEAK_BOUNDS if weak else _QUICK_ANYWAY):
+            way = "exhaustive"
+        elif can_bound and has_bounds(problem, space):
+            way = "bound"
+        else:
+            way = "exhaustive" if can_exhaust else "local"
+
+        if way == "local":
+            found = self.local(persistent=timed)
+            return (
+                found
+                if timed
+                else replace(found, coverage=replace(found.coverage, ending=self._ending(False)))
             )
-        return "exhaustive"
-    if wanted != "auto":
-        return wanted
-    # Bounds come from the large models. Few rows make those useless, and few allowed terms make them loose.
-    weak = _is_crowded(problem, space) or not space.within_limits(space.kept | space.free)
-    quick = seconds_for(problem, space.size) < (_WORTH_A_WARNING if weak else _QUICK_ANYWAY)
-    return "exhaustive" if quick else "bound"
+        if way == "exhaustive":
+            return self.exhaustive(self.local() if work > _WORTH_A_FIRST_LOOK else None)
+        # A bound search gives way to an exhaustive one that would be quicker.
+        if can_exhaust and not timed:
+            patience = replace(patience, most_work=max(patience.work, _SLOWNESS_OF_REAL_TABLES * work))
+        found = self.bound(Patience() if timed else patience)
+        return self.exhaustive(found) if can_exhaust and found.coverage.ending == Ending.GAVE_UP else found
 
+    def local(self, persistent: bool = False) -> Found:
+        state = self._descend(persistent)
+        finished = (state.finished and not persistent) or not self._space.free.any()
+        ending = Ending.FINISHED if finished and not self._job.interrupted else Ending.STOPPED
+        return Found(
+            self._own, self._space, "local", state.board, Coverage(Claim.FOUND, ending, 0, None), state.work
+        )
 
-def announce(search: str, problem: Problem, space: Space, job: Job) -> None:
-    """Say at once that a search will be long, or refuse it."""
-    if job.deadline < np.inf:
-        return
-    advice = "method='two-step' and search='bound' are far quicker, and time_limit= stops a search early."
-    seconds = seconds_for(problem, space.size) / job.runner.workers
-    if search == "bound":
-        if seconds > _WORTH_A_WARNING and _is_crowded(problem, space):
-            _warn(
-                f"There are {space.size:,} models, and too few rows for the largest to give bounds, so the "
-                "search may take as long as an exhaustive one: about "
-                f"{duration(seconds)} on CPUs. max_terms= "
-                "and method='two-step' are quicker, and time_limit= or Ctrl-C gives the best so far."
+    def bound(self, patience: Patience) -> Found:
+        evaluator, space, job, stage = self._own, self._space, self._job, f"{self._step}/bound"
+        search = BoundSearch(evaluator, space, job.runner, None, patience)
+        if job.saved(stage, search) is None:
+            opening = self._descend(False)
+            if job.must_stop and space.free.any():
+                coverage = Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
+                return Found(evaluator, space, "bound", opening.board, coverage)
+            search = BoundSearch(evaluator, space, job.runner, opening, patience)
+        try:
+            state = job.drive(stage, search)
+        except KeyboardInterrupt:
+            job.interrupted = True
+            return Found(
+                evaluator, space, "bound", opening.board, Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
             )
-        elif space.size > _LARGE_FOR_A_BOUND:
-            _warn(
-                f"There are {space.size:,} models. A bound search of so many can take minutes or days. "
-                "top=1, a stricter criterion such as SIC, and method='two-step' are quicker, and time_limit= "
-                "or Ctrl-C gives the best so far."
-            )
-        return
-    outlook = f"An exhaustive search of {space.size:,} models would take about {duration(seconds)} on CPUs"
-    if space.size > _limits.MAX_EXHAUSTIVE_MODELS:
-        raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
-    if seconds > _WORTH_A_WARNING:
-        _warn(f"{outlook}. {advice}")
+        finished = search.is_finished(state)
+        board = self._confirmed(evaluator, state.board, hurried=job.must_stop and not finished)
+        loss, level = np.sort(evaluator.loss(board.leaders))[: evaluator.top], search.level(state)
+        n_proved = int((loss <= level).sum())
+        gap = 0.0 if n_proved else float(np.fmax(np.nan_to_num(loss[:1], nan=np.inf).sum() - level, 0))
+        claim = Claim.PROVED if n_proved else Claim.FOUND
+        coverage = Coverage(claim, self._ending(finished), n_proved, gap, state.n_false_bounds)
+        return Found(evaluator, space, "bound", board, coverage, state.work)
 
+    def exhaustive(self, earlier: Found | None = None) -> Found:
+        """An `earlier` search may have better models than the tiles that there is time for, or higher maxima."""
+        evaluator = replace(self._evaluator, top=max(self._evaluator.top, _FEWEST_LEADERS))
+        search = ExhaustiveSearch(evaluator, self._space, self._job.runner)
+        if earlier is not None and self._job.must_stop:
+            return replace(earlier, coverage=replace(earlier.coverage, ending=Ending.STOPPED))
+        state = self._job.drive(f"{self._step}/exhaustive", search)
+        board, finished = state.board, search.terminate(state)
+        if earlier is not None:
+            board = board.with_better(earlier.board.leaders)
+        board = self._confirmed(evaluator, board, hurried=not finished)
+        if finished and not self._job.interrupted:
+            n_proved = min(self._evaluator.top, len(evaluator.order(board.leaders)))
+            coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, n_proved, 0.0)
+        else:
+            coverage = Coverage(Claim.FOUND, Ending.STOPPED, 0, None)
+        return Found(
+            evaluator,
+            self._space,
+            "exhaustive",
+            board,
+            coverage,
+            seconds_for(evaluator.problem, board.n_fitted),
+        )
 
-def _warn(message: str) -> None:
-    warnings.warn(message, JaxbetaWarning, stacklevel=5)
+    def _descend(self, persistent: bool) -> LocalState:
+        evaluator = replace(self._own, top=max(self._own.top, _FEWEST_LEADERS // 4))
+        search = LocalSearch(evaluator, self._space, self._job.runner, persistent)
+        state = self._job.drive(f"{self._step}/local", search)
+        if state.finished and not persistent:
+            return state
+        return replace(state, board=self._confirmed(evaluator, state.board, hurried=self._job.must_stop))
 
+    def _confirmed(self, evaluator: Evaluator, board: Leaderboard, hurried: bool) -> Leaderboard:
+        try:
+            return board.with_leaders(evaluator.confirm(self._space, board.leaders, hurried))
+        except KeyboardInterrupt:
+            self._job.interrupted = True
+            return board
 
-def duration(seconds: float) -> str:
-    units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
-    unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
-    return f"{float(f'{seconds / units[unit]:.2g}'):,.0f} {unit}"
-
-
-def run_search(search: str, judge: Judge, space: Space, job: Job, stage: str) -> Found:
-    return (_bound if search == "bound" else _exhaust)(judge, space, job, stage)
-
-
-def _exhaust(judge: Judge, space: Space, job: Job, stage: str) -> Found:
-    judge = replace(judge, top=max(judge.top, _FEWEST_LEADERS))
-    state = job.drive(stage, Exhausting, partial(exhaust, judge, space, job.runner))
-    seen, effort = int(state.tally.counts.sum()), state.plan.effort
-    finished = seen == space.size
-    found = Found(judge, "exhaustive", state.tally, space.size, seen, finished, 0.0 if finished else None)
-    return _settled(found, space, job, rough=effort.walk, rugged=effort.scout_every > 0)
-
-
-def _bound(judge: Judge, space: Space, job: Job, stage: str) -> Found:
-    own = replace(judge, criteria=judge.criteria[:1])
-    brancher = BranchAndBound(own, space, job.runner)
-    state = job.drive(stage, Bounding, brancher.steps)
-    finished, doubts = not len(state.nodes), state.n_rugged + state.n_false_bounds
-    gap = state.gap(own)
-    # With a few rows for each column and several maxima in sight, no bound deserves trust. A small search
-    # then fits every model, which lets each pass its discoveries to its neighbours.
-    if finished and doubts and _is_crowded(judge.problem, space) and space.size <= _FEW_ENOUGH_TO_CONFIRM:
-        found = _exhaust(judge, space, job, f"{stage}, confirming")
-        if found.exact:
-            return replace(found, judge=own, search="bound")
-        finished, gap = False, np.inf
-    found = Found(own, "bound", state.tally, space.size, state.n_fitted, finished, gap, state.n_false_bounds)
-    return _settled(found, space, job, rough=brancher.walks, rugged=state.rugged or doubts > 0)
-
-
-def _settled(found: Found, space: Space, job: Job, *, rough: bool, rugged: bool) -> Found:
-    try:
-        # A search that has run out of time gets no more than the usual restarts.
-        tally = settle(found.judge, space, found.tally, rough=rough, rugged=rugged and found.exact)
-    except KeyboardInterrupt:
-        job.interrupted = True
-        return replace(found, exact=False)
-    return replace(found, tally=tally)
+    def _ending(self, finished: bool) -> Ending:
+        if finished and not self._job.interrupted:
+            return Ending.FINISHED
+        return Ending.STOPPED if self._job.must_stop else Ending.GAVE_UP

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxbeta._search.subsets import Subsets
 
+_INTERCEPTS = np.array([1, 1, 0, 0])
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -26,19 +28,46 @@ class Space:
         return np.concatenate([terms, always], axis=-1)[..., self.term_of_column]
 
     def terms(self, masks: np.ndarray) -> np.ndarray:
-        first_columns = (self.term_of_column == np.arange(len(self.side))[:, None]).argmax(1)
-        return masks[..., first_columns]
+        return masks[..., self._first_columns]
+
+    @cached_property
+    def _first_columns(self) -> np.ndarray:
+        return (self.term_of_column == np.arange(len(self.side))[:, None]).argmax(1)
+
+    @cached_property
+    def adds(self) -> np.ndarray:
+        """(T, 4): what each term adds to the `sizes`."""
+        widths = np.bincount(self.term_of_column + 1, minlength=len(self.side) + 1)[1:]
+        sides = self.side == np.arange(2)[:, None]
+        return np.concatenate([sides * widths, sides]).T
+
+    @cached_property
+    def is_hierarchical(self) -> bool:
+        return bool(self.needs.sum() > len(self.side))
 
     @property
-    def widths(self) -> np.ndarray:
-        return np.bincount(self.term_of_column + 1, minlength=len(self.side) + 1)[1:]
+    def largest(self) -> np.ndarray:
+        """The model with every term, which may be past the limits."""
+        return self.kept | self.free
+
+    def sizes(self, terms: np.ndarray) -> np.ndarray:
+        """(..., 4): the columns r and s of the two submodels, and their numbers of terms."""
+        return np.einsum("...t,tc->...c", terms.astype(np.int32), self.adds.astype(np.int32)) + _INTERCEPTS
+
+    def allows(self, sizes: np.ndarray) -> np.ndarray:
+        return (sizes[..., 2] <= self.most[0]) & (sizes[..., 3] <= self.most[1])
 
     def within_limits(self, terms: np.ndarray) -> np.ndarray:
-        return np.all([(terms & (self.side == side)).sum(-1) <= self.most[side] for side in (0, 1)], axis=0)
+        return self.allows(self.sizes(terms))
+
+    def contains(self, terms: np.ndarray) -> np.ndarray:
+        """Of models that respect the hierarchy. If `kept` has a first axis, so has the answer."""
+        return ((terms == self.kept[..., None, :]) | self.free).all(-1) & self.within_limits(terms)
 
     def neighbours(self, terms: np.ndarray) -> np.ndarray:
         """For each free term, the model with that term switched, and others with it as hierarchy demands."""
-        return np.where(terms[:, None], terms & ~self.needs.T, terms | self.needs)[self.free]
+        own, present = terms[..., None, :], terms[..., self.free, None]
+        return np.where(present, own & ~self.needs.T[self.free], own | self.needs[self.free])
 
     def fixing(self, side: int, terms: np.ndarray) -> "Space":
         """The same space with one submodel held at its part of `terms`."""

@@ -68,7 +68,7 @@ class Weighing:
     def importance_basis(self) -> str:
         if not self.saw_all:
             return f"{self.criterion.name} weights, {len(self.places):,} kept models"
-        fitted = "" if self.ranking.exact else " fitted so far"
+        fitted = "" if self.ranking.coverage.exact else " fitted so far"
         return f"{self.criterion.name} weights, all {self.ranking.counts[Status.CONVERGED]:,} models{fitted}"
 
     @property
@@ -90,13 +90,13 @@ class Weighing:
             )
         if self.ranking.step == "dispersion":
             notes.append("All models of step 2 have the mean terms that step 1 chose.")
-        if not self.ranking.exact:
+        if not self.ranking.coverage.exact:
             notes.append("The search stopped early, so the models that it had not reached have no weight.")
         return notes
 
     @property
     def _log_sums(self) -> np.ndarray:
-        return self.ranking.log_weights[WEIGHING.index(self.criterion)]
+        return self.ranking.log_weights[self.criterion.name]
 
 
 def weight_table(design: Design, weighing: Weighing) -> pd.DataFrame:

@@ -1,38 +1,17 @@
 """A selection in words and tables."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import Estimate
-from jaxbeta._selection import tables
+from jaxbeta._selection import claims, tables
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
 _RUNNERS_UP = 5
 _HEADINGS = {"joint": "", "mean": "Step 1, the mean. ", "dispersion": "Step 2, the dispersion. "}
-
-
-def stopped_early(rankings: Sequence[Ranking]) -> str:
-    fitted = sum(ranking.n_fitted for ranking in rankings)
-    words = f"The search stopped early, after {fitted:,} fits, so this is only the best model so far."
-    for ranking in rankings:
-        if ranking.gap is not None and not ranking.exact and math.isfinite(ranking.gap):
-            where = "" if ranking.step == "joint" else f" in the {ranking.step} step"
-            words += f" No other{where} beats it by more than {ranking.gap:.2f} on the scale of −2ℓ."
-    return f"{words} Allow more time, or use a checkpoint to go on later."
-
-
-def false_bounds(rankings: Sequence[Ranking]) -> list[str]:
-    count = sum(ranking.n_false_bounds for ranking in rankings)
-    words = (
-        f"The likelihood has local maxima: {count:,} bounds proved too low and were set aside. The result is "
-        "proved only if the bounds that did prune were true maxima. Outlying covariate values are the usual "
-        "cause, and a log scale the usual cure."
-    )
-    return [words] if count else []
 
 
 def summarise(
@@ -53,16 +32,13 @@ def summarise(
         "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
         "Models": "{:,}, of which {:,} fitted and {:,} failed".format(*counts),
     }
-    blocks: list[Block] = [Facts(facts)]
-    if not all(ranking.exact for ranking in rankings):
-        blocks.append(Note(stopped_early(rankings)))
+    blocks: list[Block] = [Facts(facts), Note(claims.in_words(rankings))]
     for ranking in rankings:
         blocks += _ranking_blocks(design, ranking)
-    if any(ranking.search == "bound" for ranking in rankings):
+    if any(ranking.search != "exhaustive" for ranking in rankings):
         blocks.append(
-            Note("A bound search ranks by its own criterion only. An exhaustive one ranks by all 18.")
+            Note("Only an exhaustive search ranks by all 18 criteria. The others rank by their own.")
         )
-    blocks += map(Note, false_bounds(rankings))
     blocks += _failure_notes(design, tuple(rankings))
     blocks += map(Note, design.notes)
     return Summary("Beta regression selection", blocks)
@@ -78,7 +54,7 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         f"{heading}Best by {criterion.name} ({direction} is better)",
         {"llf": ".4f", criterion.name: ".5f" if criterion.larger_is_better else ".3f"},
     )
-    if ranking.search == "bound":
+    if ranking.search != "exhaustive":
         return
     agreeing: dict[tuple, list[str]] = {}
     for name, *model in tables.choices(design, ranking)[terms].itertuples():

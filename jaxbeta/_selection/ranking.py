@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbeta._criteria import Criterion, Measures
+from jaxbeta._criteria import WEIGHING, Criterion, Measures
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
+from jaxbeta._search.coverage import Coverage
+from jaxbeta._search.evaluator import ranked
+from jaxbeta._search.leaderboard import log_weights
 from jaxbeta._search.search import Found
-from jaxbeta._search.tally import log_weights, ranked
+from jaxbeta._search.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,39 +22,38 @@ class Ranking:
     top: int
     n_models: int
     n_fitted: int
-    exact: bool
-    gap: float | None
-    n_false_bounds: int  # that a bound search found to rest on a local maximum
+    coverage: Coverage
+    space: Space | None  # which a result of version 1 does not have
     # The kept models, in no order: the `top` best under each criterion, and the best of each size.
     masks: np.ndarray  # (models, K), over the columns of the full design
     coefficients: np.ndarray  # (models, K), on the user's scale
     measures: Measures
     counts: np.ndarray  # of all fitted models, by status
-    log_weights: np.ndarray  # as `tally.log_weights` gives them, over all fitted models
+    log_weights: dict[str, np.ndarray]  # by criterion, as `leaderboard.log_weights` gives them
     failed_masks: np.ndarray  # a few of each kind
     failed_status: np.ndarray
 
     @classmethod
     def of(cls, step: str, found: Found, top: int) -> "Ranking":
-        judge, tally = found.judge, found.tally
-        measures, masks = judge.measure(tally.leaders), tally.leaders.masks
+        evaluator, board = found.evaluator, found.board
+        measures, masks = evaluator.measure(board.leaders), board.leaders.masks
+        sums = np.logaddexp(board.log_weights, log_weights(measures, masks))
         return cls(
             step=step,
             search=found.search,
-            criteria=judge.criteria,
+            criteria=evaluator.criteria,
             top=top,
-            n_models=found.n_models,
-            n_fitted=found.n_fitted,
-            exact=found.exact,
-            gap=found.gap,
-            n_false_bounds=found.n_false_bounds,
+            n_models=found.space.size,
+            n_fitted=board.n_fitted,
+            coverage=found.coverage,
+            space=found.space,
             masks=masks,
-            coefficients=judge.problem.to_user_scale(tally.leaders.params) * masks + 0.0,
+            coefficients=evaluator.problem.to_user_scale(board.leaders.params) * masks + 0.0,
             measures=measures,
-            counts=tally.counts,
-            log_weights=np.logaddexp(tally.log_weights, log_weights(measures, masks)),
-            failed_masks=tally.failures.masks,
-            failed_status=tally.failures.status,
+            counts=board.counts,
+            log_weights={each.name: row for each, row in zip(WEIGHING, sums, strict=True)},
+            failed_masks=board.failures.masks,
+            failed_status=board.failures.status,
         )
 
     @property
@@ -65,9 +67,9 @@ class Ranking:
         return ranked(criterion._loss(self.measures), self.masks)[: self.top]
 
     def _cannot_rank_by(self, criterion: Criterion) -> str:
-        if self.search == "bound":
+        if self.search != "exhaustive":
             return (
-                f"This was a bound search, which ranks by its own criterion only, {self.criteria[0].name}. "
+                f"This was a {self.search} search, which ranks by its own criterion only, {self.criteria[0].name}. "
                 f"For {criterion.name}, select again with that criterion, or with search='exhaustive'."
             )
         return f"The search did not keep the best models under {criterion.name}. Select again with it."

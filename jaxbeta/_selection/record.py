@@ -1,18 +1,23 @@
 """A selection as JSON and plain arrays, and back."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 
 from jaxbeta._criteria import find_criterion
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.record import Meta, read_estimate, read_measures, write_estimate, write_measures
-from jaxbeta._run.archive import Arrays, nested, within
+from jaxbeta._run.archive import Arrays, from_arrays, nested, to_arrays, within
+from jaxbeta._search.coverage import Claim, Coverage, Ending
+from jaxbeta._search.space import Space
 from jaxbeta._selection.ranking import Ranking
 
 Parts = tuple[Design, str, str, bool, tuple[Ranking, ...], Estimate]
 
-_PLAIN = ("step", "search", "top", "n_fitted", "exact", "n_false_bounds")
-_ARRAYS = ("masks", "coefficients", "counts", "log_weights", "failed_masks", "failed_status")
+_PLAIN = ("step", "search", "top", "n_fitted")
+_ARRAYS = ("masks", "coefficients", "counts", "failed_masks", "failed_status")
+_WEIGHTS_OF_VERSION_1 = ("AIC", "AICc", "SIC", "SICc", "HQ", "HQc")
 
 
 def write_selection(
@@ -30,9 +35,12 @@ def write_selection(
     for ranking in rankings:
         # The count is text because other programs read a JSON number as a float.
         step = {"criteria": [each.name for each in ranking.criteria], "n_models": str(ranking.n_models)}
-        meta["steps"].append({name: getattr(ranking, name) for name in _PLAIN} | step)
+        coverage = asdict(ranking.coverage) | {"exact": ranking.coverage.exact}
+        gap = coverage.pop("gap")
+        meta["steps"].append({name: getattr(ranking, name) for name in _PLAIN} | step | coverage)
         own = {name: getattr(ranking, name) for name in _ARRAYS} | write_measures(ranking.measures)
-        arrays |= nested(ranking.step, own | {"gap": np.nan if ranking.gap is None else ranking.gap})
+        own |= nested("log_weights", ranking.log_weights) | {"gap": np.nan if gap is None else gap}
+        arrays |= nested(ranking.step, own | (to_arrays(ranking.space, "space") if ranking.space else {}))
     return meta, arrays
 
 
@@ -48,10 +56,30 @@ def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
 
 def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
     as_stored: Meta = {name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
-    return Ranking(
+    weights = within("log_weights", arrays) or dict(
+        zip(_WEIGHTS_OF_VERSION_1, arrays["log_weights"], strict=True)
+    )
+    ranking = Ranking(
         criteria=tuple(map(find_criterion, meta["criteria"])),
         n_models=int(meta["n_models"]),
-        gap=None if np.isnan(arrays["gap"]) else float(arrays["gap"]),
+        coverage=Coverage(Claim.FOUND, Ending.STOPPED, 0, None),
+        space=from_arrays(Space, arrays, "space") if within("space", arrays) else None,
+        log_weights=weights,
         measures=read_measures(arrays),
         **as_stored,
     )
+    gap = None if np.isnan(arrays["gap"]) else float(arrays["gap"])
+    if "claim" not in meta:  # version 1 says only whether the search finished
+        n_proved = len(ranking.best(ranking.criteria[0])) if meta["exact"] else int(gap == 0)
+        claim = (
+            Claim.FOUND if not n_proved else Claim.PROVED if ranking.search == "bound" else Claim.ALL_FITTED
+        )
+        meta = meta | {
+            "claim": claim,
+            "ending": Ending.FINISHED if meta["exact"] else Ending.STOPPED,
+            "n_proved": n_proved,
+        }
+    coverage = Coverage(
+        Claim(meta["claim"]), Ending(meta["ending"]), meta["n_proved"], gap, meta["n_false_bounds"]
+    )
+    return replace(ranking, coverage=coverage)

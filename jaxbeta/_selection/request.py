@@ -12,11 +12,14 @@ from jaxbeta._criteria import Criterion, advised, find_criterion, find_scheme
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
-from jaxbeta._measures import null_llf
 from jaxbeta._run.job import Job
-from jaxbeta._search.search import SEARCHES, Found, announce, choose_search, run_search
+from jaxbeta._search.bound import Patience
+from jaxbeta._search.coverage import Claim, Coverage, Ending
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.outlook import announce
+from jaxbeta._search.search import AUTO_PATIENCE, SEARCHES, Found, run_search
 from jaxbeta._search.space import Space
-from jaxbeta._search.tally import Judge
+from jaxbeta._search.two_step import Choice, step_spaces, two_step
 
 METHODS = ("two-step", "joint")
 
@@ -44,62 +47,58 @@ class Request:
         name, *criteria = find_scheme(criterion)
         return cls(method, name, tuple(criteria), search, top)
 
-    def plan(self, problem: Problem, space: Space) -> list[tuple[str, Space, str]]:
-        """Each step's name, space and way of searching. Step 2's mean terms are yet to be put in."""
-        spaces = {"joint": space}
-        if self.method == "two-step":
-            spaces = {"mean": space.fixing(1, space.kept)}
-            if (space.free & (space.side == 1)).any():
-                spaces["dispersion"] = space.fixing(0, space.kept)
-        return [
-            (step, part, choose_search(self.search, problem, part, criterion))
-            for (step, part), criterion in zip(spaces.items(), self.criteria, strict=False)
-        ]
+    def identity(self) -> dict[str, Any]:
+        criteria = [criterion.name for criterion in self.criteria]
+        return {"method": self.method, "criterion": criteria, "search": self.search, "top": self.top}
+
+    def spaces(self, space: Space) -> dict[str, Space]:
+        return {"joint": space} if self.method == "joint" else step_spaces(space)
 
     def announce(self, problem: Problem, space: Space, job: Job) -> None:
-        for _, part, search in self.plan(problem, space):
-            announce(search, problem, part, job)
-
-    def choose(self, problem: Problem, space: Space, job: Job) -> np.ndarray:
-        """The mask of the chosen model, for a job that needs the search to be complete."""
-        steps = list(self.answer(problem, space, job).values())
-        if not all(step.exact for step in steps):
-            raise KeyboardInterrupt
-        return steps[-1].winner.masks[0]
+        for part, criterion in zip(self.spaces(space).values(), self.criteria, strict=False):
+            announce(self.search, problem, part, criterion, job)
 
     def answer(
         self, problem: Problem, space: Space, job: Job, also: tuple[Criterion, ...] = ()
     ) -> dict[str, Found]:
         """What each step found; the last holds the choice. An exhaustive search ranks by `also` too."""
-        plan, llnull, deadline = self.plan(problem, space), null_llf(problem), job.deadline
-        found: dict[str, Found] = {}
-        for number, (step, part, search) in enumerate(plan):
-            if step == "dispersion":
-                part = part.fixing(0, space.terms(found["mean"].winner.masks[0]))
-                # A state that rests on an unfinished first step would be wrong to resume from.
-                job = job if found["mean"].exact else replace(job, checkpoint=None)
-            now = time.monotonic()
-            job.deadline = now + (deadline - now) / (len(plan) - number)
-            criteria = tuple(
-                {each.name: each for each in (self.criteria[number], *self.criteria, *also)}.values()
+        spaces, found = self.spaces(space), dict[str, Found]()
+        common = Evaluator.of(problem, (), self.top, max(part.size for part in spaces.values()))
+
+        def choose(step: str, part: Space, criterion: Criterion) -> Choice:
+            # The steps share out the time, or the patience, that is left.
+            now, steps = time.monotonic(), len(spaces) - len(found)
+            own = replace(job, deadline=now + (job.deadline - now) / steps)
+            most_work = (AUTO_PATIENCE.most_work - sum(each.work for each in found.values())) / steps
+            patience = Patience(AUTO_PATIENCE.work / len(spaces), most_work)
+            criteria = tuple({each.name: each for each in (criterion, *self.criteria, *also)}.values())
+            found[step] = run_search(
+                self.search, replace(common, criteria=criteria), part, own, step, patience
             )
-            try:
-                found[step] = run_search(search, Judge(problem, llnull, criteria, self.top), part, job, step)
-            except KeyboardInterrupt:
-                if not found:
-                    raise
-                return {"mean": replace(found["mean"], exact=False)}
+            job.interrupted = own.interrupted
             if not len(found[step].winner):
                 raise _no_winner(found[step])
+            return Choice(space.terms(found[step].winner.masks[0]), np.array(True))
+
+        try:
+            if self.method == "joint":
+                choose("joint", space, self.criteria[0])
+            else:
+                two_step(space, self.criteria, choose)
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            job.interrupted, unfinished = True, Coverage(Claim.FOUND, Ending.STOPPED, 0, None)
+            return {step: replace(each, coverage=unfinished) for step, each in found.items()}
         return found
 
 
 def _no_winner(found: Found) -> NoWinnerError:
-    counts = found.tally.counts
+    counts = found.board.counts
     if counts[Status.CONVERGED]:
         return NoWinnerError(
-            f"No model is admissible under {found.judge.criteria[0].name}: with n = "
-            f"{found.judge.problem.nobs:g}, its penalty has a denominator ≤ 0. Use another criterion, or "
+            f"No model is admissible under {found.evaluator.criteria[0].name}: with n = "
+            f"{found.evaluator.problem.nobs:g}, its penalty has a denominator ≤ 0. Use another criterion, or "
             "keep fewer terms."
         )
     reasons = ", ".join(f"{counts[status]:,} {status.label}" for status in Status if counts[status])

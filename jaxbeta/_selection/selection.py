@@ -56,7 +56,7 @@ class Selection:
 
     @property
     def search(self) -> str:
-        """ "exhaustive" or "bound"; both, with a comma, if the two steps differ."""
+        """ "exhaustive", "bound" or "local"; two, with a comma, if the steps differ."""
         return ",".join(dict.fromkeys(ranking.search for ranking in self._rankings))
 
     @property
@@ -66,7 +66,7 @@ class Selection:
 
     @property
     def n_fitted(self) -> int:
-        """How many models the search tried, the failed ones included."""
+        """How many of the `n_models` the search tried, the failed ones included."""
         return sum(ranking.n_fitted for ranking in self._rankings)
 
     @property
@@ -80,16 +80,27 @@ class Selection:
 
     @property
     def exact(self) -> bool:
-        """False if a time limit or Ctrl-C stopped the search."""
-        return all(ranking.exact for ranking in self._rankings)
+        """Whether every model was fitted, or the whole top list proved."""
+        return all(ranking.coverage.exact for ranking in self._rankings)
+
+    @property
+    def n_proved(self) -> int:
+        """How many leading rows of `table()` are proved. None is, unless step 1's choice is proved too."""
+        counts = [ranking.coverage.n_proved for ranking in self._rankings]
+        return counts[-1] if all(counts) else 0
+
+    @property
+    def n_false_bounds(self) -> int:
+        """How many bounds were found to rest on a local maximum, and were set aside."""
+        return sum(ranking.coverage.n_false_bounds for ranking in self._rankings)
 
     @property
     def gap(self) -> float | None:
         """The most by which an unseen model can beat a step's choice, on the scale of −2ℓ.
 
-        It is 0 for a finished search, and None for an exhaustive one that stopped early.
+        It is 0 once the winner is proved, and None for a search that has no bounds and did not fit every model.
         """
-        gaps = [ranking.gap for ranking in self._rankings]
+        gaps = [ranking.coverage.gap for ranking in self._rankings]
         return None if None in gaps else max(gap for gap in gaps if gap is not None)
 
     def table(self, criterion: Any = None, *, step: str | None = None) -> pd.DataFrame:

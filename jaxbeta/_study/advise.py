@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbeta._arguments import whole_number
 from jaxbeta._engine.links import find_links
-from jaxbeta._engine.maxima import fit_thoroughly
+from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError

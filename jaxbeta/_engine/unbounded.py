@@ -9,24 +9,26 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.columns import Columns, batches, distinct_rows, solve_masked
+from jaxbeta._engine.columns import Columns, batches, by_size, distinct_rows, solve_masked
 
 _EXACT = 1e-9
 
 
-def _spans(matrix: np.ndarray, target: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """For each mask, whether those columns of `matrix` reproduce `target` exactly."""
-    root = np.asarray(np.linalg.qr(np.column_stack([matrix, target]), mode="r"))
-    distinct, inverse = distinct_rows(masks)
-    exact = np.empty(len(distinct), bool)
-    for part in batches(len(distinct), root.size):
-        columns = root[:, :-1] * distinct[part, None, :]
-        fitted = columns @ (np.linalg.pinv(columns, rcond=1e-10) @ root[:, -1:])
-        exact[part] = np.linalg.norm(fitted[..., 0] - root[:, -1], axis=1) <= _EXACT * np.linalg.norm(target)
-    return exact[inverse]
+def _spans(matrix: np.ndarray, targets: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """(masks, targets): whether those columns of `matrix` reproduce each column of `targets` exactly."""
+    root = np.asarray(np.linalg.qr(np.column_stack([matrix, targets]), mode="r"))
+    (distinct, inverse), wanted = distinct_rows(masks), root[:, matrix.shape[1] :]
+    misses = np.tile(np.linalg.norm(wanted, axis=0), (len(distinct), 1))
+    for models, columns in by_size(distinct, root.size):
+        basis, sizes, _ = np.linalg.svd(root.T[columns].mT, full_matrices=False)
+        basis *= (sizes > 1e-10 * sizes[:, :1])[:, None]
+        misses[models] = np.linalg.norm(wanted - basis @ (basis.mT @ wanted), axis=1)
+    return (misses <= _EXACT * np.linalg.norm(wanted, axis=0))[inverse]
 
 
-class Ridges:
+class ExactGroups:
+    """Finds the models that fit a group of rows exactly, and can give it a variance of its own."""
+
     def __init__(self, mean: Columns, dispersion: Columns) -> None:
         self._mean, self._dispersion = mean, dispersion
 
@@ -47,26 +49,29 @@ class Ridges:
         inverse = solve_masked(self._dispersion.gram, np.eye(Z.shape[1])[None], everything)[0]
         leverage = np.concatenate([((Z[part] @ inverse) * Z[part]).sum(1) for part in batches(*Z.shape)])
         lone = np.flatnonzero(leverage * self._dispersion.weights > 0.999 * self._dispersion.weights.sum())
+        if 2 * len(lone) > live.sum():  # there are more columns than rows, which singles out none
+            lone = lone[:0]
         found = [np.flatnonzero(group & live) for group in groups] + list(lone[:, None])
         return list({rows.tobytes(): rows for rows in found if len(rows)}.values())
 
     def unbounded(self, masks: np.ndarray, responses: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """`targets` (responses, n) is what the mean's columns must reproduce for an exact fit."""
         p, live = self._mean.width, self._dispersion.weights > 0
-        flagged = np.zeros(len(masks), bool)
+        flagged, exposed = np.zeros(len(masks), bool), []
         for rows in self._groups:
             # A few rows settle it for nearly every group, and for all responses at once.
             few = rows[: 2 * p]
             X, target = self._mean.values[few], targets[:, few].T
             misses = np.linalg.norm(X @ np.linalg.lstsq(X, target)[0] - target, axis=0)
-            at_risk = np.flatnonzero(misses <= _EXACT * np.linalg.norm(target, axis=0))
-            if not len(at_risk):
-                continue
-            indicator = np.isin(np.flatnonzero(live), rows).astype(float)
-            singled_out = _spans(self._dispersion.values[live], indicator, masks[:, p:])
+            if len(at_risk := np.flatnonzero(misses <= _EXACT * np.linalg.norm(target, axis=0))):
+                exposed.append((rows, at_risk))
+        if not exposed or not len(masks):
+            return flagged
+        indicators = np.column_stack([np.isin(np.flatnonzero(live), rows) for rows, _ in exposed])
+        singled_out = _spans(self._dispersion.values[live], indicators, masks[:, p:])
+        for (rows, at_risk), candidates in zip(exposed, singled_out.T, strict=True):
             for response in at_risk:
-                if len(index := np.flatnonzero(singled_out & (responses == response) & ~flagged)):
-                    flagged[index] = _spans(
-                        self._mean.values[rows], targets[response, rows], masks[index, :p]
-                    )
+                if len(index := np.flatnonzero(candidates & (responses == response) & ~flagged)):
+                    target = targets[response, rows, None]
+                    flagged[index] = _spans(self._mean.values[rows], target, masks[index, :p])[:, 0]
         return flagged

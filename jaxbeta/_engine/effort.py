@@ -1,0 +1,57 @@
+"""Fit a family of related models, with as much effort as its size and its data call for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._engine.devices import WALK_STEPS
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import fit_models
+
+# In models × (rows + 200), the size of a family at which a second kernel repays its compilation.
+_WORTH_A_KERNEL = 2**21
+_IRRATIONALS = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909)  # the golden ratio and √2, as 64-bit fractions
+
+
+@dataclass(frozen=True)
+class Effort:
+    walk: bool  # use the fast pass, and rough climbs for restarts
+    spacing: int  # where there are local maxima, one model in this many is restarted
+    multimodal: bool  # a sample of the models has shown some
+
+
+def spread_over(size: int, count: int, stream: int = 0) -> list[int]:
+    """`count` numbers below `size` that follow no pattern of bits."""
+    return [((step + 1) * _IRRATIONALS[stream] % 2**64 * size) >> 64 for step in range(count)]
+
+
+def is_large(problem: Problem, models: int) -> bool:
+    return models > 256 and models * (len(problem.weights) + 200) > _WORTH_A_KERNEL
+
+
+def plan_effort(problem: Problem, models: int, sample: Callable[[int], np.ndarray]) -> Effort:
+    """`sample(count)` gives masks from all over the family, to probe with."""
+    count = MULTISTART.sample_size(problem, models)
+    multimodal = count > 0 and MULTISTART.probe(problem, fit_models(problem, sample(count)))
+    return Effort(is_large(problem, models), MULTISTART.spacing(problem, models), multimodal)
+
+
+def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
+    """A power of two that fills the device, ends within seconds, and leaves chunks for other workers."""
+    rows = len(problem.weights)
+    if not effort.walk:
+        return 256 if rows <= 5000 else 32
+    longest = WALK_STEPS if rows <= 2000 else 64 if rows <= 50_000 else 16
+    steps = min(longest, max(16, models // (4 * problem.lanes)))
+    return problem.lanes << (steps.bit_length() - 1)
+
+
+def fit_family(problem: Problem, masks: np.ndarray, pairs: np.ndarray, effort: Effort) -> Fits:
+    """`masks` come in the order of the walk, equally many for each response. `pairs` says which are nested."""
+    responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
+    fits = fit_models(problem, masks, responses, walk=effort.walk)
+    MULTISTART.family(problem, fits, pairs, effort.spacing, effort.multimodal, effort.walk)
+    return fits

@@ -1,0 +1,112 @@
+"""The quadratic approximation of ℓ about a fitted model, from which its neighbours can be foreseen."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbeta._engine.columns import by_size
+from jaxbeta._engine.family import Family
+from jaxbeta._engine.likelihood import Rows, Sample, evaluate, with_products
+from jaxbeta._engine.records import Records
+from jaxbeta._engine.sweep import factor
+
+
+class Expanded(NamedTuple):
+    matrix: Array  # (lanes, K, K)
+    score: Array  # (lanes, K)
+    definite: Array
+
+
+def _expand_one(
+    family: Family, rows: Rows, sample: Sample, observed: Array, mask: Array, params: Array
+) -> Expanded:
+    at = evaluate(family, False, rows, sample, params, observed)
+    swept = factor(at.information, mask)  # type: ignore[arg-type]
+    units = jax.numpy.where(mask, swept.scale, 1 / swept.scale)
+    return Expanded(swept.matrix * units[:, None] * units, at.score, swept.definite)
+
+
+def expand(
+    family: Family, rows: Rows, sample: Sample, observed: Array, masks: Array, params: Array
+) -> Expanded:
+    one = partial(_expand_one, family, with_products(rows, len(masks)), sample, observed)
+    return jax.vmap(one)(masks, params)
+
+
+@dataclass
+class Quadratics(Records):
+    """For each model, its information with its own columns swept, and what that is solved against.
+
+    Switching columns C changes 2ℓ by known[C]ᵀ matrix[C, C]⁻¹ known[C]. For a drop that is minus the Wald
+    statistic, for an addition it is the score statistic, and a swap is both in one small system.
+    """
+
+    masks: np.ndarray  # (models, K)
+    known: np.ndarray  # (models, K): the estimates of its own columns, and the score of the others
+    matrix: np.ndarray  # (models, K, K)
+
+    def gains(self, models: np.ndarray, switched: np.ndarray) -> np.ndarray:
+        """What switching the columns `switched` (len(models), K) would add to 2ℓ."""
+        gain = np.zeros(len(models))
+        for moves, columns in by_size(switched, 16):
+            gain[moves] = self._solve(models[moves], columns)[0]
+        return gain
+
+    def gains_of_pairs(
+        self, model: int, switched: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
+        """The same for one model, when it makes the two moves `first` and `second` of `switched` together."""
+        counts, gain = switched.sum(1), np.zeros(len(first))
+        columns = np.argsort(~switched, axis=1, kind="stable")[:, : counts.max(initial=0)]
+        kinds = counts[first] * (columns.shape[1] + 1) + counts[second]
+        for kind in np.flatnonzero(np.bincount(kinds)):
+            pairs, (a, b) = np.flatnonzero(kinds == kind), divmod(kind, columns.shape[1] + 1)
+            both = np.hstack([columns[first[pairs], :a], columns[second[pairs], :b]])
+            gain[pairs] = self._solve(np.full(len(pairs), model), both)[0]
+        return gain
+
+    def change(self, models: np.ndarray, switched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `gains`, and the estimates that each move would lead to."""
+        gain, params = np.zeros(len(models)), self.known[models]
+        for moves, columns in by_size(switched, switched.shape[1]):
+            gain[moves], solution = self._solve(models[moves], columns)
+            params[moves] -= np.einsum("mc,mck->mk", solution, self.matrix[models[moves, None], columns])
+            params[moves[:, None], columns] = solution
+        return gain, np.where(self.masks[models] ^ switched, params, 0)
+
+    def moved(self, switched: np.ndarray) -> "Quadratics":
+        """The same approximations, as seen from the models that `switched` (models, K) leads to."""
+        moved, left = self.copy(), switched.copy()
+        while len(models := np.flatnonzero(left.any(1))):
+            k, each = left[models].argmax(1), np.arange(len(models))
+            sign, column = np.where(moved.masks[models, k], -1, 1), moved.matrix[models, k]
+            pivot = np.where(column[each, k] == 0, 1, column[each, k])
+            column[each, k] -= sign
+            moved.known[models] -= column * (moved.known[models, k] / pivot)[:, None]
+            moved.matrix[models] -= column[:, :, None] * (column / pivot[:, None])[:, None]
+            moved.matrix[models, k, k] -= 2 * sign
+            moved.masks[models, k], left[models, k] = sign > 0, False
+        return moved
+
+    def _solve(self, models: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A move that cannot be foreseen changes nothing."""
+        width, rows = self.known.shape[1], (models * self.known.shape[1] + columns.T)
+        known, system = self.known.take(rows), self.matrix.take(rows[:, None] * width + columns.T)
+        with np.errstate(all="ignore"):
+            solution = _eliminate(np.concatenate([system, known[:, None]], axis=1))
+            gain = (known * solution).sum(0)
+        usable = np.isfinite(gain)
+        return np.where(usable, gain, 0), np.where(usable, solution, 0).T
+
+
+def _eliminate(table: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan on many small systems, which lie on the last axis. A singular one stops no other."""
+    for k in range(len(table)):
+        row = table[k] / table[k, k]
+        table -= table[:, k, None] * row
+        table[k] = row
+    return table[:, -1]

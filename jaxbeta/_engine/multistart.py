@@ -1,0 +1,193 @@
+"""The one policy on local maxima: which fits get more starts, and which can be trusted as bounds.
+
+A *restart* climbs from two plain starts and a few tilted ones. It costs some twenty plain fits, so it goes
+where it can change an answer. docs/maxima.md gives the rules in words.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.nesting import share_maxima
+from jaxbeta._engine.passes import work_of_fit
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import climb_from, fit_models, polish, restart
+from jaxbeta._engine.starts import cold_starts
+
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
+_FITS_IN_A_RESTART = 15
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """Budgets are in units of work, each about a second of one core."""
+
+    tilts: int = 4  # of a restart
+    probe_tilts: int = 12  # for the largest model of a family, which shows whether the others need restarts
+    thorough_tilts: int = 30  # for a winner, and for a model that is fitted alone
+    # With fewer rows than these for each column, local maxima are taken for granted.
+    rows_per_column: float = 4.5
+    # With fewer rows than `spare_rows` and these for each column, no maximum is trusted as a bound.
+    rows_per_column_of_bound: float = 2.5
+    spare_rows: int = 15
+    few_rows: int = 60  # up to here, a winner also starts from the maxima of the models inside it
+    many_rows: int = 1000  # past this, and with no sign of a second maximum, only the winner is restarted
+    most_rows_to_probe: int = 5000
+    most_rows: int = 20_000  # past this, one start is all that a model gets
+    front: int = 5  # so many of the best under each criterion are always restarted
+    budget: float = 4.0  # that any search may spend on restarts, once it has reason to
+    probe_budget: float = 0.1  # that it may spend without reason
+    share: float = 0.3  # of its other work, which a long bound search may add, once it has reason to
+    probe_share: float = 0.03
+    sparsest: int = 128  # however large a family, one model in this many is restarted, given reason
+
+    def has_few_rows(self, problem: Problem, masks: np.ndarray) -> np.ndarray:
+        """Whether the dispersion submodels have so few rows to explain that they can single some out."""
+        few = len(problem.weights) < self.rows_per_column * masks.sum(-1)
+        return few & (masks[..., problem.p :].sum(-1) > 1)
+
+    def can_bound(self, problem: Problem, masks: np.ndarray) -> np.ndarray:
+        enough = len(problem.weights) >= self.spare_rows + self.rows_per_column_of_bound * masks.sum(-1)
+        return enough | (masks[..., problem.p :].sum(-1) == 1)
+
+    def trusts(self, problem: Problem, fits: Fits) -> np.ndarray:
+        """Whether each ℓ may stand for the highest of its model, and so of all the models inside it."""
+        unsure = fits.escaped | (fits.multimodal & (len(problem.weights) <= self.few_rows))
+        return fits.converged & ~unsure & self.can_bound(problem, fits.masks)
+
+    def probe(self, problem: Problem, fits: Fits) -> bool:
+        """Whether other starts take any of a sample of models to another maximum."""
+        restart(problem, fits, np.flatnonzero(fits.converged), self.tilts)
+        return bool(fits.doubtful[fits.converged].any())
+
+    def sample_size(self, problem: Problem, models: int) -> int:
+        rows = len(problem.weights)
+        return min(models, max(8, min(64, 10_000 // rows))) if rows <= self.most_rows_to_probe else 0
+
+    def spacing(self, problem: Problem, models: int) -> int:
+        """In a family with local maxima, one model in this many is restarted."""
+        work = _FITS_IN_A_RESTART * work_of_fit(problem, problem.width) * min(models, 2**60)
+        return int(min(self.sparsest, max(1, work // self.budget)))
+
+    def family(
+        self, problem: Problem, fits: Fits, pairs: np.ndarray, spacing: int, suspected: bool, rough: bool
+    ) -> None:
+        """Models that are all fitted, equally many for each response. `pairs` says which are nested."""
+        share_maxima(problem, fits, pairs, np.empty(0, int), rough)
+        if len(problem.weights) > self.most_rows_to_probe:
+            return
+        by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
+        sizes = np.where(fits.climbed, fits.masks.sum(1), 0)[by_response]
+        largest = by_response[:, 0] + sizes.argmax(1)
+        doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
+        risen = restart(problem, fits, largest[~doubtful], self.probe_tilts, rough=rough)
+        doubtful |= fits.doubtful[by_response].any(1)
+        place = np.arange(by_response.shape[1], dtype=np.uint64) * np.uint64(_GOLDEN_RATIO)
+        chosen = by_response[doubtful][:, place <= (2**64 - 1) // spacing].ravel()
+        risen = np.concatenate([risen, restart(problem, fits, chosen, self.tilts, rough=rough)])
+        share_maxima(problem, fits, pairs, risen, rough)
+
+    def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
+        """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""
+        index = np.flatnonzero(fits.climbed & (suspected | ~fits.converged))
+        starts = cold_starts(problem, fits.masks[index], fits.responses[index])
+        climb_from(problem, fits, index, starts, rough=rough)
+
+    def allowance(self, problem: Problem, largest: np.ndarray, work: float, n_multimodal: int) -> float:
+        """All that a bound search may have spent on restarts, by the time that it has done `work` besides."""
+        if len(problem.weights) > self.most_rows_to_probe:
+            return 0.0
+        if n_multimodal or self.has_few_rows(problem, largest):
+            return self.budget + self.share * work
+        return self.probe_budget + self.probe_share * work
+
+    def bounds(self, problem: Problem, fits: Fits, margin: np.ndarray, budget: float, rough: bool) -> None:
+        """Restart the fits that a search is about to prune by, those with the least `margin` to spare first."""
+        order = np.argsort(margin, kind="stable")
+        order = order[fits.climbed[order] & ~np.isposinf(margin[order])]
+        restart(problem, fits, self._affordable(problem, fits, order, budget), self.tilts, rough=rough)
+
+    def leaders(
+        self,
+        problem: Problem,
+        fits: Fits,
+        pairs: np.ndarray,
+        rank: Callable[[Fits], list[np.ndarray]],
+        top: int,
+        budget: float,
+        rough: bool,
+    ) -> None:
+        """Give the leaders full precision, and more starts the nearer they are to winning.
+
+        `rank` gives their order under each criterion, the deciding one first.
+        """
+        rows, limit = len(problem.weights), fits.work.sum() + budget
+        polish(problem, fits, np.arange(len(fits)))
+        while rows <= self.most_rows:
+            orders, left = rank(fits), limit - fits.work.sum()
+            few_rows = self.has_few_rows(problem, fits.masks).any()
+            doubtful = few_rows or fits.doubtful.any()
+            alone = left <= 0 or (rows > self.many_rows and not doubtful)
+            depth = 1 if alone else max(self.front, top * doubtful)
+            front, winners = (
+                _by_rank(orders[:1] if alone else orders, each)
+                for each in (depth, self.front if few_rows else 1)
+            )
+            winners = winners[fits.tilts[winners] < self.thorough_tilts]
+            winners = winners[(winners == orders[0][:1].sum()) | (left > 0)]
+            front = front[(fits.tilts[front] < self.tilts) & ~np.isin(front, winners)]
+            front = self._affordable(problem, fits, front, left)
+            if not len(front) and not len(winners):
+                return
+            risen = self.thoroughly(problem, fits, winners, left, rough)
+            risen = np.concatenate([risen, restart(problem, fits, front, self.tilts, rough=rough)])
+            share_maxima(problem, fits, pairs, risen, rough, limit - fits.work.sum())
+            polish(problem, fits, np.arange(len(fits)))
+            if left <= 0:
+                return
+
+    def thoroughly(
+        self, problem: Problem, fits: Fits, index: np.ndarray, budget: float = np.inf, rough: bool = False
+    ) -> np.ndarray:
+        """Many starts, which depend on each model alone and not on the columns around it. Returns what rose."""
+        if len(problem.weights) > self.most_rows:
+            return index[:0]
+        risen = [restart(problem, fits, index, self.thorough_tilts, rough=rough)]
+        # Some maxima are reached only from those of the models with one column fewer.
+        doubtful = fits.doubtful[index] | (len(problem.weights) <= self.few_rows)
+        for model in index[doubtful & fits.climbed[index]]:
+            mask = fits.masks[model]
+            masks = mask & ~np.eye(len(mask), dtype=bool)[mask & ~problem.null_mask]
+            if len(masks) * _FITS_IN_A_RESTART * work_of_fit(problem, mask.sum()) > budget:
+                continue
+            responses = np.full(len(masks), fits.responses[model])
+            smaller = fit_models(problem, masks, responses, rough=rough, rescued=False)
+            restart(problem, smaller, np.arange(len(masks)), self.tilts, rough=rough)
+            starts = smaller.params[smaller.converged]
+            risen.append(climb_from(problem, fits, np.full(len(starts), model), starts, rough=rough))
+            fits.work[model] += smaller.work.sum()
+            budget -= smaller.work.sum()
+        return np.concatenate(risen)
+
+    def _affordable(self, problem: Problem, fits: Fits, order: np.ndarray, budget: float) -> np.ndarray:
+        return order[np.cumsum(_FITS_IN_A_RESTART * work_of_fit(problem, fits.masks[order].sum(1))) <= budget]
+
+
+def _by_rank(orders: list[np.ndarray], depth: int) -> np.ndarray:
+    """The first `depth` of each order, once each, the winners first."""
+    models = np.concatenate([order[:depth] for order in orders])
+    models = models[
+        np.argsort(np.concatenate([np.arange(len(order[:depth])) for order in orders]), kind="stable")
+    ]
+    return models[np.sort(np.unique(models, return_index=True)[1])]
+
+
+MULTISTART = Multistart()
+
+
+def fit_thoroughly(problem: Problem, mask: np.ndarray, start: np.ndarray | None = None) -> Fits:
+    fits = fit_models(problem, mask[None], starts=None if start is None else start[None])
+    MULTISTART.thoroughly(problem, fits, np.zeros(1, int))
+    return fits

@@ -1,0 +1,60 @@
+"""Models that differ by one term: which they are, and how they lead each other to higher maxima."""
+
+import numpy as np
+
+from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.solver import climb_from
+from jaxbeta._engine.starts import starts_from
+
+
+def _switch_keys(count: int) -> np.ndarray:
+    """Steele, Lea and Flood's SplitMix64, written out because checkpoints store sums of these."""
+    keys = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(multiplier)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def model_keys(masks: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each mask. It is a sum over the columns, so a neighbour's is one subtraction away."""
+    return masks @ _switch_keys(masks.shape[-1])
+
+
+def nested_pairs(terms: np.ndarray) -> np.ndarray:
+    """(2, pairs): the smaller and the larger of all pairs of models that differ by a single term."""
+    terms = terms[:, terms.any(0) & ~terms.all(0)]
+    keys = model_keys(terms)
+    order = np.argsort(keys)
+    sorted_keys, pairs = keys[order], [np.empty((2, 0), int)]
+    for has, key in zip(terms[order].T, _switch_keys(terms.shape[1]), strict=True):
+        holders = np.flatnonzero(has)
+        wanted = sorted_keys[holders] - key
+        place = np.searchsorted(sorted_keys, wanted).clip(max=len(keys) - 1)
+        pairs.append(order[np.stack([place, holders])[:, sorted_keys[place] == wanted]])
+    return np.concatenate(pairs, axis=1)
+
+
+def share_maxima(
+    problem: Problem, fits: Fits, pairs: np.ndarray, risen: np.ndarray, rough: bool, budget: float = np.inf
+) -> None:
+    """Refit each model that lies below one nested in it, starting from that one.
+
+    A higher maximum seldom belongs to one model alone, so each discovery, and each in `risen`, is offered to
+    the neighbours as a start, until nothing rises or `budget` of work is spent.
+    """
+    (smaller, larger), limit = pairs, fits.work.sum() + budget
+    height = np.where(fits.converged, fits.llf, np.nan)
+    below = (height + fits.error)[larger] < (height - fits.error)[smaller] - SAME_MAXIMUM
+    highest_first = np.flatnonzero(below)[np.argsort(-height[smaller[below]], kind="stable")]
+    targets, first = np.unique(larger[highest_first], return_index=True)
+    sources = smaller[highest_first[first]]
+    while (len(risen) or len(targets)) and fits.work.sum() < limit:
+        news = np.zeros(len(fits), bool)
+        news[risen] = True
+        sources = np.concatenate([sources, smaller[news[smaller]], larger[news[larger]]])
+        targets = np.concatenate([targets, larger[news[smaller]], smaller[news[larger]]])
+        sources, targets = sources[fits.climbed[targets]], targets[fits.climbed[targets]]
+        starts = starts_from(problem, fits.masks[targets], fits.responses[targets], fits.params[sources])
+        risen = climb_from(problem, fits, targets, starts, rough=rough)
+        sources = targets = targets[:0]

@@ -1,0 +1,232 @@
+"""Local search: descents by adding, dropping and swapping terms, from several starts at once.
+
+It is an iterated local search (Lourenço, Martin and Stützle, 2003). When all descents have ended, seeded
+perturbations of the best models start new ones, until those stop finding better. Meanwhile the neighbours of
+the best models are fitted too, which fills the top list.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbeta._criteria import Penalised
+from jaxbeta._engine.fits import ROUGH_ERROR, Fits
+from jaxbeta._engine.nesting import model_keys
+from jaxbeta._run.job import Progress
+from jaxbeta._run.runner import Runner
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.moves import Moves, Neighbourhood
+from jaxbeta._search.space import Space
+
+_DESCENTS = 8  # that a perturbation starts
+_MOVES_OF_A_DESCENT = 6  # fitted at each step
+_BEAM = 8  # of the best models, so many have their neighbours fitted in a round
+_PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
+# A foreseen loss this far behind the top list still earns a fit.
+_FORESIGHT_ERROR = 1.0
+_IMPROVEMENT = 0.01
+# No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
+_ENOUGH_WORK, _FEWEST_FITS = 20.0, 3000
+
+
+@dataclass(frozen=True)
+class LocalState:
+    board: Leaderboard
+    heads: Fits  # where each unfinished descent stands
+    seen: np.ndarray  # the keys of all fitted models, sorted
+    expanded: np.ndarray  # the keys of those whose neighbours have been fitted
+    checked: np.ndarray  # the keys of those that had every single move fitted
+    perturbations: int
+    failed_perturbations: int  # since the best loss last fell
+    record: float  # the best loss at the last perturbation
+    work: float
+    finished: bool
+
+
+def _find_moves(shared: tuple[Evaluator, Space], task: tuple[Fits, np.ndarray, np.ndarray]) -> Moves:
+    return Neighbourhood(*shared).moves(*task)
+
+
+def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Fits:
+    return shared[0].fit(*task)
+
+
+def is_among(keys: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
+    if not len(sorted_keys):
+        return np.zeros(len(keys), bool)
+    return sorted_keys[np.searchsorted(sorted_keys, keys).clip(max=len(sorted_keys) - 1)] == keys
+
+
+def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
+    new = np.sort(new)
+    return np.insert(sorted_keys, np.searchsorted(sorted_keys, new), new)
+
+
+class LocalSearch:
+    """A `persistent` one goes on perturbing until it is stopped."""
+
+    state_type = LocalState
+
+    def __init__(self, evaluator: Evaluator, space: Space, runner: Runner, persistent: bool = False) -> None:
+        self._evaluator, self._space, self._runner = evaluator, space, runner
+        self._shared, self._persistent = (evaluator, space), persistent
+        self._blind = not isinstance(evaluator.criteria[0], Penalised)
+        self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
+
+    def init(self) -> LocalState:
+        """Descents start from the smallest model, from the largest, and from each submodel at its largest."""
+        space, everything = self._space, self._space.largest
+        terms = np.array(
+            [np.where(space.side == side, everything, space.kept) for side in (2, 0, 1)] + [everything]
+        )
+        masks = space.masks(terms[space.within_limits(terms)])
+        sizes, rows = masks.sum(1), len(self._evaluator.problem.weights)
+        varying = masks[:, self._evaluator.problem.p :].sum(1) > masks[0, self._evaluator.problem.p :].sum()
+        masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3.5, 1.5) <= rows)]
+        masks = masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
+        fits = self._fit(masks, np.full(masks.shape, np.nan), np.zeros(len(masks), bool), 1)
+        none, board = np.empty(0, np.uint64), Leaderboard.of(self._evaluator, fits)
+        seen = np.sort(model_keys(masks))
+        return LocalState(board, fits[fits.converged], seen, none, none, 0, 0, np.inf, fits.work.sum(), False)
+
+    def accepts(self, state: LocalState) -> bool:
+        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
+
+    def terminate(self, state: LocalState) -> bool:
+        return not self._space.free.any() or (state.finished and not self._persistent)
+
+    def progress(self, state: LocalState) -> Progress:
+        best = self._evaluator.describe_best(state.board.leaders)
+        share = 1.0 if state.finished else (state.failed_perturbations + 0.5) / (self._patience + 1)
+        return Progress(share, f"{state.board.n_fitted:,} fits, {best}")
+
+    def step(self, state: LocalState) -> LocalState:
+        leaders = state.board.leaders[self._evaluator.order(state.board.leaders)]
+        keys, spent = model_keys(leaders.masks), self._spent(state)
+        waiting = ~is_among(keys, state.expanded) & (np.arange(len(keys)) < self._depth(state))
+        waiting[:1] |= ~is_among(keys[:1], state.checked) & (len(state.heads) == 0)
+        waiting &= ~np.isin(keys, model_keys(state.heads.masks))
+        beam = leaders[np.flatnonzero(waiting)[: _BEAM if len(state.heads) else 2 * _BEAM]]
+        if (len(state.heads) or len(beam)) and (spent < 2 or self._persistent):
+            return self._expand(state, beam, leaders)
+        if self._persistent or (self._may_improve(state, leaders) and spent < 1):
+            return self._perturb(state, leaders)
+        if self._depth(state) < self._evaluator.top and spent < 2:
+            return replace(state, failed_perturbations=self._patience + 1)
+        # The end, unless more starts take a leader so much higher that its neighbours are worth a look.
+        confirmed = self._evaluator.confirm(self._space, state.board.leaders)
+        risen = model_keys(confirmed.masks[confirmed.llf > state.board.leaders.llf + 2 * ROUGH_ERROR])
+        return replace(
+            state,
+            board=state.board.with_leaders(confirmed),
+            expanded=np.setdiff1d(state.expanded, risen),
+            work=state.work + confirmed.work.sum() - state.board.leaders.work.sum(),
+            finished=not len(risen) or spent >= 2,
+        )
+
+    def _spent(self, state: LocalState) -> float:
+        return min(state.work / _ENOUGH_WORK, state.board.n_fitted / _FEWEST_FITS)
+
+    def _depth(self, state: LocalState) -> int:
+        """How many of the best models have their neighbours fitted: all, once no better one is expected."""
+        few = min(self._evaluator.top, _BEAM * (1 + self._blind))
+        return self._evaluator.top if state.failed_perturbations > self._patience else few
+
+    def _may_improve(self, state: LocalState, leaders: Fits) -> bool:
+        return len(leaders) > 0 and (
+            self._improved(state, leaders) or state.failed_perturbations < self._patience - 1
+        )
+
+    def _improved(self, state: LocalState, leaders: Fits) -> bool:
+        return bool((self._evaluator.loss(leaders[:1]) < state.record - _IMPROVEMENT).any())
+
+    def _expand(self, state: LocalState, beam: Fits, leaders: Fits) -> LocalState:
+        evaluator, parents = self._evaluator, Fits.join([state.heads, beam])
+        keys, is_head = model_keys(parents.masks), np.arange(len(parents)) < len(state.heads)
+        complete = np.isin(keys, model_keys(leaders.masks[:1])) & (len(state.heads) == 0)
+        # 1. Foresee each parent's moves.
+        parts = [
+            slice(first, first + _PARENTS_IN_A_TASK) for first in range(0, len(parents), _PARENTS_IN_A_TASK)
+        ]
+        tasks = [(parents[part], is_head[part], complete[part]) for part in parts]
+        found = list(self._runner.map(_find_moves, self._shared, tasks))
+        moves = Moves.join(
+            [replace(each, parent=each.parent + part.start) for each, part in zip(found, parts, strict=True)]
+        )
+        # 2. Fit the best few of a descent, and all that may enter the top list.
+        loss, move_keys = np.nan_to_num(evaluator.loss(parents), nan=np.inf), model_keys(moves.masks)
+        rank = np.arange(len(moves)) - np.searchsorted(moves.parent, moves.parent)
+        depth = min(evaluator.top, 3 * self._depth(state))
+        last = evaluator.loss(leaders[depth - 1 : depth]).sum() if len(leaders) >= depth else np.inf
+        wanted = (loss[moves.parent] + moves.change < last + _FORESIGHT_ERROR) & ~is_head[moves.parent]
+        wanted |= (rank < _MOVES_OF_A_DESCENT) | (complete[moves.parent] & moves.single) | self._blind
+        new = np.flatnonzero(wanted & ~is_among(move_keys, state.seen))
+        new = new[np.sort(np.unique(move_keys[new], return_index=True)[1])]
+        fits = self._fit(
+            moves.masks[new], moves.starts[new], parents.doubtful[moves.parent[new]], _FITS_IN_A_TASK
+        )
+        # 3. Each descent takes its best move, and ends if that is no better or joins another's path.
+        expanded, known = np.union1d(state.expanded, keys), Fits.join([fits, state.board.leaders])
+        known_keys, known_loss = model_keys(known.masks), np.nan_to_num(evaluator.loss(known), nan=np.inf)
+        reached = []
+        for head in range(len(state.heads)):
+            options = np.flatnonzero(np.isin(known_keys, move_keys[moves.parent == head]))
+            if (
+                len(options)
+                and known_loss[best := options[known_loss[options].argmin()]] < loss[head] - _IMPROVEMENT
+            ):
+                reached.append(best)
+        places = np.unique(np.array(reached, int))
+        heads = known[places[~is_among(known_keys[places], expanded)]]
+        checked = np.union1d(state.checked, keys[complete])
+        return self._record(replace(state, heads=heads, expanded=expanded, checked=checked), fits)
+
+    def _perturb(self, state: LocalState, leaders: Fits) -> LocalState:
+        space, rng = self._space, np.random.default_rng(state.perturbations)
+        rows = len(self._evaluator.problem.weights)
+        origins = leaders[np.arange(_DESCENTS) // 4 % len(leaders)]
+        terms = np.array([_perturbed(space, own, rng, rows) for own in space.terms(origins.masks)])
+        masks = space.masks(terms)
+        new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
+        new = new[~is_among(model_keys(masks[new]), state.seen)]
+        fits = self._fit(
+            masks[new], np.full(masks[new].shape, np.nan), np.zeros(len(new), bool), _DESCENTS // 2
+        )
+        state = replace(
+            state,
+            heads=fits[fits.converged],
+            perturbations=state.perturbations + 1,
+            failed_perturbations=0 if self._improved(state, leaders) else state.failed_perturbations + 1,
+            record=min(state.record, float(self._evaluator.loss(leaders[:1])[0])),
+        )
+        return self._record(state, fits)
+
+    def _fit(self, masks: np.ndarray, starts: np.ndarray, suspected: np.ndarray, most: int) -> Fits:
+        # An even number of tasks suits two cores, and does not depend on how many there are.
+        count = 1 if 2 * len(masks) <= most else min(len(masks), 2 * -(-len(masks) // (2 * most)))
+        tasks = zip(*(np.array_split(each, count) for each in (masks, starts, suspected)), strict=True)
+        return Fits.join(list(self._runner.map(_fit, self._shared, tasks)))
+
+    def _record(self, state: LocalState, fits: Fits) -> LocalState:
+        board = state.board.merged(self._evaluator, Leaderboard.of(self._evaluator, fits))
+        seen = with_keys(state.seen, model_keys(fits.masks))
+        return replace(state, board=board, seen=seen, work=state.work + fits.work.sum())
+
+
+def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, rows: int) -> np.ndarray:
+    """Drop a random share of the terms and add others, in one submodel or both."""
+    side = rng.integers(3)
+    movable = space.free & ((space.side != side) | ~(space.free & (space.side != side)).any())
+    present, absent = (rng.permutation(np.flatnonzero(movable & (terms == has))) for has in (True, False))
+    dropping = int(np.ceil(rng.random() * len(present)))
+    adding = int(np.ceil(rng.random() * max(8, 1.5 * len(present))))
+    for term in present[:dropping]:
+        terms = terms & ~space.needs[:, term]
+    for term in absent[:adding]:
+        larger = terms | space.needs[term]
+        if space.within_limits(larger) and space.masks(larger).sum() <= max(
+            rows / 3, space.masks(terms).sum()
+        ):
+            terms = larger
+    return terms

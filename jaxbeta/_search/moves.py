@@ -1,0 +1,120 @@
+"""The neighbours of a fitted model, ranked before they are fitted by the quadratic approximation of its ℓ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._criteria import CRITERIA, Criterion, Penalised
+from jaxbeta._engine.expansion import Quadratics
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.records import Records
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.space import Space
+
+_MOST_MOVES = 64
+_MOST_SINGLE_MOVES = 96  # under a criterion that the approximation cannot foresee
+_LONGEST_RUN = 32
+# Between the expected information, which is positive definite in every direction, and the observed.
+_OBSERVED = 0.7
+
+
+@dataclass
+class Moves(Records):
+    parent: np.ndarray
+    masks: np.ndarray
+    starts: np.ndarray
+    change: np.ndarray  # foreseen, in the loss
+    single: np.ndarray  # one term is added or dropped, with those that hierarchy ties to it
+
+
+def foreseeable(criterion: Criterion) -> Penalised:
+    """The criterion itself if it depends on ℓ and the model's size alone, and else one that does."""
+    stand_in = criterion if isinstance(criterion, Penalised) else CRITERIA["HQ"]
+    assert isinstance(stand_in, Penalised)
+    return stand_in
+
+
+class Neighbourhood:
+    """Additions, drops and pairs of them, which include swaps."""
+
+    def __init__(self, evaluator: Evaluator, space: Space) -> None:
+        self._evaluator, self._space = evaluator, space
+        self._criterion = foreseeable(evaluator.criteria[0])
+
+    def moves(self, parents: Fits, running: np.ndarray, complete: np.ndarray) -> Moves:
+        """Each parent's most promising moves, best first.
+
+        The `running` ones also get longer moves, and the `complete` ones every single move.
+        """
+        quadratics = self._evaluator.approximate(parents.masks, parents.params, _OBSERVED)
+        terms = self._space.terms(parents.masks)
+        found = [self._best_moves(quadratics, place, own, complete[place]) for place, own in enumerate(terms)]
+        found = [*self._runs(quadratics, terms, np.flatnonzero(running)), *found]
+        parent, reached, single = map(np.concatenate, zip(*found, strict=True))
+        masks = self._space.masks(reached)
+        gain, starts = quadratics.change(parent, masks ^ parents.masks[parent])
+        change = (
+            self._penalty(self._space.sizes(reached)) - self._penalty(self._space.sizes(terms))[parent] - gain
+        )
+        return Moves(parent, masks, starts, change, single)[np.lexsort((change.round(6), parent))]
+
+    def _penalty(self, sizes: np.ndarray) -> np.ndarray:
+        """Infinite for a model that is inadmissible or has too many terms."""
+        penalty = self._criterion._penalty(sizes[..., 0], sizes[..., 1], self._evaluator.problem.nobs)
+        allowed = self._space.allows(sizes) & (sizes[..., :2].sum(-1) < self._evaluator.problem.nobs)
+        return np.where(allowed & ~np.isnan(penalty), penalty, np.inf)
+
+    def _best_moves(self, quadratics: Quadratics, place: int, terms: np.ndarray, complete: bool) -> tuple:
+        space = self._space
+        reached = space.neighbours(terms)
+        switched, own = reached ^ terms, space.sizes(terms)
+        columns, steps = space.masks(switched) & (space.term_of_column >= 0), space.sizes(reached) - own
+        loss = self._penalty(own + steps) - quadratics.gains(np.full(len(columns), place), columns)
+        blind = self._criterion is not self._evaluator.criteria[0]
+        singles = _least(loss, len(loss) if complete else _MOST_SINGLE_MOVES if blind else _MOST_MOVES // 2)
+
+        first, second = np.triu_indices(len(columns), 1)
+        if space.is_hierarchical:
+            # Two moves clash if one switches a term that the other switches or needs.
+            clash = switched.astype(np.float32) @ (switched | (switched & ~terms) @ space.needs).T.astype(
+                np.float32
+            )
+            apart = (clash + clash.T)[first, second] == 0
+            first, second = first[apart], second[apart]
+        loss = self._penalty(own + steps[first] + steps[second])
+        loss -= quadratics.gains_of_pairs(place, columns, first, second)
+        pairs = _least(loss, _MOST_MOVES // 2)
+        reached = np.concatenate([reached[singles], reached[first[pairs]] ^ switched[second[pairs]]])
+        return np.full(len(reached), place), reached, np.arange(len(reached)) < len(singles)
+
+    def _runs(self, quadratics: Quadratics, terms: np.ndarray, places: np.ndarray) -> list[tuple]:
+        """Stepwise selection on the approximation itself: where it stands after 3, 6, 12… steps, and at its end."""
+        space, found = self._space, []
+        now, terms = quadratics[places], terms[places]
+        for step in range(1, _LONGEST_RUN + 1):
+            if not len(places):
+                break
+            reached = space.neighbours(terms)
+            columns = space.masks(reached ^ terms[:, None]) & (space.term_of_column >= 0)
+            gains = now.gains(
+                np.arange(len(places)).repeat(reached.shape[1]), columns.reshape(-1, columns.shape[2])
+            )
+            loss = self._penalty(space.sizes(reached)) - gains.reshape(len(places), -1)
+            best, each = loss.round(6).argmin(1), np.arange(len(places))
+            going = loss[each, best] < self._penalty(space.sizes(terms)) - 1e-3
+            terms = np.where(going[:, None], reached[each, best], terms)
+            report = (going & (step in (3, 6, 12, 24, _LONGEST_RUN))) | (~going & (step > 3))
+            found.append((places[report], terms[report], np.zeros(report.sum(), bool)))
+            now, terms, places = now[going].moved(columns[each, best][going]), terms[going], places[going]
+        return found
+
+
+def _least(loss: np.ndarray, count: int) -> np.ndarray:
+    """Rounded, so that exact ties go the same way on every machine."""
+    order = (
+        np.arange(len(loss))
+        if len(loss) <= 8 * count
+        else np.sort(np.argpartition(loss, 4 * count)[: 4 * count])
+    )
+    order = order[np.argsort(loss[order].round(6), kind="stable")[:count]]
+    return order[np.isfinite(loss[order])]

@@ -1,0 +1,61 @@
+"""How long a search will take, said before it starts."""
+
+import math
+import warnings
+
+from jaxbeta import _limits
+from jaxbeta._criteria import Criterion, Penalised
+from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.problem import Problem
+from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._run.job import Job
+from jaxbeta._search.space import Space
+
+_WORTH_A_WARNING = 120.0
+_LARGE_FOR_A_BOUND = 2**50
+
+
+def seconds_for(problem: Problem, models: int) -> float:
+    """A rough guess at the time that one CPU core needs for an exhaustive search."""
+    rows, width = len(problem.weights), problem.width
+    microseconds = 1 + rows * (0.025 + 3e-5 * width**2) + 2e-4 * width**3
+    return math.exp(min(math.log(models) + math.log(microseconds * 1e-6), 700))
+
+
+def duration(seconds: float) -> str:
+    units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+    unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
+    return f"{float(f'{seconds / units[unit]:.2g}'):,.0f} {unit}"
+
+
+def has_bounds(problem: Problem, space: Space) -> bool:
+    """Bounds come from the large models, and with few rows those cannot be trusted."""
+    return bool(MULTISTART.can_bound(problem, space.masks(space.largest)))
+
+
+def announce(search: str, problem: Problem, space: Space, criterion: Criterion, job: Job) -> None:
+    """Say at once that a search which runs to its end will be long, or refuse it."""
+    if search == "bound" and not isinstance(criterion, Penalised):
+        raise InputError(
+            f"{criterion.name} depends on more than ℓ and the model's size, so it has no bound. Use "
+            "search='exhaustive' or 'local', or a criterion such as HQ, SIC or R2_LRw5."
+        )
+    if job.deadline < math.inf or search in ("auto", "local"):
+        return
+    advice = "search='auto' stops in time, search='local' takes seconds, and time_limit= stops any search."
+    seconds = seconds_for(problem, space.size) / job.runner.workers
+    outlook = f"An exhaustive search of {space.size:,} models would take about {duration(seconds)} on CPUs"
+    if search == "exhaustive" and space.size > _limits.MAX_EXHAUSTIVE_MODELS:
+        raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
+    if search == "exhaustive" and seconds > _WORTH_A_WARNING:
+        _warn(f"{outlook}. method='two-step' and search='bound' are far quicker. {advice}")
+    elif search == "bound" and seconds > _WORTH_A_WARNING and not has_bounds(problem, space):
+        _warn(
+            f"{outlook}, and so may this one: there are too few rows for the largest to give bounds. {advice}"
+        )
+    elif search == "bound" and space.size > _LARGE_FOR_A_BOUND:
+        _warn(f"A bound search of {space.size:,} models can take minutes or days. top=1 is quicker. {advice}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxbetaWarning, stacklevel=5)

@@ -1,0 +1,78 @@
+"""The options that `select`, `advise`, `stability` and the estimator share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from jaxbeta._engine.links import Links, find_links
+from jaxbeta._engine.problem import Problem
+from jaxbeta._input.build import build_design
+from jaxbeta._input.design import Design
+from jaxbeta._model.estimate import problem_of
+from jaxbeta._run.checkpoint import digest
+from jaxbeta._search.space import Space
+from jaxbeta._selection.candidates import build_space
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The models to choose from, and the data to judge them by."""
+
+    design: Design
+    links: Links
+    space: Space
+
+    @cached_property
+    def problem(self) -> Problem:
+        return problem_of(self.design, self.links)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with the job that resumes from it."""
+        design = self.design
+        arrays = [array for side in (design.mean, design.dispersion) for array in (side.matrix, side.offset)]
+        return {
+            "formula": design.formula,
+            "data": digest([design.y, 1 - design.y, design.weights, *arrays]),
+            "link": self.links.mean.name,
+            "dispersion_link": self.links.dispersion.name,
+            **self.space.identity(),
+        }
+
+
+@dataclass(frozen=True)
+class Options:
+    """As the user gave them. `select` says what each means."""
+
+    keep: Any = ()
+    keep_dispersion: Any = ()
+    max_terms: Any = None
+    hierarchy: bool = True
+    link: str = "logit"
+    dispersion_link: str = "logit"
+    weights: Any = None
+    weights_kind: str | None = None
+    boundary: str = "error"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick them out of a public function's arguments."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def design(self, formula: str, data: Any, search: bool = True) -> Design:
+        return build_design(
+            formula,
+            data,
+            weights=self.weights,
+            weights_kind=self.weights_kind,
+            boundary=self.boundary,
+            search=search,
+        )
+
+    def candidates(self, formula: str, data: Any) -> Candidates:
+        links, design = find_links(self.link, self.dispersion_link), self.design(formula, data)
+        return Candidates(
+            design,
+            links,
+            build_space(design, self.keep, self.keep_dispersion, self.max_terms, self.hierarchy),
+        )
