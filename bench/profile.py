@@ -62,10 +62,11 @@ def _traced(run) -> Counter:
 def _measure() -> dict:
     from unittest import mock
 
+    from jaxbeta._search.tally import Judge
+
     import jaxbeta as jb
     from jaxbeta._engine import passes
     from jaxbeta._run.runner import _Inline
-    from jaxbeta._search.tally import Judge
 
     seconds: Counter = Counter()
     calls = []

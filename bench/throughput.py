@@ -4,6 +4,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
+from jaxbeta._search.tally import Judge
 
 import jaxbeta as jb
 from bench import cases
@@ -11,7 +12,6 @@ from bench.isolate import FIRST_RUN, ONE_THREAD, RUNS, isolated, medians, timed
 from bench.page import table
 from jaxbeta._engine.devices import cpu_cores
 from jaxbeta._run.runner import _Inline
-from jaxbeta._search.tally import Judge
 
 _PART = {"keep": ["x1", "x2"], "keep_dispersion": ["x1", "x2"]}
 CASES = {

@@ -150,9 +150,7 @@ method = group(
         help="AIC, SIC, HQ, R2_LRw5, 'R2_LRw(0.4, 2)' and so on; for two-step also PS1 to PS7, or a pair "
         "such as AIC,HQ. The default is the paper's advice for the sample size.",
     ),
-    click.option(
-        "--search", default="auto", help="exhaustive, bound (branch and bound), or auto: the quicker."
-    ),
+    click.option("--search", default="auto", help="exhaustive, bound (branch and bound), local, or auto."),
 )
 candidates = group(
     click.option(

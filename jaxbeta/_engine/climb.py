@@ -51,7 +51,7 @@ class Climbed(NamedTuple):
     status: Array
     misfit: Array  # (queue, 2)
     iterations: Array  # (queue,)
-    turns: Array  # of the loop, each of which costs an evaluation in every lane
+    turns: Any  # of the loop, each of which costs an evaluation in every lane
 
 
 class _State(NamedTuple):

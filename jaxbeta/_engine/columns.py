@@ -117,7 +117,7 @@ def solve_masked(gram: np.ndarray, moments: np.ndarray, masks: np.ndarray) -> np
 
 
 def by_size(masks: np.ndarray, cells_each: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of the models that have equally many columns, but for empty ones, with their columns' numbers."""
+    """Batches of the models that have equally many columns, one at least, with their columns' numbers."""
     sizes = masks.sum(1)
     for size in np.unique(sizes[sizes > 0]):
         models = np.flatnonzero(sizes == size)

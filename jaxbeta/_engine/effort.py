@@ -50,7 +50,7 @@ def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
 
 
 def fit_family(problem: Problem, masks: np.ndarray, pairs: np.ndarray, effort: Effort) -> Fits:
-    """`masks` come in the order of the walk, equally many for each response. `pairs` says which are nested."""
+    """`masks` are in the order of the walk, equally many for each response. `pairs` are nested."""
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
     fits = fit_models(problem, masks, responses, walk=effort.walk)
     MULTISTART.family(problem, fits, pairs, effort.spacing, effort.multimodal, effort.walk)

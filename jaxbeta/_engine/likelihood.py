@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     """What may differ between the lanes of a batch. Each array is (blocks, rows), and padding weighs 0."""
 
     response: Response
-    weights: Array
+    weights: Any
 
 
 class Evaluation(NamedTuple):
@@ -52,7 +52,7 @@ def predictors(block: Rows, params: Array) -> Predictors:
     )
 
 
-def _column_pairs(widths: tuple[int, ...]) -> tuple[list[tuple[np.ndarray, ...]], np.ndarray]:
+def _column_pairs(widths: tuple[int, ...]) -> tuple[list[Any], np.ndarray]:
     """The distinct pairs of columns in each block of the information, and each entry's place among them."""
     firsts, pairs, count = np.cumsum((0, *widths)), [], 0
     place = np.empty((sum(widths), sum(widths)), np.int32)

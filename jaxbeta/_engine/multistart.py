@@ -104,7 +104,7 @@ class Multistart:
         return self.probe_budget + self.probe_share * work
 
     def bounds(self, problem: Problem, fits: Fits, margin: np.ndarray, budget: float, rough: bool) -> None:
-        """Restart the fits that a search is about to prune by, those with the least `margin` to spare first."""
+        """Restart the fits that a search is about to prune by, those with the least `margin` first."""
         order = np.argsort(margin, kind="stable")
         order = order[fits.climbed[order] & ~np.isposinf(margin[order])]
         restart(problem, fits, self._affordable(problem, fits, order, budget), self.tilts, rough=rough)
@@ -130,7 +130,7 @@ class Multistart:
             few_rows = self.has_few_rows(problem, fits.masks).any()
             doubtful = few_rows or fits.doubtful.any()
             alone = left <= 0 or (rows > self.many_rows and not doubtful)
-            depth = 1 if alone else max(self.front, top * doubtful)
+            depth = 1 if alone else max(self.front, top if doubtful else 0)
             front, winners = (
                 _by_rank(orders[:1] if alone else orders, each)
                 for each in (depth, self.front if few_rows else 1)
@@ -151,7 +151,7 @@ class Multistart:
     def thoroughly(
         self, problem: Problem, fits: Fits, index: np.ndarray, budget: float = np.inf, rough: bool = False
     ) -> np.ndarray:
-        """Many starts, which depend on each model alone and not on the columns around it. Returns what rose."""
+        """Many starts, which depend on each model's own columns alone. Returns the models that rose."""
         if len(problem.weights) > self.most_rows:
             return index[:0]
         risen = [restart(problem, fits, index, self.thorough_tilts, rough=rough)]

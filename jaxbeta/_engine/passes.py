@@ -1,6 +1,6 @@
 """The host's side of each kernel: cut a batch into fixed shapes, run it, and collect the results.
 
-*Work* is counted, not timed, so that decisions that rest on it repeat. Its unit is about a second of one core.
+*Work* is counted, not timed, so that decisions that rest on it repeat. A unit is about a core-second.
 """
 
 from dataclasses import replace

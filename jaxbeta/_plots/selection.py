@@ -87,7 +87,7 @@ def criterion_by_size(
     )
     order = np.argsort(loss)[: np.count_nonzero(~np.isnan(loss))]
     best = order[np.unique(k[order], return_index=True)[1]]
-    complete = ranking.exact and ranking.search == "exhaustive"
+    complete = ranking.coverage.exact and ranking.search == "exhaustive"
 
     ax = axes_or_new(ax)
     ax.plot(k[best], values[best], "o-" if complete else "o:", color=BLUE, markersize=4)

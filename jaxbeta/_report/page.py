@@ -11,7 +11,7 @@ from jaxbeta._model.checks import run_checks
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures
 from jaxbeta._report.figures import Image
-from jaxbeta._selection.describe import stopped_early
+from jaxbeta._selection.claims import in_words
 from jaxbeta._selection.selection import Selection
 from jaxbeta._summary import Block, Facts, Note, Table
 from jaxbeta._writing import check_writable, write_text
@@ -30,7 +30,7 @@ def _render(selection: Selection) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    alerts = [] if selection.exact else [stopped_early(selection._rankings)]
+    alerts = [] if selection.exact else [in_words(selection._rankings)]
     alerts += selection.best.notes
     said = [Note(words) for words in alerts]
     sections = {

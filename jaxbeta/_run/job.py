@@ -55,7 +55,7 @@ class Job:
         return state if state is not None and iteration.accepts(state) else None
 
     def drive(self, stage: str, iteration: Iteration[State]) -> State:
-        """The last state that `iteration` reaches. It goes on from the saved one, if any, for a step at least."""
+        """The last state that `iteration` reaches. A saved one is taken on by a step at least."""
         state = self.saved(stage, iteration)
         try:
             with contextlib.closing(Bar(stage.replace("/", ", "), self.progress)) as bar:

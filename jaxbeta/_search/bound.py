@@ -84,7 +84,7 @@ class BoundSearch:
         assert self._opening is not None
         board, terms = self._opening.board, np.zeros((0, len(self._space.side)), bool)
         nodes = Nodes(
-            terms, terms, board.leaders.params[:0].astype(np.float32), *np.zeros((2, 0)), terms.any(1)
+            terms, terms, board.leaders.params[:0].astype(np.float32), np.zeros(0), np.zeros(0), terms.any(1)
         )
         priority, doubts = self._tree.priority(self._best(board)), int(board.leaders.doubtful.sum())
         state = BoundState(
@@ -199,7 +199,7 @@ class BoundSearch:
         return replace(state, nodes=nodes if stays.all() else nodes[stays])
 
     def _forecast(self, state: BoundState) -> float:
-        """The work that is left of this pass, by Knuth's (1975) estimate, with a sample of nodes at each depth."""
+        """The work left of this pass, by Knuth's (1975) estimate from a sample of nodes at each depth."""
         nodes, weights, total = state.nodes, np.ones(len(state.nodes)), 0.0
         rng, threshold = np.random.default_rng(0), self._threshold(state)
         while len(nodes) and total < self._patience.most_work:

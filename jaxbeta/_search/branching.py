@@ -16,7 +16,7 @@ from jaxbeta._engine.records import Records
 from jaxbeta._search.evaluator import TIE, Evaluator
 from jaxbeta._search.space import Space
 
-# A false bound does more harm the smaller its model is: this share of the free terms' penalty counts as margin.
+# A false bound does more harm the smaller its model is, so this share of the free terms' penalty is margin.
 _MARGIN_OF_FREE_TERMS = 0.2
 
 
@@ -67,7 +67,7 @@ class Tree:
             return np.where(np.isfinite(penalty := self.penalty(sizes)), penalty - 2 * ceiling, np.nan)
 
     def priority(self, leaders: Fits) -> np.ndarray:
-        """First the terms that make a model fail, since no node prunes until it is rid of them. Then the leaders'."""
+        """First the terms that make a model fail, as no node prunes while it has them. Then the leaders'."""
         space, problem = self._space, self._evaluator.problem
         dependent = np.concatenate([side.dependent for side in problem.sides])
         failing = np.isin(np.arange(len(space.side)), space.term_of_column[dependent])
@@ -85,7 +85,7 @@ class Tree:
     def divide(self, task: Branching) -> Branched:
         children, parent, starts, rest = self._children(task)
         branched, false = self._fit(task, children, parent, starts)
-        # A child that rises above its parent shows the parent's bound to be false, so the rest of that parent,
+        # A child that rises above its parent shows that bound to be false, so the rest of the parent,
         # which the bound had closed, is open again.
         again = np.unique(parent[false])
         reopened = replace(

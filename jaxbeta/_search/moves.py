@@ -88,7 +88,7 @@ class Neighbourhood:
         return np.full(len(reached), place), reached, np.arange(len(reached)) < len(singles)
 
     def _runs(self, quadratics: Quadratics, terms: np.ndarray, places: np.ndarray) -> list[tuple]:
-        """Stepwise selection on the approximation itself: where it stands after 3, 6, 12… steps, and at its end."""
+        """Stepwise selection on the approximation: where it stands after 3, 6, 12… steps, and at its end."""
         space, found = self._space, []
         now, terms = quadratics[places], terms[places]
         for step in range(1, _LONGEST_RUN + 1):

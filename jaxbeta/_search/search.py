@@ -21,9 +21,9 @@ from jaxbeta._search.outlook import has_bounds, seconds_for
 from jaxbeta._search.space import Space
 
 SEARCHES = ("auto", "exhaustive", "bound", "local")
-# In units of work, each about a second of one core: a minute and ten minutes of two, less the rest of the job.
+# In core-seconds of work: a minute and ten minutes of two cores, less the rest of the job.
 AUTO_PATIENCE = Patience(work=70.0, most_work=900.0)
-# Below the first, an exhaustive search is as quick as any, and says more. Where bounds are weak, the second holds.
+# Up to so much work, an exhaustive search is as quick as any, and says more.
 _QUICK_ANYWAY, _QUICKER_THAN_WEAK_BOUNDS = 1.0, 120.0
 _WORTH_A_FIRST_LOOK = 10.0
 # Real tables take this many times as long a model as the simulated ones that `seconds_for` was fitted to.
@@ -137,7 +137,7 @@ class _Run:
         return Found(evaluator, space, "bound", board, coverage, state.work)
 
     def exhaustive(self, earlier: Found | None = None) -> Found:
-        """An `earlier` search may have better models than the tiles that there is time for, or higher maxima."""
+        """An `earlier` search may have higher maxima, or better models than there is time to reach."""
         evaluator = replace(self._evaluator, top=max(self._evaluator.top, _FEWEST_LEADERS))
         search = ExhaustiveSearch(evaluator, self._space, self._job.runner)
         if earlier is not None and self._job.must_stop:

@@ -69,7 +69,8 @@ class Ranking:
     def _cannot_rank_by(self, criterion: Criterion) -> str:
         if self.search != "exhaustive":
             return (
-                f"This was a {self.search} search, which ranks by its own criterion only, {self.criteria[0].name}. "
-                f"For {criterion.name}, select again with that criterion, or with search='exhaustive'."
+                f"This was a {self.search} search, which ranks by its own criterion only, "
+                f"{self.criteria[0].name}. For {criterion.name}, select again with that criterion, or with "
+                "search='exhaustive'."
             )
         return f"The search did not keep the best models under {criterion.name}. Select again with it."

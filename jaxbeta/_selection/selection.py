@@ -98,7 +98,7 @@ class Selection:
     def gap(self) -> float | None:
         """The most by which an unseen model can beat a step's choice, on the scale of −2ℓ.
 
-        It is 0 once the winner is proved, and None for a search that has no bounds and did not fit every model.
+        It is 0 once the winner is proved, and None if there were no bounds and some models are unfitted.
         """
         gaps = [ranking.coverage.gap for ranking in self._rankings]
         return None if None in gaps else max(gap for gap in gaps if gap is not None)

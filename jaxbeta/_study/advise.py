@@ -20,7 +20,8 @@ from jaxbeta._run.runner import Runner
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import build_space
 from jaxbeta._selection.request import Request
-from jaxbeta._study.conduct import MOST_MODELS_IN_A_BATCH, conduct
+from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
+from jaxbeta._study.conduct import conduct
 from jaxbeta._study.experiment import Contest, Experiment
 from jaxbeta._study.replicate import Replications
 from jaxbeta._study.simulate import beta_shapes
@@ -80,7 +81,7 @@ def advise(
     if truth is None:
         request = Request.check("two-step", None, "auto", 1, design.nobs)
         with Runner(executor) as runner:
-            terms = space.terms(request.choose(problem, space, Job(runner)))
+            terms = space.terms([*request.answer(problem, space, Job(runner)).values()][-1].winner.masks[0])
     else:
         named = (
             truth if isinstance(truth, Fit) else build_design(truth, data, weights=weights, boundary=boundary)

@@ -7,36 +7,20 @@ from typing import Any
 from jaxbeta import _limits
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.checkpoint import digest
-from jaxbeta._search.exhaustive import seconds_for
-from jaxbeta._search.search import duration
-from jaxbeta._study.batched import pick_in_batch
+from jaxbeta._search.outlook import duration, seconds_for
+from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH, pick
 from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import Replications
-from jaxbeta._study.searched import pick_by_search
 
-# Up to here, one walk through all the models is the cheapest way to answer every approach.
-MOST_MODELS_IN_A_BATCH = 4096
 _MOST_CELLS_IN_A_BATCH = 2**20
 _WORTH_A_WARNING = 1800.0
 
 
-def _is_batched(experiment: Experiment) -> bool:
-    return experiment.space.size <= MOST_MODELS_IN_A_BATCH
-
-
 def _chunk_size(experiment: Experiment, _: None) -> int:
+    if experiment.space.size > MOST_MODELS_IN_A_BATCH:
+        return 1
     longest = max(experiment.space.size, len(experiment.problem.weights) // 8)
-    return (
-        max(1, min(experiment.problem.lanes, _MOST_CELLS_IN_A_BATCH // longest))
-        if _is_batched(experiment)
-        else 1
-    )
-
-
-def _pick(experiment: Experiment, replications: range) -> Picks:
-    return (pick_in_batch if _is_batched(experiment) else pick_by_search)(
-        experiment, experiment.draw(replications)[0]
-    )
+    return max(1, min(experiment.problem.lanes, _MOST_CELLS_IN_A_BATCH // longest))
 
 
 def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
@@ -50,7 +34,7 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "seed": experiment.seed,
         "approaches and criteria": contest.entries,
     }
-    return replications.run(_pick, _chunk_size, experiment, {**identity, **own})
+    return replications.run(pick, _chunk_size, experiment, {**identity, **own})
 
 
 def _announce(experiment: Experiment, count: int) -> None:

@@ -1,7 +1,7 @@
 """What a Monte Carlo study draws from, and what it asks of each draw."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxbeta._arguments import one_of
 from jaxbeta._criteria import CRITERIA, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
 from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.records import Records
 from jaxbeta._errors import InputError
 from jaxbeta._search.space import Space
 
@@ -90,20 +91,11 @@ class Experiment:
         )
 
 
-@dataclass(frozen=True)
-class Picks:
+@dataclass
+class Picks(Records):
     """What each replication chose."""
 
     terms: np.ndarray  # (replications, entries, T)
     made: np.ndarray  # (replications, entries): False where no model was converged and admissible
     n_fitted: np.ndarray  # (replications,)
     n_failed: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.made)
-
-    def __getitem__(self, index: slice) -> "Picks":
-        return Picks(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    def __add__(self, other: "Picks") -> "Picks":
-        return Picks(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))

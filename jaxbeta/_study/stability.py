@@ -15,8 +15,8 @@ from jaxbeta._run.job import Job
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import SUBMODELS, build_space
+from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import NoWinnerError, Request
-from jaxbeta._selection.select import identity
 from jaxbeta._study.experiment import Picks, generator
 from jaxbeta._study.replicate import Replications, stopped_early
 from jaxbeta._study.study import monte_carlo_error, name_terms
@@ -55,7 +55,9 @@ def _pick(bootstrap: _Bootstrap, samples: range) -> Picks:
         steps = list(bootstrap.request.answer(problem, space, Job(Runner.inline())).values())
     except NoWinnerError:
         return Picks(space.kept[None, None], np.zeros((1, 1), bool), np.zeros(1, int), np.zeros(1, int))
-    fitted, failed = np.sum([[[step.n_fitted], [step.tally.counts[1:].sum()]] for step in steps], axis=0)
+    fitted, failed = np.sum(
+        [[[step.board.n_fitted], [step.board.counts[1:].sum()]] for step in steps], axis=0
+    )
     return Picks(space.terms(steps[-1].winner.masks)[None], np.ones((1, 1), bool), fitted, failed)
 
 
@@ -157,10 +159,12 @@ def stability(
     )
     with Runner(executor) as runner:
         request.announce(problem, space, Job(runner))
-        original = space.terms(request.choose(problem, space, Job(runner)))
+        original = space.terms([*request.answer(problem, space, Job(runner)).values()][-1].winner.masks[0])
     mean, dispersion = design.mean, design.dispersion
     arrays, offsets = (design.y, mean.matrix, dispersion.matrix), (mean.offset, dispersion.offset)
     bootstrap = _Bootstrap(arrays, links, design.weights, offsets, space, request, seed)
-    job = identity(design, links, space, request, request.search) | {"task": "stability", "seed": seed}
+    job = (
+        Candidates(design, links, space).identity() | request.identity() | {"task": "stability", "seed": seed}
+    )
     picks = plan.run(_pick, _one_at_a_time, bootstrap, job)
     return Stability(bootstrap, picks, plan.count, [*mean.terms, *dispersion.terms], original)

@@ -95,10 +95,10 @@ def _time_ways(
         mean, dispersion = term_names(design, steps[-1].winner.masks[0])
         yield {
             "way": way,
-            "n_models": float(sum(step.n_models for step in steps)),
-            "n_fitted": sum(step.n_fitted for step in steps),
+            "n_models": float(sum(step.space.size for step in steps)),
+            "n_fitted": sum(step.board.n_fitted for step in steps),
             "seconds": time.monotonic() - began,
-            "exact": all(step.exact for step in steps),
+            "exact": all(step.coverage.exact for step in steps),
             "mean": mean,
             "dispersion": dispersion,
         }

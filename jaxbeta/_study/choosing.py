@@ -1,0 +1,81 @@
+"""What each approach and criterion chooses in some replications of a study."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxbeta._criteria import Criterion
+from jaxbeta._engine.effort import Effort
+from jaxbeta._engine.status import Status
+from jaxbeta._run.job import Job
+from jaxbeta._run.runner import Runner
+from jaxbeta._search.evaluator import TIE, Evaluator, ranked
+from jaxbeta._search.exhaustive import Grid
+from jaxbeta._search.search import Found, run_search
+from jaxbeta._search.space import Space
+from jaxbeta._search.two_step import Choice, two_step
+from jaxbeta._study.experiment import Experiment, Picks
+
+# Up to here, one walk through all the models is the cheapest way to answer every approach.
+MOST_MODELS_IN_A_BATCH = 4096
+
+
+def pick(experiment: Experiment, replications: range) -> Picks:
+    space, contest = experiment.space, experiment.contest
+    problem = experiment.problem.with_response(experiment.draw(replications)[0])
+    evaluator = Evaluator.of(problem, contest.criteria, 1, space.size)
+    batched = space.size <= MOST_MODELS_IN_A_BATCH
+    models = _Batch(evaluator, space, experiment.truth) if batched else _Searches(evaluator)
+    choices = []
+    for approach in contest.approaches:
+        if approach == "two_step":
+            choices += [two_step(space, scheme[1:], models.choose) for scheme in contest.schemes]
+        else:
+            part = experiment.part(approach)
+            choices += [models.choose(approach, part, criterion) for criterion in contest.criteria]
+    terms, made = (np.stack(each, axis=1) for each in zip(*choices, strict=True))
+    return Picks(terms, made, models.n_fitted, models.n_failed)
+
+
+class _Batch:
+    """Every model of a small space, for each of many responses: each response walks in a lane of its own."""
+
+    def __init__(self, evaluator: Evaluator, space: Space, truth: np.ndarray) -> None:
+        count = len(evaluator.problem.y)
+        masks, pairs = Grid(space, truth * 1.0, space.free, space.size).tile(0, lanes=1)
+        fits = evaluator.fit_family(masks, pairs, Effort(walk=True, spacing=1, multimodal=False))
+        # In the order that breaks ties, so that the first of the best is the winner.
+        order, measures = ranked(np.zeros(len(masks)), masks), evaluator.measure(fits)
+        self._terms = space.terms(masks)[order]
+        self._losses = {
+            each.name: np.fmin(each._loss(measures).reshape(count, -1)[:, order], np.inf)
+            for each in evaluator.criteria
+        }
+        self.n_fitted = np.full(count, len(masks))
+        self.n_failed = (~fits.converged).reshape(count, -1).sum(1)
+
+    def choose(self, _: str, part: Space, criterion: Criterion) -> Choice:
+        loss = np.where(part.contains(self._terms), self._losses[criterion.name], np.inf)
+        least = loss.min(1, keepdims=True)
+        return Choice(self._terms[(loss <= least + TIE).argmax(1)], np.isfinite(least[:, 0]))
+
+
+class _Searches:
+    """For one response, the exhaustive searches that `select` would make. Each serves every criterion."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._job = evaluator, Job(Runner.inline())
+        self._found: dict[bytes, Found] = {}
+        self.n_fitted, self.n_failed = np.zeros((2, 1), int)
+
+    def choose(self, step: str, part: Space, criterion: Criterion) -> Choice:
+        part = replace(part, kept=part.kept.ravel())
+        if (key := part.kept.tobytes() + part.free.tobytes()) not in self._found:
+            self._found[key] = run_search("exhaustive", self._evaluator, part, self._job, step)
+            board = self._found[key].board
+            self.n_fitted += board.n_fitted
+            self.n_failed += board.n_fitted - board.counts[Status.CONVERGED]
+        leaders = self._found[key].board.leaders
+        best = ranked(criterion._loss(self._evaluator.measure(leaders)), leaders.masks)[:1]
+        terms = part.terms(leaders.masks[best]) if len(best) else part.kept[None]
+        return Choice(terms, np.array([len(best) > 0]))
