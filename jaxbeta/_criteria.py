@@ -227,16 +227,24 @@ class Scheme(NamedTuple):
     dispersion: Criterion
 
 
+def standard_spelling(wanted: Any) -> Any:
+    """Text with each known name in its usual case: "aicc" is "AICc". Anything else is left as it is."""
+    if not isinstance(wanted, str):
+        return wanted
+    known = {name.casefold(): name for name in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS)}
+    return re.sub(r"\w+", lambda word: known.get(word[0].casefold(), word[0]), wanted.strip())
+
+
 def find_criterion(wanted: Any) -> Criterion:
     """A criterion from its object, its name, or a family's name with arguments: "R2_LRw(0.4, 2)"."""
     if isinstance(wanted, Criterion):
         return wanted
+    wanted = standard_spelling(wanted)
     if not isinstance(wanted, str) or wanted in SCHEMES or len(_split_pair(wanted)) == 2:
         raise InputError(
             f"One criterion is needed here, such as 'AIC' or 'R2_LRw5', not {wanted!r}. The schemes PS1–PS7 "
             "and pairs of criteria are for the two-step method."
         )
-    wanted = wanted.strip()
     if (name := _ALIASES.get(wanted, wanted)) in CRITERIA:
         return CRITERIA[name]
     call = re.fullmatch(r"(\w+)\((.*)\)", wanted)
@@ -253,7 +261,7 @@ def find_criterion(wanted: Any) -> Criterion:
 
 def find_scheme(wanted: Any) -> Scheme:
     """A scheme from "PS1"…"PS7", a pair of criteria ("AIC,HQ" as text), or one criterion for both steps."""
-    if isinstance(wanted, str) and wanted in SCHEMES:
+    if isinstance(wanted := standard_spelling(wanted), str) and wanted in SCHEMES:
         return Scheme(wanted, *map(find_criterion, SCHEMES[wanted]))
     parts = _split_pair(wanted) if isinstance(wanted, str) else wanted
     steps = [find_criterion(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import jaxbeta as jb
+from jaxbeta._criteria import CRITERIA, find_criterion, find_scheme
 from tests import datasets, truth
 
 
@@ -67,3 +68,10 @@ def test_free_arguments_change_the_value():
 def test_a_bad_criterion_is_refused(method, criterion, message):
     with pytest.raises(jb.InputError, match=message):
         jb.select("y ~ .", datasets.simulated(), method, criterion)
+
+
+def test_names_may_be_in_any_case():
+    assert all(find_criterion(name.swapcase()) is each for name, each in CRITERIA.items())
+    assert find_criterion("bicc").name == "SICc"
+    assert find_criterion("r2_hs(SQRT)") == find_criterion("R2_HS(sqrt)")
+    assert (find_scheme("ps1"), find_scheme("aic, hq")) == (find_scheme("PS1"), find_scheme(("AIC", "HQ")))
