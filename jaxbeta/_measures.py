@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxbeta._criteria import Measures
+from jaxbeta._engine.family import Beta
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
@@ -18,12 +19,16 @@ def null_llf(problem: Problem) -> np.ndarray:
 def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
     """`llnull` has one entry for each response. A fit that did not converge measures NaN."""
     usable = np.where(fits.converged, 1.0, np.nan)
+    u_link = u_mean = usable * np.nan  # where y reaches 0 or 1, they have no meaning
+    if isinstance(problem.family, Beta):
+        u_link = _unexplained_on_link_scale(problem, fits) * usable
+        u_mean = fits.misfit[:, 0] / (problem.nobs * problem.moments_of_y[1])[fits.responses] * usable
     return Measures(
         llf=fits.llf * usable,
         r=np.einsum("mi->m", fits.masks[:, : problem.p], dtype=int),
         s=np.einsum("mi->m", fits.masks[:, problem.p :], dtype=int),
-        u_link=_unexplained_on_link_scale(problem, fits) * usable,
-        u_mean=fits.misfit[:, 0] / (problem.nobs * problem.moments_of_y[1])[fits.responses] * usable,
+        u_link=u_link,
+        u_mean=u_mean,
         u_dispersion=fits.misfit[:, 1] * usable,
         llnull=llnull[fits.responses],
         nobs=problem.nobs,

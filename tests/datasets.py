@@ -40,3 +40,12 @@ def simulated(n=100, m=4, seed=0):
     frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(m)])
     frame.insert(0, "y", rng.beta(mu * phi, (1 - mu) * phi))
     return frame
+
+
+def with_ends(family, n=120, m=3, seed=0, ends=(0, 1)):
+    """As `simulated`, with zeros and ones that follow x2 if "inflated", and the mean's terms if "ordered"."""
+    frame, rng = simulated(n, m, seed), np.random.default_rng([seed, 1])
+    eta = 1.0 - 1.5 * frame["x1"] - frame["x2"] if family == "ordered" else 1.5 - 3 * frame["x2"]
+    latent = eta + rng.logistic(size=n)
+    frame.loc[(latent < -2) & (0 in ends), "y"], frame.loc[(latent > 1.7) & (1 in ends), "y"] = 0, 1
+    return frame

@@ -25,9 +25,9 @@ _QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}
 
 
 class Response(NamedTuple):
-    y: Array
-    log_y: Array
-    log_1my: Array
+    y: Any
+    log_y: Any
+    log_1my: Any
 
 
 class RowTerms(NamedTuple):

@@ -97,13 +97,13 @@ class Quadratics(Records):
         width, rows = self.known.shape[1], (models * self.known.shape[1] + columns.T)
         known, system = self.known.take(rows), self.matrix.take(rows[:, None] * width + columns.T)
         with np.errstate(all="ignore"):
-            solution = _eliminate(np.concatenate([system, known[:, None]], axis=1))
+            solution = eliminate(np.concatenate([system, known[:, None]], axis=1))
             gain = (known * solution).sum(0)
         usable = np.isfinite(gain)
         return np.where(usable, gain, 0), np.where(usable, solution, 0).T
 
 
-def _eliminate(table: np.ndarray) -> np.ndarray:
+def eliminate(table: np.ndarray) -> np.ndarray:
     """Gauss–Jordan on many small systems, which lie on the last axis. A singular one stops no other."""
     for k in range(len(table)):
         row = table[k] / table[k, k]

@@ -19,28 +19,36 @@ def predictor_pairs(count: int) -> list[tuple[int, int]]:
     return [(first, second) for first in range(count) for second in range(first, count)]
 
 
-def differentiate(density: Callable[[Predictors], Array], predictors: Predictors) -> RowTerms:
-    """The score and the information of each row, by autodiff."""
+def derivatives(
+    density: Callable[[Predictors], Array], predictors: Predictors
+) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+    """Each row's value, score and observed information, by autodiff."""
 
     def slope(function: Callable[[Predictors], Array], along: int) -> Callable[[Predictors], Array]:
         def derivative(at: Predictors) -> Array:
-            direction = tuple(jnp.full_like(each, number == along) for number, each in enumerate(at))
-            return jax.jvp(function, (at,), (direction,))[1]
+            # The other predictors are constants, and so cost no products with zero.
+            def of_one(moved: Array) -> Array:
+                return function((*at[:along], moved, *at[along + 1 :]))
+
+            return jax.jvp(of_one, (at[along],), (jnp.ones_like(at[along]),))[1]
 
         return derivative
 
-    score, pairs = (
-        [slope(density, along) for along in range(len(predictors))],
-        predictor_pairs(len(predictors)),
-    )
-    observed = [-slope(score[first], second)(predictors) for first, second in pairs]
+    score = [slope(density, along) for along in range(len(predictors))]
+    observed = tuple(-slope(score[a], b)(predictors) for a, b in predictor_pairs(len(predictors)))
+    return density(predictors), tuple(each(predictors) for each in score), observed
+
+
+def differentiate(density: Callable[[Predictors], Array], predictors: Predictors) -> RowTerms:
+    """The `derivatives` of any density, in the form that the kernels take."""
+    (llf, score, observed), pairs = derivatives(density, predictors), predictor_pairs(len(predictors))
     # A stand-in for the expected information has only to be positive definite.
     safe = [
         jnp.abs(each) if a == b else jnp.zeros_like(each)
         for each, (a, b) in zip(observed, pairs, strict=True)
     ]
     surplus = tuple(each - part for each, part in zip(observed, safe, strict=True))
-    return RowTerms(density(predictors), tuple(each(predictors) for each in score), tuple(safe), surplus)
+    return RowTerms(llf, score, tuple(safe), surplus)
 
 
 class Family(ABC):

@@ -45,16 +45,16 @@ class Multistart:
 
     def has_few_rows(self, problem: Problem, masks: np.ndarray) -> np.ndarray:
         """Whether the dispersion submodels have so few rows to explain that they can single some out."""
-        few = len(problem.weights) < self.rows_per_column * masks.sum(-1)
-        return few & (masks[..., problem.p :].sum(-1) > 1)
+        few = problem.interior_rows < self.rows_per_column * masks.sum(-1)
+        return few & (problem.dispersion_columns(masks) > 1)
 
     def can_bound(self, problem: Problem, masks: np.ndarray) -> np.ndarray:
-        enough = len(problem.weights) >= self.spare_rows + self.rows_per_column_of_bound * masks.sum(-1)
-        return enough | (masks[..., problem.p :].sum(-1) == 1)
+        enough = problem.interior_rows >= self.spare_rows + self.rows_per_column_of_bound * masks.sum(-1)
+        return enough | (problem.dispersion_columns(masks) == 1)
 
     def trusts(self, problem: Problem, fits: Fits) -> np.ndarray:
         """Whether each ℓ may stand for the highest of its model, and so of all the models inside it."""
-        unsure = fits.escaped | (fits.multimodal & (len(problem.weights) <= self.few_rows))
+        unsure = fits.escaped | (fits.multimodal & (problem.interior_rows <= self.few_rows))
         return fits.converged & ~unsure & self.can_bound(problem, fits.masks)
 
     def probe(self, problem: Problem, fits: Fits) -> bool:
@@ -156,7 +156,7 @@ class Multistart:
             return index[:0]
         risen = [restart(problem, fits, index, self.thorough_tilts, rough=rough)]
         # Some maxima are reached only from those of the models with one column fewer.
-        doubtful = fits.doubtful[index] | (len(problem.weights) <= self.few_rows)
+        doubtful = fits.doubtful[index] | (problem.interior_rows <= self.few_rows)
         for model in index[doubtful & fits.climbed[index]]:
             mask = fits.masks[model]
             masks = mask & ~np.eye(len(mask), dtype=bool)[mask & ~problem.null_mask]

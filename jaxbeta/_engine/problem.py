@@ -1,6 +1,7 @@
 """The data of a batch of fits, prepared once."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,8 @@ class Problem:
     The engine's coefficients are those of the standardised columns, X's first.
     """
 
+    has_beta = True  # a problem without it has no mean and no dispersion
+
     def __init__(
         self,
         y: np.ndarray,
@@ -40,25 +43,35 @@ class Problem:
     ) -> None:
         self.links = links
         self.family: Family = Beta(links)
-        self.weights = np.ones(len(X)) if weights is None else weights
-        self.nobs = float(self.weights.sum())
-        # A row of weight zero becomes a copy of a live one: it keeps its place, so that resampled data
-        # keep their shape, but can no longer overflow.
-        live = self.weights > 0
-        self._source: Any = slice(None) if live.all() else np.where(live, np.arange(len(X)), live.argmax())
-        self.mean = Columns(X[self._source], self.weights, intercepts[0])
+        self._set_weights(np.ones(len(X)) if weights is None else weights)
+        mean = Columns(X[self._source], self.weights, intercepts[0])
         same = Z is X and intercepts[0] == intercepts[1]
-        self.dispersion = self.mean if same else Columns(Z[self._source], self.weights, intercepts[1])
-        self.mean_offset, self.dispersion_offset = (
+        offsets = [
             np.zeros(len(X)) if offset is None else offset[self._source]
             for offset in (mean_offset, dispersion_offset)
+        ]
+        self._set_sides(
+            (mean, mean if same else Columns(Z[self._source], self.weights, intercepts[1])), offsets
         )
-        self.sides, self.offsets = (self.mean, self.dispersion), (self.mean_offset, self.dispersion_offset)
-        self.widths = tuple(side.width for side in self.sides)
+        self._set_response(y)
+
+    def _set_weights(self, weights: np.ndarray) -> None:
+        self.weights, self.nobs = weights, float(weights.sum())
+        # The rows that the beta density explains, and a bound on the columns of the mean and the dispersion.
+        self.interior_rows, self.most_columns = len(weights), self.nobs
+        # A row of weight zero becomes a copy of a live one: it keeps its place, so that resampled data
+        # keep their shape, but can no longer overflow.
+        live = weights > 0
+        self._source: Any = slice(None) if live.all() else np.where(live, np.arange(len(live)), live.argmax())
+        self._rows: dict[tuple, Rows] = {}
+
+    def _set_sides(self, sides: tuple[Columns, ...], offsets: Sequence[np.ndarray]) -> None:
+        self.sides, self.offsets = sides, tuple(offsets)
+        self.mean, self.dispersion = sides[:2]
+        self.mean_offset, self.dispersion_offset = offsets[:2]
+        self.widths = tuple(side.width for side in sides)
         self.p, self.width = self.mean.width, sum(self.widths)
         self.exact_groups = ExactGroups(self.mean, self.dispersion)
-        self._rows: dict[tuple, Rows] = {}
-        self._set_response(y)
 
     def _set_response(self, y: np.ndarray) -> None:
         self.y = np.atleast_2d(y)[:, self._source]
@@ -73,7 +86,7 @@ class Problem:
         return other
 
     def __copy__(self) -> "Problem":
-        other = object.__new__(Problem)
+        other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         return other
 
@@ -81,8 +94,21 @@ class Problem:
         return self.__dict__ | {"_rows": {}, "_samples": {}}
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        """The weighted mean over the rows, which are the last axis."""
-        return values @ self.weights / self.nobs
+        """The weighted mean over the rows that inform the mean, which are the last axis."""
+        return values @ self.mean.weights / self.mean.weights.sum()
+
+    def by_side(self, array: np.ndarray) -> list[np.ndarray]:
+        """Views of masks or coefficients (..., K), one for each linear predictor."""
+        return np.split(array, np.cumsum(self.widths)[:-1], axis=-1)
+
+    def dispersion_columns(self, masks: np.ndarray) -> np.ndarray:
+        """How many each model has, the intercept included. A likelihood without any has one maximum."""
+        return self.by_side(masks)[1].sum(-1) if self.has_beta else np.ones(masks.shape[:-1], int)
+
+    @cached_property
+    def start_of_ends(self) -> np.ndarray:
+        """Safe values for the coefficients that follow the dispersion's."""
+        return np.zeros(0)
 
     @cached_property
     def moments_of_y(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,14 +152,16 @@ class Problem:
             which = 0 if count == 1 else np.arange(self.lanes * -(-count // self.lanes)) % count
             y = in_blocks(self.y, layout).swapaxes(0, 1)[which]
             weights = in_blocks(np.broadcast_to(self.weights, self.y.shape), layout, 0.0)
-            response = Response(y, np.log(y), np.log1p(-y))
-            self._samples[key] = to_device(Sample(response, weights.swapaxes(0, 1)[which]))
+            self._samples[key] = to_device(Sample(self._response(y, layout), weights.swapaxes(0, 1)[which]))
         return self._samples[key]
+
+    def _response(self, y: np.ndarray, layout: Layout) -> Response:
+        return Response(y, np.log(y), np.log1p(-y))
 
     @cached_property
     def rough_dtype(self) -> str:
         """Float32 for the steps that only approach a maximum, unless it would leave them too few digits."""
-        if len(self.weights) > _MOST_ROUGH_ROWS or self.nobs > _MOST_ROUGH_ROWS:
+        if not self.has_beta or len(self.weights) > _MOST_ROUGH_ROWS or self.nobs > _MOST_ROUGH_ROWS:
             return "float64"
         if min(side.smallest_singular_value for side in self.sides) < 0.02:
             return "float64"
@@ -148,5 +176,5 @@ class Problem:
         return "float32" if mean * (1 - mean) < _MOST_ROUGH_PRECISION * variance * unexplained else "float64"
 
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
-        beta, gamma = params[..., : self.p], params[..., self.p :]
-        return np.concatenate([self.mean.to_user_scale(beta), self.dispersion.to_user_scale(gamma)], axis=-1)
+        parts = zip(self.sides, self.by_side(params), strict=True)
+        return np.concatenate([side.to_user_scale(part) for side, part in parts], axis=-1)

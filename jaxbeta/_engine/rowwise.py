@@ -1,5 +1,7 @@
 """Each row's own distribution, log-density and derivatives, for inference on a model that has been fitted."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta._engine.boundary_families import Chances
 from jaxbeta._engine.density import Response, exact_terms
+from jaxbeta._engine.family import derivatives
 from jaxbeta._engine.kernels import run_kernel
 from jaxbeta._engine.links import Links
 
@@ -46,13 +50,40 @@ def _rowwise(links: Links, eta: Array, nu: Array, response: Response) -> Rowwise
 
 def rowwise(links: Links, eta: np.ndarray, nu: np.ndarray, y: np.ndarray | float = 0.5) -> Rowwise:
     """Evaluate at arrays that broadcast together. Only `llf`, `score` and `observed` depend on `y`."""
-    arrays = np.broadcast_arrays(eta, nu, y)
+
+    def call(etas: np.ndarray, nus: np.ndarray, ys: np.ndarray) -> Rowwise:
+        return run_kernel(_rowwise, Rowwise, (links,), etas, nus, Response(ys, np.log(ys), np.log1p(-ys)))
+
+    return Rowwise(*_in_calls(call, eta, nu, y))
+
+
+class LogChances(NamedTuple):
+    """Of each end and then of the interior, with derivatives in the predictors that the chances read."""
+
+    value: Any  # (classes, ...)
+    score: Any  # (classes, predictors, ...)
+    observed: Any  # (classes, pairs, ...)
+
+
+def _log_chances(chances: Chances, *predictors: Array) -> LogChances:
+    def of_class(number: int) -> tuple:
+        return derivatives(lambda at: chances.log_chances(at)[number], predictors)
+
+    by_class = [of_class(number) for number in range(len(chances.ends) + 1)]
+    return LogChances(*map(jnp.array, zip(*by_class, strict=True)))
+
+
+def log_chances(chances: Chances, predictors: Sequence[np.ndarray]) -> LogChances:
+    """`predictors` are all of a model's, η and ν first."""
+    call = partial(run_kernel, _log_chances, LogChances, (chances,))
+    return LogChances(*_in_calls(call, *(predictors[place] for place in chances.reads())))
+
+
+def _in_calls(call: Callable[..., tuple], *arguments: np.ndarray | float) -> list[np.ndarray]:
+    arrays = np.broadcast_arrays(*arguments)
     shape, size = arrays[0].shape, arrays[0].size
-    padded = np.full((3, max(1, -(-size // _ROWS_PER_CALL)), _ROWS_PER_CALL), 0.5)
-    padded.reshape(3, -1)[:, :size] = [array.ravel() for array in arrays]
-    calls = [
-        run_kernel(_rowwise, Rowwise, (links,), etas, nus, Response(ys, np.log(ys), np.log1p(-ys)))
-        for etas, nus, ys in zip(*padded, strict=True)
-    ]
+    padded = np.full((len(arrays), max(1, -(-size // _ROWS_PER_CALL)), _ROWS_PER_CALL), 0.5)
+    padded.reshape(len(arrays), -1)[:, :size] = [array.ravel() for array in arrays]
+    calls = [call(*each) for each in zip(*padded, strict=True)]
     joined = (np.concatenate(parts, axis=-1)[..., :size] for parts in zip(*calls, strict=True))
-    return Rowwise(*(part.reshape(part.shape[:-1] + shape) for part in joined))
+    return [part.reshape(part.shape[:-1] + shape) for part in joined]

@@ -14,14 +14,15 @@ _SAME_ESTIMATE = 0.05  # of a standardised column, between a rough climb's end a
 
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
-    p, status = problem.p, np.full(len(masks), Status.NOT_CONVERGED, np.int8)
-    status[problem.exact_groups.unbounded(masks, responses, problem.linked_y - problem.mean_offset)] = (
-        Status.UNBOUNDED
-    )
-    deficient = problem.mean.rank_deficient(masks[:, :p]) | problem.dispersion.rank_deficient(masks[:, p:])
-    status[deficient] = Status.RANK_DEFICIENT
-    if problem.width >= problem.nobs:
-        status[masks.sum(1) >= problem.nobs] = Status.TOO_LARGE
+    status = np.full(len(masks), Status.NOT_CONVERGED, np.int8)
+    of_beta = masks[:, : sum(problem.widths[:2]) * problem.has_beta]
+    if problem.has_beta:
+        targets = problem.linked_y - problem.mean_offset
+        status[problem.exact_groups.unbounded(of_beta, responses, targets)] = Status.UNBOUNDED
+    for side, own in zip(problem.sides, problem.by_side(masks), strict=True):
+        status[side.rank_deficient(own)] = Status.RANK_DEFICIENT
+    if problem.width >= problem.most_columns:
+        status[(masks.sum(1) >= problem.nobs) | (of_beta.sum(1) >= problem.most_columns)] = Status.TOO_LARGE
     return status
 
 
@@ -116,7 +117,7 @@ def restart(
     fits.tilts[index] = tilts
     masks, responses = fits.masks[index], fits.responses[index]
     models, starts = [index, index], [make(problem, masks, responses) for make in (cold_starts, flat_starts)]
-    if (varying := masks[:, problem.p :].sum(1) > 1).any():
+    if (varying := problem.dispersion_columns(masks) > 1).any():
         models.append(index[varying].repeat(tilts))
         starts.append(
             tilted_starts(problem, masks[varying], responses[varying], tilts).reshape(-1, problem.width)

@@ -23,15 +23,22 @@ def _constant_precision(problem: Problem, precision: np.ndarray, masks: np.ndarr
     moments = np.outer(
         problem.links.dispersion.apply(precision), columns.moments(np.ones(len(columns.weights)))
     )
-    return _fit_columns(columns, moments - columns.moments(problem.dispersion_offset), masks[:, problem.p :])
+    moments -= columns.moments(problem.dispersion_offset)
+    return _fit_columns(columns, moments, problem.by_side(masks)[1])
+
+
+def _with_ends(problem: Problem, *parts: np.ndarray) -> np.ndarray:
+    return np.hstack([*parts, np.tile(problem.start_of_ends, (len(parts[0]), 1))])
 
 
 def flat_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """The response's own mean and precision in every row: far from the top, but safe."""
+    if not problem.has_beta:
+        return _with_ends(problem, np.zeros((len(masks), 0)))
     level = problem.links.mean.apply(problem.moments_of_y[0])
     moments = problem.mean.moments(level[:, None] - problem.mean_offset)[responses]
     beta = _fit_columns(problem.mean, moments, masks[:, : problem.p])
-    return np.hstack([beta, _constant_precision(problem, _null_precision(problem)[responses], masks)])
+    return _with_ends(problem, beta, _constant_precision(problem, _null_precision(problem)[responses], masks))
 
 
 def _target(problem: Problem) -> np.ndarray:
@@ -48,6 +55,8 @@ def cold_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> n
     """Least squares on the scale of the link, and a constant precision that matches its residuals."""
     if not len(masks):
         return np.zeros(masks.shape)
+    if not problem.has_beta:
+        return flat_starts(problem, masks, responses)
     target = _target(problem)
     moments = problem.mean.moments(target)[responses]
     beta = _fit_columns(problem.mean, moments, masks[:, : problem.p])
@@ -55,7 +64,7 @@ def cold_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> n
     total = _variance(problem, target + problem.mean_offset)[responses]
     unexplained = np.clip(residual / np.maximum(total, 1e-300), 1e-9, 1)
     precision = (1 + _null_precision(problem)[responses]) / unexplained - 1
-    return np.hstack([beta, _constant_precision(problem, precision, masks)])
+    return _with_ends(problem, beta, _constant_precision(problem, precision, masks))
 
 
 def starts_from(problem: Problem, masks: np.ndarray, responses: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -63,15 +72,14 @@ def starts_from(problem: Problem, masks: np.ndarray, responses: np.ndarray, para
 
     Merely zeroing a coefficient would throw the predictors far off when columns are correlated.
     """
-    known, sides = (
-        np.nan_to_num(params),
-        ((problem.mean, slice(problem.p)), (problem.dispersion, slice(problem.p, None))),
-    )
+    known = np.nan_to_num(params)
     starts = known * masks
-    for columns, part in sides:
-        if len(losing := np.flatnonzero((starts[:, part] != known[:, part]).any(1))):
-            moments = np.einsum("mi,ij->mj", known[losing, part], columns.gram)
-            starts[losing, part] = _fit_columns(columns, moments, masks[losing, part])
+    for columns, start, whole, own in zip(
+        problem.sides, *map(problem.by_side, (starts, known, masks)), strict=True
+    ):
+        if len(losing := np.flatnonzero((start != whole).any(1))):
+            moments = np.einsum("mi,ij->mj", whole[losing], columns.gram)
+            start[losing] = _fit_columns(columns, moments, own[losing])
     if (cold := np.isnan(params).any(1)).any():
         starts[cold] = cold_starts(problem, masks[cold], responses[cold])
     return starts
@@ -105,19 +113,21 @@ def tilted_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray, co
     target, null_precision = _target(problem), _null_precision(problem)
     starts = []
     for part in batches(len(masks), n * count * problem.width):
-        tilt = _directions(problem.dispersion, masks[part, p:], count)
+        tilt = _directions(problem.dispersion, problem.by_side(masks[part])[1], count)
         tilt = (_TILT * tilt).reshape(-1, n).clip(-20, 20)
         tiled_masks, tiled = masks[part].repeat(count, axis=0), responses[part].repeat(count)
         relative = np.exp(tilt)
         used = np.flatnonzero(tiled_masks[:, :p].any(0))
         X, beta = problem.mean.values[:, used], np.zeros((len(tilt), p))
-        weighted = X.T * (relative * problem.weights)[:, None, :]
+        weighted = X.T * (relative * problem.mean.weights)[:, None, :]
         moments = weighted @ target[tiled, :, None]
         beta[:, used] = solve_masked(weighted @ X, moments, tiled_masks[:, used])[..., 0]
         residual = problem.average(relative * (target[tiled] - beta[:, used] @ X.T) ** 2)
         level = null_precision * _variance(problem, target + problem.mean_offset)
         precision = np.clip(relative * (level[tiled] / np.maximum(residual, 1e-300))[:, None], 1e-3, 1e12)
         nu = problem.links.dispersion.apply(precision) - problem.dispersion_offset
-        gamma = _fit_columns(problem.dispersion, problem.dispersion.moments(nu), tiled_masks[:, p:])
-        starts.append(np.hstack([beta, gamma]))
+        gamma = _fit_columns(
+            problem.dispersion, problem.dispersion.moments(nu), problem.by_side(tiled_masks)[1]
+        )
+        starts.append(_with_ends(problem, beta, gamma))
     return np.concatenate(starts).reshape(len(masks), count, -1)

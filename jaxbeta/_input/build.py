@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of
+from jaxbeta._engine.ends import ends_of
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.columns import get_column, is_percent_text, refuse_numbers_as_text
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
@@ -20,7 +21,7 @@ from jaxbeta._input.formula import Side, parse_formula
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
 from jaxbeta._input.margins import refuse_too_many_margins, shared_margins
 from jaxbeta._input.rank import refuse_rank_deficient
-from jaxbeta._input.response import BOUNDARIES, leave_boundary, read_response
+from jaxbeta._input.response import BOUNDARIES, FAMILIES, leave_boundary, read_response, refuse_bare_interior
 from jaxbeta._input.size import refuse_too_large
 from jaxbeta._input.table import as_frame, counted, listed, names_in_index, take_rows
 from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns
@@ -38,9 +39,9 @@ def build_design(
     boundary: str = "error",
     search: bool = False,
 ) -> Design:
-    """The arrays of `y ~ mean | dispersion` on the usable rows of `data`.
+    """The arrays of `y ~ mean | dispersion | boundary` on the usable rows of `data`.
 
-    For a `search`, a formula without `|` has the same terms in both submodels, and the full model may be
+    For a `search`, a part that the formula leaves out has the mean's terms, and the full model may be
     rank-deficient or too large for the rows, since only some of its subsets need to be fitted.
 
     `weights_kind` is "frequency" (a weight counts observations) or "relative" (the weights are scaled to
@@ -63,11 +64,20 @@ def build_design(
     # 1. Read the formula.
     in_index = names_in_index(frame)
     reserved = [*in_index, weights] if isinstance(weights, str) else in_index
-    response, mean, dispersion, caught_by_dot = parse_formula(formula, [*frame.columns, *in_index], reserved)
-    if dispersion is None:
-        dispersion = Side(mean.products if search else ())
-    expressions = tuple(dict.fromkeys(mean.expressions + dispersion.expressions))
-    refuse_too_large(len(frame), 2 + len(mean.products) + len(dispersion.products))
+    response, mean, dispersion, third, caught_by_dot = parse_formula(
+        formula, [*frame.columns, *in_index], reserved
+    )
+    if third is not None and boundary != "inflated":
+        raise InputError(
+            'The third part of the formula models the chance of 0 and of 1, which needs boundary="inflated" '
+            f"(--boundary inflated). With boundary={boundary!r}, write 'y ~ mean | dispersion'."
+        )
+    unwritten = Side(mean.products if search else ())
+    sides = {"mean": mean, "dispersion": dispersion or unwritten}
+    if boundary == "inflated":
+        sides["boundary"] = third or unwritten
+    expressions = tuple(dict.fromkeys(each for side in sides.values() for each in side.expressions))
+    refuse_too_large(len(frame), sum(1 + len(side.products) for side in sides.values()))
 
     # 2. Drop rows, once, before anything is learnt from them.
     columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
@@ -91,7 +101,18 @@ def build_design(
     if dropped and response.is_column:
         refuse_numbers_as_text(columns[response.label], response.label)
     y, rounding_note = read_response(response, rows, in_percent)
-    y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary, rounding_note)
+    family, ends, squeeze_note = "beta", ends_of(y), None
+    if boundary not in FAMILIES:
+        y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary, rounding_note)
+    elif ends:
+        refuse_bare_interior(y, case_weights, response.label)
+        family = boundary
+        if search:
+            raise InputError(f"boundary={boundary!r} cannot be searched yet. Compare models with fit.")
+    else:
+        sides.pop("boundary", None)
+        expressions = tuple(dict.fromkeys(each for side in sides.values() for each in side.expressions))
+        notes.append(f"No response is 0 or 1, so the {boundary} model is a plain beta regression.")
 
     # 4. Evaluate the factors, and count the columns before building any.
     for name in filter(caught_by_dot.__contains__, columns):
@@ -107,8 +128,9 @@ def build_design(
         if isinstance(factor, Levels):
             warn_of_lookalike_levels(expression.label, factor)
             warn_of_rounded_codes(expression.label, factor)
-    mean_terms, dispersion_terms = _code(mean, factors, search), _code(dispersion, factors, search)
-    k = 2 + sum(count_columns(term, factors) for term in mean_terms + dispersion_terms)
+    coded = {role: _code(side, factors, search) for role, side in sides.items()}
+    widths = {role: 1 + sum(count_columns(term, factors) for term in coded[role]) for role in sides}
+    k = widths["mean"] + widths["dispersion"] + (family != "beta") * len(ends) * widths.get("boundary", 1)
     refuse_too_large(len(rows), k)
     if k >= nobs and not search:
         raise InputError(
@@ -117,15 +139,16 @@ def build_design(
         )
 
     # 5. Build the submodels.
-    mean_model = _submodel(mean_terms, factors, len(rows))
-    same_terms = dispersion_terms == mean_terms
-    dispersion_model = mean_model if same_terms else _submodel(dispersion_terms, factors, len(rows))
-    implied_note = _describe_implied(mean_terms + dispersion_terms)
+    built = {terms: _submodel(terms, factors, len(rows)) for terms in dict.fromkeys(coded.values())}
+    submodels = {role: _with_offsets(built[coded[role]], side, factors) for role, side in sides.items()}
+    implied_note = _describe_implied([term for terms in coded.values() for term in terms])
     design = Design(
         y=y,
         weights=case_weights,
-        mean=_with_offsets(mean_model, mean, factors),
-        dispersion=_with_offsets(dispersion_model, dispersion, factors),
+        mean=submodels["mean"],
+        dispersion=submodels["dispersion"],
+        family=family,
+        boundary=submodels.get("boundary"),
         response_expression=response,
         data=rows[list(variables_of(expressions))],
         dropped=dropped,
@@ -134,11 +157,27 @@ def build_design(
         weights_kind=weights_kind or "frequency",
     )
     if not search:
-        refuse_rank_deficient(design.mean, "mean")
-        refuse_rank_deficient(design.dispersion, "dispersion")
+        _refuse_unidentified(design)
     if weights_kind is None:
         warn_unless_counts(case_weights)
     return design
+
+
+def _refuse_unidentified(design: Design) -> None:
+    for role, submodel in design.submodels.items():
+        refuse_rank_deficient(submodel, role)
+    if design.family == "beta":
+        return
+    inside, k = design.interior, len(design.mean.columns) + len(design.dispersion.columns)
+    if k >= (nobs := total_weight(design.weights[inside])):
+        raise InputError(
+            f"The mean and the dispersion have {k} parameters, and need more observations than that between "
+            f"0 and 1, where there are only {nobs:g}. Use fewer terms."
+        )
+    for role, submodel in design.submodels.items():
+        if not (rows := design.informing(role)).all():
+            own = replace(submodel, matrix=submodel.matrix[rows])
+            refuse_rank_deficient(own, role, " on the rows between 0 and 1, which alone inform it")
 
 
 def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:

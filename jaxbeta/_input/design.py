@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxbeta._engine.ends import ends_of
 from jaxbeta._errors import InputError, shortened, unknown_name
 from jaxbeta._input.columns import get_column
 from jaxbeta._input.evaluation import refuse_unsafe
@@ -19,12 +20,15 @@ from jaxbeta._input.margins import implied_parents_of, lacking_margins, parents_
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
 from jaxbeta._input.terms import Term, build_matrix, count_columns
 
+if TYPE_CHECKING:
+    from jaxbeta._engine.boundary_families import Chances
+
 _CHECKED_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Submodel:
-    """The columns of the mean or of the dispersion. Arrays may be shared, so never write to them."""
+    """The columns of the mean, the dispersion or the boundary. Arrays are shared: never write to them."""
 
     matrix: np.ndarray  # (n, columns), intercept first
     columns: tuple[str, ...]
@@ -100,6 +104,22 @@ class Encoded(NamedTuple):
     mean_offset: np.ndarray
     dispersion_offset: np.ndarray
     index: pd.Index
+    chances: "Chances | None" = None  # of 0 and 1, in a model that has them
+    at_ends: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # the columns and the offset of each end
+
+    @property
+    def parts(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        """The columns and the offset of each linear predictor."""
+        return (self.X, self.mean_offset), (self.Z, self.dispersion_offset), *self.at_ends
+
+
+class Part(NamedTuple):
+    """One linear predictor, and so one run of the coefficients."""
+
+    label: str  # of its coefficients: "mean", "dispersion", "zero", "one" or "cutpoint"
+    role: str  # of the submodel whose terms it has: "mean", "dispersion" or "boundary"
+    submodel: Submodel
+    places: slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +138,54 @@ class Design:
     weights_kind: str = "frequency"  # or "relative", when `weights` have been scaled to mean 1
     trusted: bool = True  # False when the formula comes from a file and not from the user
     restored: bool = False  # True when the columns come from a file, perhaps of another release
+    family: str = "beta"  # or "inflated" or "ordered", if y reaches 0 or 1
+    boundary: Submodel | None = None  # of an inflated model
+
+    @property
+    def submodels(self) -> dict[str, Submodel]:
+        """Those that the formula gives terms to."""
+        third = {} if self.boundary is None else {"boundary": self.boundary}
+        return {"mean": self.mean, "dispersion": self.dispersion, **third}
+
+    @cached_property
+    def chances(self) -> "Chances | None":
+        """How the model gives a chance to 0 and to 1, as far as they occur."""
+        if self.family == "beta" or not (ends := ends_of(self.y)):
+            return None
+        from jaxbeta._engine.boundary_families import CHANCES  # reading a table does not wait for JAX
+
+        return CHANCES[self.family](ends)
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """η, ν, and a predictor for each end: the boundary submodel once more, or a cutpoint."""
+        parts = [("mean", "mean", self.mean), ("dispersion", "dispersion", self.dispersion)]
+        for end in self.chances.ends if self.chances else ():
+            if self.boundary is None:
+                n = len(self.y)
+                parts.append(
+                    ("cutpoint", "boundary", Submodel(np.ones((n, 1)), (end,), (), (), np.zeros(n), (), ()))
+                )
+            else:
+                parts.append((end, "boundary", self.boundary))
+        edges = itertools.accumulate((len(submodel.columns) for *_, submodel in parts), initial=0)
+        return tuple(
+            Part(*part, slice(*span)) for part, span in zip(parts, itertools.pairwise(edges), strict=True)
+        )
+
+    @property
+    def labels(self) -> pd.MultiIndex:
+        """Of the coefficients."""
+        pairs = [(part.label, column) for part in self.parts for column in part.submodel.columns]
+        return pd.MultiIndex.from_tuples(pairs, names=["submodel", "column"])
+
+    @property
+    def interior(self) -> np.ndarray:
+        return (self.y > 0) & (self.y < 1)
+
+    def informing(self, role: str) -> np.ndarray:
+        """The rows whose density depends on a submodel."""
+        return self.interior | (role == "boundary" or (role, self.family) == ("mean", "ordered"))
 
     @property
     def nobs(self) -> int | float:
@@ -134,14 +202,22 @@ class Design:
     @property
     def variables(self) -> tuple[str, ...]:
         """The raw columns that the terms use."""
-        return variables_of(self.mean.factors + self.dispersion.factors)
+        return variables_of(self._factors)
+
+    @property
+    def _factors(self) -> list[Expression]:
+        return [factor for submodel in self.submodels.values() for factor in submodel.factors]
+
+    @property
+    def _expressions(self) -> list[Expression]:
+        return [each for submodel in self.submodels.values() for each in submodel.expressions]
 
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The values, baseline first, of the variables that have no slope: text, booleans and C(x)."""
         marked = {
             factor.variables[0]
-            for factor in self.mean.factors + self.dispersion.factors
+            for factor in self._factors
             if len(factor.variables) == 1 and _is_marked_categorical(factor)
         }
         return {
@@ -152,25 +228,30 @@ class Design:
 
     @property
     def formula(self) -> str:
-        return f"{self.response_expression.text} ~ {self.mean.formula} | {self.dispersion.formula}"
+        return f"{self.response_expression.text} ~ " + " | ".join(
+            each.formula for each in self.submodels.values()
+        )
 
-    def subset(self, mean_terms: Sequence[int], dispersion_terms: Sequence[int]) -> "Design":
+    def subset(
+        self, mean_terms: Sequence[int], dispersion_terms: Sequence[int], boundary_terms: Sequence[int] = ()
+    ) -> "Design":
         """The same rows with fewer terms, each of which keeps the columns that it has here."""
         mean, dispersion = self.mean.subset(mean_terms), self.dispersion.subset(dispersion_terms)
-        data = self.data[list(variables_of(mean.expressions + dispersion.expressions))]
+        boundary = self.boundary and self.boundary.subset(boundary_terms)
+        chosen = replace(self, mean=mean, dispersion=dispersion, boundary=boundary)
         notes = [
             f"In the {role} submodel, {term} keeps the columns that it has in the full formula, without "
             "those of its margins. Fitted anew from this model's formula, it would gain them."
-            for role, submodel in (("mean", mean), ("dispersion", dispersion))
+            for role, submodel in chosen.submodels.items()
             for term in submodel.lacking_margins
         ]
-        notes = list(dict.fromkeys([*self.notes, *notes]))
-        return replace(self, mean=mean, dispersion=dispersion, data=data, notes=tuple(notes))
+        data = self.data[list(variables_of(chosen._expressions))]
+        return replace(chosen, data=data, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def encode(self, new: Any) -> Encoded:
-        """Both submodels' columns and offsets for new rows."""
+        """Each submodel's columns and offsets for new rows."""
         if not self.trusted:
-            for expression in self.mean.expressions + self.dispersion.expressions:
+            for expression in self._expressions:
                 refuse_unsafe(expression)
         if self.restored and not self._is_reproduced:
             raise InputError(
@@ -186,13 +267,16 @@ class Design:
             )
         X, mean_offset = self._encode_submodel(self.mean, frame)
         Z, dispersion_offset = self._encode_submodel(self.dispersion, frame)
-        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index)
+        at_ends = [self._encode_submodel(part.submodel, frame) for part in self.parts[2:3]] * len(
+            self.parts[2:]
+        )
+        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index, self.chances, tuple(at_ends))
 
     @cached_property
     def _is_reproduced(self) -> bool:
         """A release that mends what a term means must not apply the new meaning to old coefficients."""
         rows = slice(None, None, 1 + len(self.y) // _CHECKED_ROWS)
-        for submodel in (self.mean, self.dispersion):
+        for submodel in self.submodels.values():
             stored = np.column_stack([submodel.matrix[rows], submodel.offset[rows]])
             again = np.column_stack(self._encode_submodel(submodel, self.data.iloc[rows]))
             if not (np.abs(again - stored) <= 1e-5 * np.abs(stored).max(axis=0)).all():

@@ -1,4 +1,4 @@
-"""From `y ~ mean | dispersion` to the response and each submodel's terms and offsets.
+"""From `y ~ mean | dispersion | boundary` to the response and each submodel's terms and offsets.
 
 Columns and calls are cut out first, so that formulaic expands the operators over names of our own.
 """
@@ -33,6 +33,7 @@ class Formula(NamedTuple):
     response: Expression
     mean: Side
     dispersion: Side | None
+    boundary: Side | None
     caught_by_dot: frozenset[str]  # the columns that only `.` brought in
 
 
@@ -83,7 +84,8 @@ def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) ->
     dot = [atom(Expression.of_column(name)) for name in others]
     by_name = {name: expression for expression, name in atoms.items()}
     parsed = [_side(_expand(side, dot, by_name, formula), by_name, response) for side in right.split("|")]
-    return Formula(response, parsed[0], parsed[1] if parsed[1:] else None, frozenset(others) - written_out)
+    dispersion, boundary, *_ = [*parsed[1:], None, None]
+    return Formula(response, parsed[0], dispersion, boundary, frozenset(others) - written_out)
 
 
 def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
@@ -121,7 +123,7 @@ def _check_layout(pieces: Sequence[tuple[str, bool]], formula: str) -> None:
             "Enter the groups as a factor, + C(site), or use a package for mixed models, such as glmmTMB."
         )
     sides = " ".join(symbols).replace("~", "|").split("|")
-    if symbols.count("~") != 1 or len(sides) > 3 or not all(map(str.strip, sides)):
+    if symbols.count("~") != 1 or len(sides) > 4 or not all(map(str.strip, sides)):
         raise InputError(f"Cannot read the formula {shortened(formula)!r}. {_EXAMPLE}")
     if max(depths) > _limits.MAX_DEPTH:
         raise InputError(f"The formula nests its brackets past the limit of {_limits.MAX_DEPTH}. Flatten it.")

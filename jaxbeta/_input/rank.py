@@ -10,7 +10,7 @@ _TOLERANCE = 1e-11  # on the sine of the angle between a column and those before
 _BLOCK_ROWS = 20_000
 
 
-def refuse_rank_deficient(submodel: Submodel, role: str) -> None:
+def refuse_rank_deficient(submodel: Submodel, role: str, where: str = "") -> None:
     if _is_clearly_full_rank(submodel.matrix):
         return
     triangle = _unit_triangle(submodel.matrix)
@@ -31,8 +31,8 @@ def refuse_rank_deficient(submodel: Submodel, role: str) -> None:
             findings.append(f"{name!r} is a linear combination of {listed(map(repr, partners))}")
     if findings:
         raise InputError(
-            f"The {role} submodel is rank-deficient: {'; '.join(findings)}. Remove a term or merge levels, "
-            "or use select, which leaves such models out."
+            f"The {role} submodel is rank-deficient{where}: {'; '.join(findings)}. Remove a term or merge "
+            "levels, or use select, which leaves such models out."
         )
 
 

@@ -14,9 +14,10 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, variables_of
 from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import levels_of
+from jaxbeta._input.response import FAMILIES
 from jaxbeta._input.terms import Term
 
-_VERSION = 1
+_VERSION, _VERSION_WITH_FAMILY = 1, 2
 
 Meta = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -44,6 +45,11 @@ def design_to_record(design: Design) -> tuple[Meta, Arrays]:
         "notes": list(design.notes),
         "weights_kind": design.weights_kind,
     }
+    if design.family != "beta":
+        meta |= {"version": _VERSION_WITH_FAMILY, "family": design.family}
+    if design.boundary is not None:
+        meta["boundary"] = _write_submodel(design.boundary)
+        arrays |= {"W": design.boundary.matrix, "boundary_offset": design.boundary.offset}
     return meta, arrays
 
 
@@ -52,12 +58,16 @@ def design_from_record(
 ) -> Design:
     """Rebuild a design without evaluating anything. `trust_formula` lets `encode` evaluate any term."""
     try:
-        if meta["version"] > _VERSION:
+        if meta["version"] > _VERSION_WITH_FAMILY:
             raise InputError("The saved model comes from a later release. Upgrade jaxbeta to open it.")
         levels = [_read_column(column, arrays) for column in meta["index"]]
         index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
         columns = {column["name"]: _read_column(column, arrays).array for column in meta["data"]}
-        X = arrays["X"]
+        X, family, boundary = arrays["X"], meta.get("family", "beta"), None
+        if family not in ("beta", *FAMILIES):
+            raise ValueError(f"its family is {family!r}")
+        if family == "inflated":
+            boundary = _read_submodel(meta["boundary"], arrays["W"], arrays["boundary_offset"])
         design = Design(
             y=arrays["y"],
             weights=arrays["weights"],
@@ -71,8 +81,10 @@ def design_from_record(
             weights_kind=meta.get("weights_kind", "frequency"),
             trusted=trust_formula,
             restored=True,
+            family=family,
+            boundary=boundary,
         )
-        for submodel in (design.mean, design.dispersion):
+        for submodel in design.submodels.values():
             vectors = (design.y, design.weights, submodel.offset)
             if submodel.matrix.shape != (len(index), len(submodel.columns)) or any(
                 vector.shape != index.shape for vector in vectors

@@ -1,4 +1,4 @@
-"""The response: inside (0, 1), not constant, and squeezed off the boundary on request."""
+"""The response: in [0, 1], not constant, and either modelled at 0 and 1 or squeezed off them."""
 
 import re
 import warnings
@@ -12,7 +12,8 @@ from jaxbeta._input.expressions import Expression
 from jaxbeta._input.factors import learn_factor, numeric_column
 from jaxbeta._input.table import counted, name_rows
 
-BOUNDARIES = ("error", "squeeze")
+FAMILIES = ("inflated", "ordered")  # that give 0 and 1 a chance of their own
+BOUNDARIES = ("error", "squeeze", *FAMILIES)
 _BIASING_SHARE = 0.05  # of the observations on the boundary
 _LEAST_SLOPE = 0.9  # of the squeezed logits on the original ones, which is about what becomes of an effect
 _ROUNDING = 1e-12  # how far past 0 or 1 a sum or a ratio of shares may land
@@ -91,13 +92,15 @@ def leave_boundary(
     if boundary == "error":
         raise InputError(
             f"The response {label!r} is {found} ({name_rows(index, on_boundary)}){remark}, where the beta "
-            'density is not defined. Remove those rows, or pass boundary="squeeze" (--boundary squeeze) to '
+            'density is not defined. Pass boundary="inflated" (--boundary inflated) if 0 and 1 have causes '
+            'of their own, or boundary="ordered" if they are the far ends of what drives the other values. '
+            'If they are only rounded, remove those rows, or pass boundary="squeeze" (--boundary squeeze) to '
             f"use (y(n − 1) + ½)/n.{harm}"
         )
     if (share := weights[on_boundary].sum() / n) > _BIASING_SHARE:
         warnings.warn(
             f"{share:.0%} of the response {label!r} is on the boundary, exactly 0 or 1. Squeezing so many "
-            "values can bias the fit; a zero- or one-inflated model may suit these data better.",
+            'values can bias the fit; boundary="inflated" or "ordered" may suit these data better.',
             JaxbetaWarning,
             stacklevel=4,
         )
@@ -107,6 +110,22 @@ def leave_boundary(
         f"The response was {found}{remark}, so all of it was squeezed to (y(n − 1) + ½)/n, with n = {n:.12g}."
     )
     return squeezed, note + harm
+
+
+def refuse_bare_interior(y: np.ndarray, weights: np.ndarray, label: str) -> None:
+    """A model for 0 and 1 still needs values between them, for its beta density."""
+    inside = (y > 0) & (y < 1)
+    if not inside.any():
+        raise InputError(
+            f"The response {label!r} is 0 or 1 in every row, so there is no beta density to fit. Use a "
+            "logistic regression."
+        )
+    if weights[inside].sum() <= 2 or np.ptp(y[inside]) == 0:
+        raise InputError(
+            f"Between 0 and 1, the response {label!r} has {counted(len(np.unique(y[inside])), 'value')} in "
+            f"{counted(inside.sum(), 'row')}, and a beta density needs 3 observations that vary. Use a "
+            "logistic or an ordinal regression."
+        )
 
 
 def _flattening(y: np.ndarray, squeezed: np.ndarray, weights: np.ndarray, n: float) -> str:

@@ -21,6 +21,10 @@ class Basis:
         """The least-squares coefficients of `columns`, (n,) or (n, any), on the basis."""
         return (self.values.T * self._weights) @ columns
 
+    def spread(self, columns: np.ndarray) -> np.ndarray:
+        """The length of each column about its mean, on the scale on which the basis has length 1."""
+        return np.sqrt(self._weights @ (columns - np.average(columns, 0, self._weights)) ** 2)
+
     def remainder(self, columns: np.ndarray) -> np.ndarray:
         """What the basis does not span."""
         for _ in range(2):  # the second round removes the rounding error of the first

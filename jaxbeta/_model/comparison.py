@@ -16,7 +16,7 @@ from jaxbeta._model.covariance import Estimator, read_estimator
 from jaxbeta._model.fit import Fit
 from jaxbeta._summary import Note, Summary, Table, one_line
 
-_SECTIONS = ("mean", "dispersion", "log precision", "model")
+_SECTIONS = ("mean", "dispersion", "log precision", "zero", "one", "cutpoint", "model")
 _LABELS = 2  # columns: the section and the term
 
 
@@ -84,6 +84,8 @@ def compare(
     frame = pd.DataFrame({name: [own.get(row, "") for row in index] for name, own in columns.items()}, index)
     if not any(fit.bias for fit in named.values()):
         frame = frame.drop(("model", "estimates"))
+    if all(fit._design.family == "beta" for fit in named.values()):
+        frame = frame.drop(("model", "family"))
     return Comparison(frame, tuple(dict.fromkeys(_notes(named, estimators))))
 
 
@@ -109,9 +111,11 @@ def _column(fit: Fit, estimator: Estimator, digits: int) -> dict[tuple[str, str]
         on_precision = submodel == "dispersion" and fit.dispersion_link == "log_precision"
         places = max(digits, 1 - math.floor(math.log10(error))) if error > 0 else digits
         spec = f".{places}f" if places <= max(digits, 8) else f".{max(digits - 1, 1)}e"
-        cells["log precision" if on_precision else submodel, term] = f"{value:{spec}} ({error:{spec}})"
+        shown = "separated" if math.isnan(error) else f"{value:{spec}} ({error:{spec}})"
+        cells["log precision" if on_precision else submodel, term] = shown
     facts = {
         "response": fit._design.response,
+        "family": fit._design.family,
         "mean link": fit.link,
         "dispersion link": fit.dispersion_link,
         "estimates": describe.ESTIMATES[fit.bias],
@@ -135,6 +139,7 @@ def _notes(named: dict[str, Fit], estimators: dict[str, Estimator]) -> Iterable[
         ("AIC and BIC are those of the maximum, before the adjustment for bias", lambda fit: fit.bias),
         ("Selected on the same data, so that the errors are optimistic", lambda fit: fit._selected),
         ("Fragile, in that a few rows carry the fit", lambda fit: fit.fragile),
+        ("Separated, so that some coefficients have no finite estimate", lambda fit: fit.separated),
         ("The response was squeezed away from 0 and 1", lambda fit: fit._design.squeezed),
     ):
         if names := [name for name, fit in named.items() if applies(fit)]:

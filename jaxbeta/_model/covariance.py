@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
+from jaxbeta._engine.family import predictor_pairs
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._model.alignment import align
@@ -83,10 +84,9 @@ def _meat(point: Point, estimator: Estimator) -> np.ndarray:
     """The variance of the score, as its independent parts show it."""
     weights = point.design.weights
     if estimator.clusters is None:
-        by_eta, by_nu = point.rows.score
-        return sum_over_rows(
-            point, np.array([by_eta**2, by_eta * by_nu, by_nu**2]) * weights * point.unit_weights
-        )
+        by_row = point.rows.score
+        products = np.array([by_row[a] * by_row[b] for a, b in predictor_pairs(len(by_row))])
+        return sum_over_rows(point, products * weights * point.unit_weights)
     totals = np.array(
         [
             np.bincount(estimator.clusters, column * by_row)
@@ -107,14 +107,16 @@ def user_covariance(point: Point, estimator: Estimator | str) -> np.ndarray:
     change = to_user(point)
     estimator = Estimator(estimator) if isinstance(estimator, str) else estimator
     product = change @ covariance(point, estimator) @ change.T
+    product[point.separation.affects(change)] = np.nan
     return (product + product.T) / 2
 
 
-def standard_errors(point: Point, estimator: Estimator, submodel: str, gradients: np.ndarray) -> np.ndarray:
-    """The delta method, for quantities with these `gradients` (any, columns) in a submodel's coefficients."""
-    in_basis = gradients @ to_user(point)[point.places(submodel)]
+def standard_errors(point: Point, estimator: Estimator, gradients: np.ndarray) -> np.ndarray:
+    """The delta method, for quantities with these `gradients` (any, k) in the coefficients."""
+    in_basis = gradients @ to_user(point)
     # Few clusters leave directions with no variance, where rounding decides the sign.
-    return np.sqrt(((in_basis @ covariance(point, estimator)) * in_basis).sum(1).clip(0))
+    errors = np.sqrt(((in_basis @ covariance(point, estimator)) * in_basis).sum(1).clip(0))
+    return np.where(point.separation.affects(in_basis), np.nan, errors)
 
 
 def two_sided_pvalues(z: np.ndarray) -> np.ndarray:
@@ -149,25 +151,37 @@ def is_definite(matrix: np.ndarray) -> bool:
         return False
 
 
-def block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    above, below = np.zeros((len(first), second.shape[1])), np.zeros((len(second), first.shape[1]))
-    return np.block([[first, above], [below, second]])
+def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    whole = np.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        whole[top:bottom, left:right] = block
+    return whole
+
+
+def _blocks(point: Point) -> list[tuple[np.ndarray, np.ndarray, slice, slice]]:
+    """For each pair of predictors, their bases and the places of their coefficients."""
+    bases, parts = point.bases, point.design.parts
+    return [
+        (bases[a].values, bases[b].values, parts[a].places, parts[b].places)
+        for a, b in predictor_pairs(len(parts))
+    ]
 
 
 def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
-    """From each row's 2 × 2 matrix in (η, ν), given as ηη, ην, νν, to the k × k matrix of all rows."""
-    X, Z = (basis.values for basis in point.bases)
-    eta, cross, nu = entries
-    r = X.shape[1]
-    total = np.empty((r + Z.shape[1],) * 2)
-    total[:r, :r], total[:r, r:], total[r:, r:] = (X.T * eta) @ X, (X.T * cross) @ Z, (Z.T * nu) @ Z
-    total[r:, :r] = total[:r, r:].T
+    """From each row's matrix in its predictors, given as ηη, ην, νν, to the k × k matrix of all rows."""
+    total = np.empty((len(point.coefficients),) * 2)
+    for (left, right, rows, columns), by_row in zip(_blocks(point), entries, strict=True):
+        total[rows, columns] = block = (left.T * by_row) @ right
+        total[columns, rows] = block.T
     return total
 
 
 def spread_to_rows(point: Point, matrix: np.ndarray) -> np.ndarray:
-    """From a k × k covariance to that of each row's (η, ν), as ηη, ην, νν."""
-    X, Z = (basis.values for basis in point.bases)
-    r = X.shape[1]
-    blocks = (X, matrix[:r, :r], X), (X, matrix[:r, r:], Z), (Z, matrix[r:, r:], Z)
-    return np.array([np.einsum("ij,ij->i", left @ block, right) for left, block, right in blocks])
+    """From a k × k covariance to that of each row's predictors, as ηη, ην, νν."""
+    return np.array(
+        [
+            np.einsum("ij,ij->i", left @ matrix[rows, columns], right)
+            for left, right, rows, columns in _blocks(point)
+        ]
+    )

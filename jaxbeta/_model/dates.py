@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -22,8 +23,8 @@ class DateParts:
         design = replace(design, restored=False)
         self._dates = {quote(name): name for name in design.data if design.data[name].dtype.kind in "mM"}
         self._parts: dict[str, Expression] = {}
-        mean, dispersion = self._submodel(design.mean), self._submodel(design.dispersion)
-        self.design = replace(design, mean=mean, dispersion=dispersion, data=self.added_to(design.data))
+        sides: dict[str, Any] = {role: self._submodel(side) for role, side in design.submodels.items()}
+        self.design = replace(design, **sides, data=self.added_to(design.data))
 
     def added_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.copy(deep=False)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha
+from jaxbeta._input.design import Design, total_weight
 from jaxbeta._model.covariance import Estimator, user_covariance, wald_columns
 from jaxbeta._model.estimate import Estimate
-from jaxbeta._model.scales import SUBMODELS
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 SELECTED = (
@@ -18,6 +18,11 @@ _ESCAPED = (
     "From another start the likelihood rose above this maximum without reaching a top, so this one is local. "
     "Fewer dispersion terms usually cure that."
 )
+_CAPTIONS_OF_ENDS = {
+    "zero": "Log odds of 0, against a value between 0 and 1",
+    "one": "Log odds of 1, against a value between 0 and 1",
+    "cutpoint": "Cutpoints c: the chance of 0 is expit(c − η), and that of 1 is expit(η − c)",
+}
 _FEW_CLUSTERS = 30
 _TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 
@@ -25,7 +30,13 @@ _TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     if not estimate.converged:
         return (*estimate.design.notes, estimate.failure_message)
-    own = [_ESCAPED * estimate.escaped, estimate.fragility.note, estimate.fragility.alone_note]
+    fragility = estimate.fragility
+    own = [
+        estimate.maximum.separation.note,
+        _ESCAPED * estimate.escaped,
+        fragility.note,
+        fragility.alone_note,
+    ]
     if estimate.adjustment:
         own.append(
             f"The estimates are {ESTIMATES[estimate.adjustment.bias]}, so their log-likelihood is no "
@@ -48,12 +59,14 @@ def coefficient_table(estimate: Estimate, alpha: float, estimator: Estimator) ->
     errors = np.full(len(values), np.nan)
     if estimate.converged:
         errors = np.sqrt(np.diag(user_covariance(estimate.point, estimator)).clip(0))
-    return pd.DataFrame(dict(zip(_TIDY, wald_columns(values, errors, alpha), strict=True)), labels(estimate))
+    return pd.DataFrame(
+        dict(zip(_TIDY, wald_columns(values, errors, alpha), strict=True)), estimate.design.labels
+    )
 
 
-def labels(estimate: Estimate) -> pd.MultiIndex:
-    pairs = [(side, column) for side in SUBMODELS for column in getattr(estimate.design, side).columns]
-    return pd.MultiIndex.from_tuples(pairs, names=["submodel", "column"])
+def describe_boundary(design: Design) -> str:
+    zeros, ones = (total_weight(design.weights[design.y == end]) for end in (0, 1))
+    return f"{design.family}, with {zeros:,.6g} at 0 and {ones:,.6g} at 1"
 
 
 def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: bool) -> Summary:
@@ -61,6 +74,8 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
     facts = {"Formula": design.formula, "Observations": design.nobs}
     if (design.weights != 1).any():
         facts["Weights"] = f"{design.weights_kind}, on {len(design.y):,} rows"
+    if design.family != "beta":
+        facts["Boundary"] = describe_boundary(design)
     facts["Status"] = estimate.status.label
     table = coefficient_table(estimate, alpha, estimator)
     table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -77,11 +92,12 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
     else:
         table = table[["coef"]].rename(columns={"coef": "last value, not an estimate"})
     captions = {
-        "mean": f"Mean μ, {links.mean.name} link",
+        "mean": f"Mean μ{' between 0 and 1' * (design.family != 'beta')}, {links.mean.name} link",
         "dispersion": "Precision φ, log link"
         if links.dispersion.name == "log_precision"
         else f"Dispersion σ, {links.dispersion.name} link",
     }
+    captions |= {part.label: _CAPTIONS_OF_ENDS[part.label] for part in design.parts[2:]}
     formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": PVALUE}
     blocks: list[Block] = [Facts(facts)]
     blocks += [

@@ -1,36 +1,60 @@
 """Residuals, leverage and Cook's distance."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jaxbeta._arguments import one_of
+from jaxbeta._arguments import generator_from, one_of
 from jaxbeta._engine.rowwise import rowwise
+from jaxbeta._errors import InputError
+from jaxbeta._model.ends import class_log_chances
 from jaxbeta._model.point import Point
-from jaxbeta._model.prediction import log_variance, shapes
+from jaxbeta._model.prediction import log_variance, moments, shapes
 
 # A row with a leverage this close to 1 has a coefficient to itself, and 1 − h is rounding error.
 _OWN_COEFFICIENT = 1e-10
 
 
 def leverage(point: Point) -> np.ndarray:
-    """The diagonal of W^½X(XᵀWX)⁻¹XᵀW^½. As in betareg, W is the expected information in η, over φ."""
-    root = np.sqrt(point.design.weights * point.rows.expected[0] * np.exp(-point.rows.log_phi))
+    """The diagonal of W^½X(XᵀWX)⁻¹XᵀW^½. As in betareg, W is the expected information in η, over φ.
+
+    The ordered model's information is not the beta's alone, so it is not divided.
+    """
+    rows = point.rows
+    information = rows.expected[0] * (1 if point.design.family == "ordered" else np.exp(-rows.log_phi))
+    root = np.sqrt(point.design.weights * information)
     return (np.linalg.qr(point.bases[0].values * root[:, None])[0] ** 2).sum(1)
 
 
 def cooks_distance(point: Point) -> np.ndarray:
-    hat = leverage(point)
-    return hat * residuals(point, "pearson") ** 2 / (len(point.design.mean.columns) * _complement(hat) ** 2)
+    design, rows, hat = point.design, point.rows, leverage(point)
+    if design.family == "ordered":
+        squares = rows.score[0] ** 2 / rows.expected[0]
+    else:
+        squares = np.where(design.interior, _from_mu(point) ** 2 * np.exp(-log_variance(rows)), 0)
+    return hat * squares * design.weights / (len(design.mean.columns) * _complement(hat) ** 2)
 
 
-def unit_residuals(point: Point, kind: str) -> np.ndarray:
-    """Those of one observation in each row, whatever its weight."""
-    return RESIDUALS[one_of("kind of residual", kind, tuple(RESIDUALS))](point)
+def unit_residuals(point: Point, kind: str, seed: Any = 0) -> np.ndarray:
+    """Those of one observation in each row, whatever its weight. `seed` places the rows at 0 and 1."""
+    one_of("kind of residual", kind, RESIDUALS)
+    generator = generator_from(seed)
+    if kind == "quantile":
+        return _quantile(point, generator)
+    if point.design.chances is None:
+        return _OF_THE_BETA[kind](point)
+    if kind not in ("response", "pearson"):
+        raise InputError(
+            f"The {kind} residual needs the link of y, which is infinite at 0 and 1. With "
+            f'boundary="{point.design.family}", use "quantile", "pearson" or "response".'
+        )
+    mean, variance = moments(point.rows, class_log_chances(point.design.chances, point.predictors))
+    return (point.design.y - mean) / (np.sqrt(variance) if kind == "pearson" else 1)
 
 
-def residuals(point: Point, kind: str) -> np.ndarray:
-    values = unit_residuals(point, kind)
+def residuals(point: Point, kind: str, seed: Any = 0) -> np.ndarray:
+    values = unit_residuals(point, kind, seed)
     return values if kind == "response" else values * np.sqrt(point.design.weights)
 
 
@@ -38,34 +62,42 @@ def _complement(hat: np.ndarray) -> np.ndarray:
     return np.where(hat < 1 - _OWN_COEFFICIENT, 1 - hat, np.nan)
 
 
-def _response(point: Point) -> np.ndarray:
+def _from_mu(point: Point) -> np.ndarray:
     y, rows = point.design.y, point.rows
     # Near 1, the digits are in 1 − μ.
     return np.where(y < 0.5, y - np.exp(rows.log_mu), np.exp(rows.log_rest) - (1 - y))
 
 
 def _pearson(point: Point) -> np.ndarray:
-    return _response(point) * np.exp(-0.5 * log_variance(point.rows))
+    return _from_mu(point) * np.exp(-0.5 * log_variance(point.rows))
 
 
-def _quantile(point: Point) -> np.ndarray:
-    """Φ⁻¹(F(y)), from whichever tail is smaller."""
+def _quantile(point: Point, generator: np.random.Generator) -> np.ndarray:
+    """Φ⁻¹(F(y)), from whichever tail is smaller. Where F jumps, it is drawn from within the jump."""
     from scipy.special import betainc, betaincc, ndtri_exp
 
-    y, (a, b) = point.design.y, shapes(point.rows)
-    below, above = betainc(a, b, y), betaincc(a, b, y)
-    tail = np.minimum(below, above)
+    design, (a, b) = point.design, shapes(point.rows)
+    zero, one, inside = class_log_chances(design.chances, point.predictors)
+    y = np.where(design.interior, design.y, 0.5)
+    tails = np.array([betainc(a, b, y), betaincc(a, b, y)])
     with np.errstate(divide="ignore"):
-        # Where the tail underflows, it is the density of logit y over the slope of that density's log.
+        # Where a tail underflows, it is the density of logit y over the slope of that density's log.
         far = point.rows.llf + np.log(y) + np.log1p(-y) - np.log(np.abs(a * (1 - y) - b * y))
-        return np.where(below < above, 1, -1) * ndtri_exp(np.where(tail > 1e-300, np.log(tail), far))
+        below, above = np.logaddexp([zero, one], np.where(tails > 1e-300, inside + np.log(tails), far))
+        if design.chances is not None:
+            outer = np.where(design.y == 0, zero, one) + np.log1p(-generator.random(len(y)))
+            rest = np.log(-np.expm1(outer))
+            below, above = np.select(
+                [design.y == 0, design.y == 1], [[outer, rest], [rest, outer]], [below, above]
+            )
+    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
 
 def _deviance(point: Point) -> np.ndarray:
     """Against μ = y, which is near the row's best μ but not at it, so the gain can be a little negative."""
     y = point.design.y
     gain = rowwise(point.links, point.links.mean.apply(y), point.predictors[1], y).llf - point.rows.llf
-    return np.sign(_response(point)) * np.sqrt(2 * np.abs(gain))
+    return np.sign(_from_mu(point)) * np.sqrt(2 * np.abs(gain))
 
 
 def _sweighted2(point: Point) -> np.ndarray:
@@ -73,10 +105,10 @@ def _sweighted2(point: Point) -> np.ndarray:
     return point.rows.score[0] / np.sqrt(point.rows.expected[0] * _complement(leverage(point)))
 
 
-RESIDUALS: dict[str, Callable[[Point], np.ndarray]] = {
-    "quantile": _quantile,
+_OF_THE_BETA: dict[str, Callable[[Point], np.ndarray]] = {
     "pearson": _pearson,
     "deviance": _deviance,
-    "response": _response,
+    "response": _from_mu,
     "sweighted2": _sweighted2,
 }
+RESIDUALS = ("quantile", *_OF_THE_BETA)

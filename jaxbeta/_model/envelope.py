@@ -1,5 +1,6 @@
 """The simulated envelope of a half-normal plot (Atkinson, 1985)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -30,23 +31,18 @@ class Envelope(NamedTuple):
 def half_normal_envelope(
     point: Point, *, kind: str = "quantile", draws: int = 100, alpha: float = 0.05, seed: Any = 0
 ) -> Envelope:
-    """Draw responses from the model, refit them all in one batch, and rank their absolute residuals."""
+    """Draw responses from the model, refit them, and rank their absolute residuals."""
     from scipy.special import ndtri
 
     whole_number("draws", draws)
     check_alpha(alpha)
-    design, sizes = point.design, np.abs(unit_residuals(point, kind))
+    design, sizes, generator = point.design, np.abs(unit_residuals(point, kind)), generator_from(seed)
     rows = np.argsort(sizes)[: np.count_nonzero(~np.isnan(sizes))]
 
-    responses = draw_responses(point, training_rows(design), draws, generator_from(seed))
-    problem = problem_of(design, point.links).with_response(responses)
-    fits = fit_models(problem, np.ones((draws, problem.width), bool), np.arange(draws))
-    if not fits.converged.any():
+    responses = draw_responses(point, training_rows(design), draws, generator)
+    simulated = [unit_residuals(refit, kind, generator) for refit in _refits(point, responses)]
+    if not simulated:
         raise InputError(f"None of the {draws} simulated responses could be refitted. Use a smaller model.")
-    refits = zip(responses[fits.converged], problem.to_user_scale(fits.params[fits.converged]), strict=True)
-    simulated = [
-        unit_residuals(Point(replace(design, y=y), point.links, params), kind) for y, params in refits
-    ]
 
     ranked = np.sort(np.abs(simulated)[:, rows])
     lower, median, upper = np.quantile(ranked, [alpha / 2, 0.5, 1 - alpha / 2], 0)
@@ -55,3 +51,19 @@ def half_normal_envelope(
     n = len(rows)
     theoretical = ndtri((np.arange(1, n + 1) + n - 1 / 8) / (2 * n + 1 / 2))
     return Envelope(theoretical, sizes[rows], lower, median, upper, rows, draws - len(simulated), usual)
+
+
+def _refits(point: Point, responses: np.ndarray) -> Iterator[Point]:
+    """Those that converge. They are one batch, unless each response has interior rows of its own."""
+    design, links = point.design, point.links
+    if design.chances is None:
+        batches = [(problem_of(design, links).with_response(responses), responses)]
+    else:
+        usable = (y for y in responses if ((y > 0) & (y < 1)).any())
+        batches = ((problem_of(replace(design, y=y), links), y[None]) for y in usable)  # type: ignore[assignment]
+    for problem, ys in batches:
+        fits = fit_models(problem, np.ones((len(ys), problem.width), bool), np.arange(len(ys)))
+        for y, params in zip(
+            ys[fits.converged], problem.to_user_scale(fits.params[fits.converged]), strict=True
+        ):
+            yield Point(replace(design, y=y), links, params)

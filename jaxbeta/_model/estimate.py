@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._criteria import CRITERIA, Measures
+from jaxbeta._criteria import CRITERIA, Criterion, Measures, Penalised
+from jaxbeta._engine.boundary_problems import BoundaryProblem
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import Links
 from jaxbeta._engine.multistart import fit_thoroughly
@@ -43,12 +44,13 @@ class Estimate:
 
     @property
     def criteria(self) -> dict[str, float]:
-        return {name: float(each._value(self.measures)[0]) for name, each in CRITERIA.items()}
+        return {each.name: float(each._value(self.measures)[0]) for each in criteria_for(self.design)}
 
     @property
     def pseudo_r2(self) -> dict[str, float]:
         of = self.measures
-        return {"FC": 1 - of.u_link[0], "LR": -np.expm1(2 * (of.llnull - of.llf)[0] / of.nobs)}
+        on_link_scale = {"FC": 1 - of.u_link[0]} if self.design.family == "beta" else {}
+        return on_link_scale | {"LR": -np.expm1(2 * (of.llnull - of.llf)[0] / of.nobs)}
 
     @cached_property
     def maximum(self) -> Point:
@@ -73,8 +75,20 @@ class Estimate:
         return check_fragility(self.leave_one_out) if self.converged else Fragility()
 
 
+def criteria_for(design: Design) -> tuple[Criterion, ...]:
+    """Those of the 18 that have a meaning for its family."""
+    return tuple(each for each in CRITERIA.values() if design.family == "beta" or isinstance(each, Penalised))
+
+
 def problem_of(design: Design, links: Links) -> Problem:
     mean, dispersion = design.mean, design.dispersion
+    if design.chances is not None:
+        ends = design.parts[-1].submodel
+        matrices, offsets = (
+            (mean.matrix, dispersion.matrix, ends.matrix),
+            (mean.offset, dispersion.offset, ends.offset),
+        )
+        return BoundaryProblem(design.family, design.y, matrices, links, design.weights, offsets)
     return Problem(
         design.y, mean.matrix, dispersion.matrix, links, design.weights, mean.offset, dispersion.offset
     )

@@ -23,6 +23,7 @@ from jaxbeta._model.estimate import Estimate, estimate
 from jaxbeta._model.fragility import note_on_lone_rows
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.record import write_estimate
+from jaxbeta._model.scales import quantities_of_ends
 from jaxbeta._run.archive import write_archive
 from jaxbeta._summary import Summary
 
@@ -63,6 +64,16 @@ class Fit:
         return self._design.dispersion.terms
 
     @property
+    def boundary_terms(self) -> tuple[str, ...]:
+        """Those of an inflated model's chances of 0 and 1. No other model has any."""
+        return self._design.boundary.terms if self._design.boundary else ()
+
+    @property
+    def family(self) -> str:
+        """ "beta" or, if the response reaches 0 or 1 and is modelled there, "inflated" or "ordered"."""
+        return self._design.family
+
+    @property
     def link(self) -> str:
         return self._estimate.links.mean.name
 
@@ -93,6 +104,11 @@ class Fit:
         return self._estimate.converged
 
     @property
+    def separated(self) -> bool:
+        """Whether terms rule out 0, 1 or the interior for some rows, so that `llf` is a supremum."""
+        return self.converged and self.family != "beta" and bool(self._estimate.maximum.separation.note)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What a reader should know: dropped rows, a squeezed response, trouble with the maximum."""
         return describe.notes_on(self._estimate)
@@ -118,11 +134,12 @@ class Fit:
 
     @property
     def llnull(self) -> float:
-        """ℓ with the two intercepts only, on the same rows and with the same offsets."""
+        """ℓ with intercepts and cutpoints only, on the same rows and with the same offsets."""
         return float(self._estimate.measures.llnull[0])
 
     @property
     def criteria(self) -> pd.Series:
+        """All 18 or, where y reaches 0 or 1, the 12 that need only ℓ and the counts."""
         return pd.Series(self._estimate.criteria)
 
     @property
@@ -222,7 +239,8 @@ class Fit:
     ) -> ChiSquaredTest:
         """The Wald test against a nested fit, or of equations such as "a = 0, dispersion.b = 2 * c".
 
-        A name is the mean's coefficient if the mean has one of that name, and else the dispersion's.
+        A name is the mean's coefficient if the mean has one of that name, and else the dispersion's. Those
+        of the ends are written zero.a, one.a or cutpoint.one.
         """
         if isinstance(other, str):
             estimator = covariance.read_estimator(self._design, cov, groups, bread)
@@ -251,8 +269,9 @@ class Fit:
     ) -> pd.Series | pd.DataFrame:
         """Predict for the rows of `new`, or for the fitted rows. A row that lacks a value gets NaN.
 
-        `kind` is "mean" (μ), "dispersion" (σ), "precision" (φ), "variance", "linear" (η),
-        "dispersion_linear" (ν) or "quantile". For quantiles, `q` is a probability (by default 0.5), or a
+        `kind` is "mean" (E[y]), "dispersion" (σ), "precision" (φ), "variance", "linear" (η),
+        "dispersion_linear" (ν) or "quantile". Where y reaches 0 or 1, the chances of those are "zero" and
+        "one", and μ is the "interior_mean". For quantiles, `q` is a probability (by default 0.5), or a
         list of them, which gives a DataFrame with a column for each.
         """
         if q is not None and kind != "quantile":
@@ -281,9 +300,9 @@ class Fit:
         """Intervals of level 1 − `alpha` for a new "response", or for the "mean".
 
         The first holds the middle of the fitted distribution, and takes the coefficients as known. The
-        second is a confidence interval, from `cov_params(cov)`.
+        second is a confidence interval, from `cov_params(cov)`, as are "zero", "one" and "interior_mean".
         """
-        one_of("kind of interval", kind, ("response", "mean"))
+        one_of("kind of interval", kind, ("response", "mean", *quantities_of_ends(self._design)))
         estimator = covariance.read_estimator(self._design, cov, groups, bread)
         check_alpha(alpha)
         if kind == "response":
@@ -292,7 +311,7 @@ class Fit:
             )
         rows = self._rows(new)
         return pd.DataFrame(
-            prediction.confidence_band(self._point, rows, "mean", alpha, estimator).T,
+            prediction.confidence_band(self._point, rows, kind, alpha, estimator).T,
             rows.index,
             ["lower", "upper"],
         )
@@ -316,8 +335,9 @@ class Fit:
         groups: Any = None,
         bread: str = "observed",
     ) -> pd.DataFrame:
-        """Each variable's effect on μ, or on the "dispersion" σ, averaged over the rows, with its error.
+        """Each variable's effect on E[y], or on the "dispersion" σ, averaged over the rows, with its error.
 
+        Where y reaches 0 or 1, `submodel` may also be "zero", "one" or "interior_mean", as in `predict`.
         A number has a slope through every term that uses it, and a difference across each step. A factor
         has a difference from its first level. `at`, such as {"x": [0, 1]}, first gives every row those
         values. `by` averages within groups: one or more variables by name, or columns of your own.
@@ -327,9 +347,12 @@ class Fit:
 
     # Diagnostics
 
-    def residuals(self, kind: str = "quantile") -> pd.Series:
-        """The "quantile", "pearson", "deviance", "response" or "sweighted2" residuals."""
-        return pd.Series(diagnostics.residuals(self._point, kind), self._design.index, name=kind)
+    def residuals(self, kind: str = "quantile", *, seed: Any = 0) -> pd.Series:
+        """The "quantile", "pearson", "deviance", "response" or "sweighted2" residuals.
+
+        The quantile residual of a row at 0 or 1 is random, and follows from `seed`.
+        """
+        return pd.Series(diagnostics.residuals(self._point, kind, seed), self._design.index, name=kind)
 
     @property
     def leverage(self) -> pd.Series:
@@ -347,7 +370,7 @@ class Fit:
 
     @property
     def _labels(self) -> pd.MultiIndex:
-        return describe.labels(self._estimate)
+        return self._design.labels
 
     def _rows(self, new: Any) -> Encoded:
         return training_rows(self._design) if new is None else self._design.encode(new)
@@ -379,6 +402,10 @@ def fit(
 ) -> Fit:
     """Fit `y ~ mean terms | dispersion terms` by maximum likelihood.
 
+    A response of exactly 0 or 1 is an "error", unless `boundary` is one of these:
+    "inflated" gives 0 and 1 chances of their own, with the terms of a third part: `y ~ a | b | c`.
+    "ordered" lets the mean's predictor decide them too, through cutpoints. "squeeze" moves all of y inside.
+
     `weights` are a "frequency", and count observations, or "relative", and are scaled to mean 1. Without
     `weights_kind` they count, with a warning if they do not look like counts.
 
@@ -388,9 +415,13 @@ def fit(
         one_of("bias", bias, BIASES)
     links = find_links(link, dispersion_link)
     design = build_design(formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary)
+    if bias is not None and design.family != "beta":
+        raise InputError(f"bias= adjusts the plain beta model only. Leave it out with boundary={boundary!r}.")
     found = estimate(design, links)
     if not found.converged:
         warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
+    elif design.family != "beta" and (note := found.maximum.separation.note):
+        warnings.warn(note, JaxbetaWarning, stacklevel=2)
     elif bias is not None:
         found = replace(found, adjustment=adjust(found.maximum, bias))
     return Fit(found)

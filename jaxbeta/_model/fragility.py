@@ -79,7 +79,7 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
     if not loo.alone.any():
         return ""
     design, terms = loo.point.design, []
-    sides = design.mean, design.dispersion
+    sides = [part.submodel for part in design.parts]
     for side, basis, alone in zip(sides, loo.point.bases, loo.alone_in, strict=True):
         # The coefficients of the column that is 1 in such a row, and 0 elsewhere.
         indicators = basis.values[alone] * design.weights[alone, None] @ basis.to_user.T
@@ -115,14 +115,18 @@ def _losses(loo: LeaveOneOut, limit: float) -> tuple[np.ndarray, bool]:
 def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     """The terms that take a row's dispersion furthest from the usual, if its loss is due to that."""
     side, row = point.design.dispersion, refit.row
-    eta, nu = shifted_predictors(point, refit.shift)
+    eta, nu, *ends = shifted_predictors(point, refit.shift)
     if refit.converged:
-        usual = rowwise(point.links, eta[row], np.median(nu), point.design.y[row]).llf
+        if not point.design.interior[row]:
+            return []
+        usual = point.rows_at(
+            [eta[[row]], np.median(nu)[None], *(end[[row]] for end in ends)], np.array([row])
+        ).llf[0]
         if not usual > (point.rows.llf[row] + refit.log_density) / 2:
             return []
-    else:
-        row = int(np.argmax(rowwise(point.links, eta, nu).log_phi))  # the row whose precision ran away
-    places = point.places("dispersion")
+    else:  # the row whose precision ran away
+        row = int(np.argmax(np.where(point.design.interior, rowwise(point.links, eta, nu).log_phi, -np.inf)))
+    places = point.design.parts[1].places
     gamma = point.coefficients[places] + point.bases[1].to_user @ refit.shift[places]
     by_column = (side.matrix[row] - np.median(side.matrix, axis=0)) * gamma * np.sign(nu[row] - np.median(nu))
     by_term = np.array([by_column[list(columns)].sum() for columns in side.term_columns])

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.design import Design
-from jaxbeta._model.scales import SUBMODELS
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
@@ -19,7 +18,8 @@ def read_hypothesis(design: Design, text: str) -> tuple[np.ndarray, np.ndarray]:
     # A name that reads as arithmetic needs its backticks.
     bare = [name for name in names if not re.search(rf"^{_NUMBER}$|[-+*/=,]", _BRACKETED.sub("", name))]
     longest_first = "|".join(map(re.escape, sorted(bare, key=len, reverse=True)))
-    token = rf"((?:mean\.|dispersion\.)?`[^`]*`|(?:{longest_first})(?![\w.:\[(]))|{_NUMBER}|([^\s\-+*/=,()]+)"
+    quoted = r"(?:(?:mean|dispersion|zero|one)\.)?`[^`]*`"
+    token = rf"({quoted}|(?:{longest_first})(?![\w.:\[(]))|{_NUMBER}|([^\s\-+*/=,()]+)"
 
     def mask(match: re.Match[str]) -> str:
         if not (name := match[1] or match[2]):
@@ -30,7 +30,7 @@ def read_hypothesis(design: Design, text: str) -> tuple[np.ndarray, np.ndarray]:
         return f" _{len(used) - 1} "
 
     masked = re.sub(token, mask, text)
-    k = len(design.mean.columns) + len(design.dispersion.columns)
+    k = len(design.labels)
     try:
         rows = []
         for equation in masked.split(","):
@@ -54,13 +54,13 @@ def read_hypothesis(design: Design, text: str) -> tuple[np.ndarray, np.ndarray]:
 def _names(design: Design) -> dict[str, tuple[int, ...]]:
     """The coefficients of each column and term. Without its submodel, a name is the mean's if it has one."""
     names: dict[str, tuple[int, ...]] = {}
-    for submodel, first in zip(SUBMODELS, (0, len(design.mean.columns)), strict=True):
-        side = getattr(design, submodel)
+    for submodel, role, side, span in design.parts:
         own = dict(zip(side.terms, side.term_columns, strict=True))
         own |= {column: (place,) for place, column in enumerate(side.columns)}
         for name, places in own.items():
-            names[f"{submodel}.{name}"] = tuple(first + place for place in places)
-            names.setdefault(name, names[f"{submodel}.{name}"])
+            names[f"{submodel}.{name}"] = tuple(span.start + place for place in places)
+            if role != "boundary":  # whose terms have a coefficient at each end
+                names.setdefault(name, names[f"{submodel}.{name}"])
     return names
 
 

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.rowwise import rowwise
+from jaxbeta._engine.expansion import eliminate
+from jaxbeta._engine.family import predictor_pairs
 from jaxbeta._model.covariance import invert, spread_to_rows, sum_over_rows
 from jaxbeta._model.point import Point
 from jaxbeta._model.refits import Refit, left_out_weights, refit_without
@@ -24,13 +25,15 @@ class LeaveOneOut:
 
     @cached_property
     def alone_in(self) -> np.ndarray:
-        """(2, n): whether a row has a coefficient to itself, in the mean and in the dispersion."""
-        out, found = left_out_weights(self.point), []
-        for basis in self.point.bases:
+        """(predictors, n): whether a row has a coefficient to itself in each."""
+        design, found = self.point.design, []
+        for part, basis in zip(design.parts, self.point.bases, strict=True):
+            informing = design.informing(part.role)
+            out = left_out_weights(self.point) * informing
             alone = (basis.values**2).sum(1) * out > 1 - 1e-6
             # A far outlier's leverage rounds to 1 too, but its column of the hat matrix is not quite zero.
             for row in np.flatnonzero(alone):
-                others = np.delete(basis.values @ basis.values[row], row) * out[row]
+                others = np.delete(basis.values @ basis.values[row] * informing, row) * out[row]
                 alone[row] = np.abs(others).max() < _OWN_COEFFICIENT
             found.append(alone)
         return np.array(found)
@@ -38,7 +41,7 @@ class LeaveOneOut:
     @cached_property
     def alone(self) -> np.ndarray:
         """The rows that cannot be left out, since nothing else would estimate their coefficient."""
-        return self.alone_in[0] | self.alone_in[1]
+        return np.asarray(self.alone_in.any(0))
 
     @property
     def doubt(self) -> np.ndarray:
@@ -62,22 +65,26 @@ class LeaveOneOut:
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
         """The log densities, and the doubts.
 
-        With H the covariance of a row's (η, ν), W its observed information and s its score, leaving it out
-        moves (η, ν) by −(I − HW)⁻¹Hs.
+        With H the covariance of a row's predictors, W its observed information and s its score, leaving it
+        out moves them by −(I − HW)⁻¹Hs.
         """
-        point, rows, (eta, nu) = self.point, self.point.rows, self.point.predictors
+        point, rows = self.point, self.point.rows
         with np.errstate(all="ignore"):  # what is not finite is doubtful
             inverse = invert(sum_over_rows(point, rows.observed * point.design.weights))
             H = _square(spread_to_rows(point, inverse) * left_out_weights(point))
-            (a, b), (c, d) = np.eye(2)[..., None] - np.einsum("ijn,jkn->ikn", H, _square(rows.observed))
-            pull = np.einsum("ijn,jn->in", H, rows.score) / (a * d - b * c)
-            moved = eta - d * pull[0] + b * pull[1], nu - a * pull[1] + c * pull[0]
-            densities = rowwise(point.links, *moved, point.design.y).llf
-            leverage = np.maximum(np.abs(2 - a - d), (H * _square(rows.expected)).sum((0, 1)))
+            HW, pull = (
+                np.einsum("ijn,jkn->ikn", H, _square(rows.observed)),
+                np.einsum("ijn,jn->in", H, rows.score),
+            )
+            system = np.concatenate([np.eye(len(H))[..., None] - HW, pull[:, None]], axis=1)
+            densities = point.rows_at(list(point.predictors - eliminate(system))).llf
+            leverage = np.maximum(np.abs(np.trace(HW)), (H * _square(rows.expected)).sum((0, 1)))
             doubt = np.maximum(leverage, np.abs(rows.llf - densities))
         return densities, np.where(self.alone, 0, np.nan_to_num(doubt, nan=np.inf))
 
 
 def _square(entries: np.ndarray) -> np.ndarray:
-    """From ηη, ην, νν to (2, 2, n)."""
-    return entries[[[0, 1], [1, 2]]]
+    """From ηη, ην, νν and so on to (predictors, predictors, n)."""
+    count = int(np.sqrt(2 * len(entries)))
+    pairs = predictor_pairs(count)
+    return entries[[[pairs.index((min(a, b), max(a, b))) for a in range(count)] for b in range(count)]]

@@ -30,7 +30,7 @@ def likelihood_ratio(name: str, gain: float, df: int) -> ChiSquaredTest:
 def wald_test(small: Point, large: Point, estimator: Estimator) -> ChiSquaredTest:
     """How far the large model's predictors lie from all that the small one can reach."""
     restrictions = _restrictions(small, large)
-    offsets = small.design.mean.offset, small.design.dispersion.offset
+    offsets = [part.submodel.offset for part in small.design.parts]
     sides = zip(large.bases, large.predictors, offsets, strict=True)
     gap = (
         np.concatenate([basis.coordinates(fitted - offset) for basis, fitted, offset in sides]) @ restrictions
@@ -57,6 +57,8 @@ def _to_unit_columns(matrix: np.ndarray) -> np.ndarray:
 
 
 def _wald(point: Point, restrictions: np.ndarray, gap: np.ndarray, estimator: Estimator) -> ChiSquaredTest:
+    if point.separation.affects(restrictions.T).any():
+        raise InputError("The fit is separated, so these coefficients have no standard errors. Use lr_test.")
     variance = restrictions.T @ covariance(point, estimator) @ restrictions
     if estimator.sandwich:
         # A sandwich has no variance in a direction that only one row or one cluster informs.
@@ -77,8 +79,8 @@ def _restrictions(small: Point, large: Point) -> np.ndarray:
     """
     _refuse_different_data(small, large)
     blocks = []
-    for role, inner, outer in zip(("mean", "dispersion"), small.bases, large.bases, strict=True):
-        inner_side, outer_side = getattr(small.design, role), getattr(large.design, role)
+    for place, (inner, outer) in enumerate(zip(small.bases, large.bases, strict=True)):
+        (_, role, inner_side, _), outer_side = small.design.parts[place], large.design.parts[place].submodel
         # With 1 added, offsets that differ only by rounding count as the same.
         columns = np.column_stack([inner.values, 1 + inner_side.offset - outer_side.offset])
         if not outer.spans(columns, _NESTING_TOLERANCE):
@@ -103,6 +105,11 @@ def _refuse_different_data(small: Point, large: Point) -> None:
     if not (np.array_equal(first.y, second.y) and np.array_equal(first.weights, second.weights)):
         raise InputError(
             "The fits differ in their responses or weights. Fit both to the same rows, in one order."
+        )
+    if first.family != second.family:
+        raise InputError(
+            f"The fits are not nested: one is {first.family} and the other {second.family}. Compare them "
+            "by a criterion such as AIC."
         )
     if small.links != large.links:
         raise InputError(

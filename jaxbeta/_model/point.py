@@ -6,20 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.rowwise import Rowwise, rowwise
+from jaxbeta._engine.rowwise import Rowwise
 from jaxbeta._input.design import Design, Encoded
 from jaxbeta._model.basis import Basis
+from jaxbeta._model.ends import Predictors, row_terms
+from jaxbeta._model.separation import Separation, find_separation
 
 
 def training_rows(design: Design) -> Encoded:
     mean, dispersion = design.mean, design.dispersion
-    return Encoded(mean.matrix, dispersion.matrix, mean.offset, dispersion.offset, design.index)
+    at_ends = tuple((part.submodel.matrix, part.submodel.offset) for part in design.parts[2:])
+    return Encoded(
+        mean.matrix, dispersion.matrix, mean.offset, dispersion.offset, design.index, design.chances, at_ends
+    )
 
 
-def predictors(rows: Encoded, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """η and ν, (..., n), for coefficients (..., k) with the mean's first."""
-    beta, gamma = np.split(coefficients, [rows.X.shape[1]], axis=-1)
-    return beta @ rows.X.T + rows.mean_offset, gamma @ rows.Z.T + rows.dispersion_offset
+def predictors(rows: Encoded, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+    """η, ν and that of each end, (..., n), for coefficients (..., k) in that order."""
+    parts = np.split(coefficients, np.cumsum([matrix.shape[1] for matrix, _ in rows.parts])[:-1], axis=-1)
+    return tuple(own @ matrix.T + offset for own, (matrix, offset) in zip(parts, rows.parts, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +34,31 @@ class Point:
     coefficients: np.ndarray
 
     @cached_property
-    def predictors(self) -> tuple[np.ndarray, np.ndarray]:
+    def predictors(self) -> tuple[np.ndarray, ...]:
         return predictors(training_rows(self.design), self.coefficients)
 
     @cached_property
     def rows(self) -> Rowwise:
-        return rowwise(self.links, *self.predictors, self.design.y)
+        return self.rows_at(self.predictors)
+
+    def rows_at(self, predictors: Predictors, rows: np.ndarray | slice = slice(None)) -> Rowwise:
+        """The same responses, or those of some `rows`, under other predictors."""
+        return row_terms(self.links, self.design.chances, predictors, self.design.y[rows])
 
     @cached_property
-    def bases(self) -> tuple[Basis, Basis]:
+    def bases(self) -> tuple[Basis, ...]:
+        """One for each predictor, orthonormal on the rows that inform it."""
         design = self.design
-        return Basis(design.mean.matrix, design.weights), Basis(design.dispersion.matrix, design.weights)
+        return tuple(
+            Basis(part.submodel.matrix, design.weights * design.informing(part.role)) for part in design.parts
+        )
+
+    @cached_property
+    def separation(self) -> Separation:
+        return find_separation(self.design, self.bases, self.predictors)
 
     @cached_property
     def unit_weights(self) -> np.ndarray:
         """The weight of one independent observation in each row: 1 under counts, else the whole row's."""
         weights = self.design.weights
         return weights if self.design.weights_kind == "relative" else np.ones(len(weights))
-
-    def places(self, submodel: str) -> slice:
-        """Where the coefficients of the "mean" or of the "dispersion" stand."""
-        r = len(self.design.mean.columns)
-        return slice(r) if submodel == "mean" else slice(r, None)

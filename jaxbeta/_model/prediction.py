@@ -9,8 +9,9 @@ from jaxbeta._engine.links import Links
 from jaxbeta._engine.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Encoded
 from jaxbeta._model.covariance import Estimator, critical_value, standard_errors
+from jaxbeta._model.ends import class_log_chances
 from jaxbeta._model.point import Point, predictors
-from jaxbeta._model.scales import SUBMODELS, inverse_link
+from jaxbeta._model.scales import SUBMODELS, inverse_link, only_predictor, surface
 
 
 def log_variance(rows: Rowwise) -> np.ndarray:
@@ -22,14 +23,24 @@ def shapes(rows: Rowwise) -> tuple[np.ndarray, np.ndarray]:
     return np.exp((rows.log_mu + rows.log_phi).clip(-690)), np.exp((rows.log_rest + rows.log_phi).clip(-690))
 
 
-_LOG_MOMENTS: dict[str, Callable[[Rowwise], np.ndarray]] = {
-    "mean": lambda rows: rows.log_mu,
-    "dispersion": lambda rows: -0.5 * np.logaddexp(0, rows.log_phi),
-    "precision": lambda rows: rows.log_phi,
-    "variance": log_variance,
+def moments(rows: Rowwise, log_chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of y, its ends included."""
+    (zero, one, inside), mu, rest = np.exp(log_chances), np.exp(rows.log_mu), np.exp(rows.log_rest)
+    between = inside * (zero * mu**2 + one * rest**2) + zero * one  # over the pairs of classes
+    return one + inside * mu, inside * np.exp(log_variance(rows)) + between
+
+
+_MOMENTS: dict[str, Callable[[Rowwise, np.ndarray], np.ndarray]] = {
+    "mean": lambda rows, chances: moments(rows, chances)[0],
+    "dispersion": lambda rows, _: np.exp(-0.5 * np.logaddexp(0, rows.log_phi)),
+    "precision": lambda rows, _: np.exp(rows.log_phi),
+    "variance": lambda rows, chances: moments(rows, chances)[1],
+    "zero": lambda _, chances: np.exp(chances[0]),
+    "one": lambda _, chances: np.exp(chances[1]),
+    "interior_mean": lambda rows, _: np.exp(rows.log_mu),
 }
 _PREDICTORS = ("linear", "dispersion_linear")
-PREDICTIONS = (*_LOG_MOMENTS, *_PREDICTORS, "quantile")
+PREDICTIONS = (*_MOMENTS, *_PREDICTORS, "quantile")
 
 
 def predict_from(
@@ -40,32 +51,52 @@ def predict_from(
     linear = predictors(rows, coefficients)
     if kind in _PREDICTORS:
         return linear[_PREDICTORS.index(kind)]
-    distribution = rowwise(links, *linear)
+    distribution, log_chances = rowwise(links, *linear[:2]), class_log_chances(rows.chances, linear)
     with np.errstate(invalid="ignore"):  # a row that lacks a value is NaN
         if kind != "quantile":
-            return np.exp(_LOG_MOMENTS[kind](distribution))
+            return _MOMENTS[kind](distribution, log_chances)
     from scipy.special import betaincinv
 
     check_probability("q", q, "0.9")
-    return betaincinv(*shapes(distribution), q)
+    zero, _, inside = np.exp(log_chances)
+    return betaincinv(*shapes(distribution), ((q - zero) / inside.clip(1e-300)).clip(0, 1))
 
 
 def confidence_band(
-    point: Point, rows: Encoded, submodel: str, alpha: float, estimator: Estimator
+    point: Point, rows: Encoded, quantity: str, alpha: float, estimator: Estimator
 ) -> np.ndarray:
-    """(2, n), for μ or σ: a Wald interval for the predictor, carried through the link to stay in (0, 1)."""
-    side = SUBMODELS.index(submodel)
-    predictor = predictors(rows, point.coefficients)[side]
-    margin = critical_value(alpha) * standard_errors(point, estimator, submodel, (rows.X, rows.Z)[side])
+    """(2, n): a Wald interval on a scale that keeps it in (0, 1).
+
+    For μ and σ that is the predictor's. For a quantity that takes the chance of an end, it is the logit.
+    """
+    linear, side = predictors(rows, point.coefficients), only_predictor(rows.chances, quantity)
+    if side is None:
+        value, slopes, _ = surface(point.links, rows.chances, quantity, linear)
+        value = value.clip(np.finfo(float).tiny, np.nextafter(1, 0))
+        centre, slopes = np.log(value) - np.log1p(-value), slopes / (value * (1 - value))
+        parts = [matrix * slope[:, None] for (matrix, _), slope in zip(rows.parts, slopes, strict=True)]
+    else:
+        centre = linear[side]
+        parts = [
+            each if place == side else np.zeros(each.shape) for place, (each, _) in enumerate(rows.parts)
+        ]
+    margin = critical_value(alpha) * standard_errors(point, estimator, np.hstack(parts))
+    ends = np.array([centre - margin, centre + margin])
     with np.errstate(invalid="ignore"):  # a row that lacks a value is NaN
-        ends = inverse_link(point.links, submodel, np.array([predictor - margin, predictor + margin]))
-    return np.sort(ends.value, axis=0)
+        if side is None:
+            return np.exp(-np.logaddexp(0, -ends))
+        return np.sort(inverse_link(point.links, SUBMODELS[side], ends).value, axis=0)
 
 
 def draw_responses(point: Point, rows: Encoded, draws: int, generator: np.random.Generator) -> np.ndarray:
-    """(draws, n). A draw that rounds to 0 or 1 moves just inside, where it can be fitted again."""
-    a, b = shapes(rowwise(point.links, *predictors(rows, point.coefficients)))
-    known = np.isfinite(a + b)
+    """(draws, n). A beta draw that rounds to 0 or 1 moves just inside, where it can be fitted again."""
+    linear = predictors(rows, point.coefficients)
+    a, b = shapes(rowwise(point.links, *linear[:2]))
+    known = np.isfinite(a + b + sum(linear))
     y = np.full((draws, len(a)), np.nan)
     y[:, known] = generator.beta(a[known], b[known], (draws, known.sum()))
-    return y.clip(np.finfo(float).tiny, np.nextafter(1, 0))
+    y = y.clip(np.finfo(float).tiny, np.nextafter(1, 0))
+    if rows.chances is not None:
+        (zero, one, _), u = np.exp(class_log_chances(rows.chances, linear)), generator.random(y.shape)
+        y[known & (u < zero)], y[known & (1 - u <= one)] = 0, 1
+    return y

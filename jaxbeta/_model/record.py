@@ -47,7 +47,7 @@ def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
             raise ValueError(f"bias is {meta['bias']!r}")
         adjustment = Adjustment(meta["bias"], own["adjusted_coefficients"], float(own["adjusted_llf"]))
     shapes = {array.shape for name, array in own.items() if name.endswith("coefficients")}
-    if shapes != {(len(design.mean.columns) + len(design.dispersion.columns),)}:
+    if shapes != {(len(design.labels),)}:
         raise ValueError("the coefficients do not match the columns")
     return Estimate(
         design=design,

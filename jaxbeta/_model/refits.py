@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta._engine.rowwise import Rowwise, rowwise
+from jaxbeta._engine.rowwise import Rowwise, log_chances
 from jaxbeta._model.covariance import is_definite, sum_over_rows
+from jaxbeta._model.ends import of_own_class
 from jaxbeta._model.point import Point
 
 _CONVERGED_DECREMENT = 1e-9
@@ -17,6 +18,7 @@ _RUNAWAY = math.log(1e14)  # of the smaller shape parameter: the row is being fi
 _SHORTEST_STEP = 2.0**-30
 _MAX_ITERATIONS = 200
 _BLENDS = (1, 0.9, 0.6, 0)  # the share of the observed information, the rest being the expected
+_STILL_FALLING = 1e-3  # a log chance that the last step lowers by this much is on its way to −∞
 _CELLS = 2**18  # refits × rows at a time
 
 
@@ -34,9 +36,9 @@ def left_out_weights(point: Point) -> np.ndarray:
     return np.minimum(point.design.weights, point.unit_weights)
 
 
-def shifted_predictors(point: Point, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (eta, nu), (X, Z) = point.predictors, (basis.values for basis in point.bases)
-    return eta + shifts[..., point.places("mean")] @ X.T, nu + shifts[..., point.places("dispersion")] @ Z.T
+def shifted_predictors(point: Point, shifts: np.ndarray) -> list[np.ndarray]:
+    parts = zip(point.predictors, point.design.parts, point.bases, strict=True)
+    return [predictor + shifts[..., part.places] @ basis.values.T for predictor, part, basis in parts]
 
 
 def refit_without(point: Point, rows: np.ndarray) -> list[Refit]:
@@ -47,22 +49,23 @@ def refit_without(point: Point, rows: np.ndarray) -> list[Refit]:
 
 
 def _climb(point: Point, rows: np.ndarray) -> list[Refit]:
-    design, count, (X, Z) = point.design, len(rows), (basis.values for basis in point.bases)
+    design, count = point.design, len(rows)
     weights = np.tile(design.weights, (count, 1))
     weights[np.arange(count), rows] -= left_out_weights(point)[rows]
     shifts, steps = np.zeros((2, count, len(point.coefficients)))
     heights, lengths = np.full(count, -np.inf), np.ones(count)
     converged, active = np.zeros(count, bool), np.arange(count)
-    runaway = max(_RUNAWAY, _log_sharpness(point.rows).max() + 2)
+    runaway = max(_RUNAWAY, _log_sharpness(point, point.rows).max() + 2)
     for _ in range(_MAX_ITERATIONS):
         # 1. Try each step. A row that is out may overflow, and must not spoil the sums.
         trials, own = shifts[active] + lengths[active, None] * steps[active], weights[active]
         moved = zip(shifted_predictors(point, trials), point.predictors, strict=True)
-        eta, nu = (np.where(own > 0, new, old) for new, old in moved)
-        at = rowwise(point.links, eta, nu, design.y)
+        at = point.rows_at([np.where(own > 0, new, old) for new, old in moved])
         with np.errstate(invalid="ignore", over="ignore"):
             llf = (at.llf * own).sum(1)
-            scores = np.hstack([(at.score[0] * own) @ X, (at.score[1] * own) @ Z])
+            scores = np.hstack(
+                [(by * own) @ basis.values for by, basis in zip(at.score, point.bases, strict=True)]
+            )
         accepted = np.isfinite(llf) & (llf >= heights[active] - 1e-9 - 1e-13 * np.abs(heights[active]))
         shifts[active[accepted]], heights[active[accepted]] = trials[accepted], llf[accepted]
         lengths[active[~accepted]] /= 2
@@ -74,14 +77,21 @@ def _climb(point: Point, rows: np.ndarray) -> list[Refit]:
             converged[lane] = blend == 1 and decrement < _CONVERGED_DECREMENT
             lengths[lane] = math.sqrt(design.nobs / max(decrement, design.nobs)) if decrement >= 0 else 0
         # 3. Drop those that have finished.
-        ran_away = accepted & (_log_sharpness(at).max(1) > runaway)
+        ran_away = accepted & (_log_sharpness(point, at).max(1) > runaway)
         active = active[~converged[active] & ~ran_away & (lengths[active] >= _SHORTEST_STEP)]
         if not len(active):
             break
     shifts[converged] += steps[converged]
-    eta, nu = (each[np.arange(count), rows] for each in shifted_predictors(point, shifts))
+    before, after = (
+        [each[np.arange(count), rows] for each in shifted_predictors(point, at)]
+        for at in (shifts - steps, shifts)
+    )
+    densities = point.rows_at(after, rows).llf
+    if (chances := design.chances) is not None:
+        # Without the row, its class may be separated from the others.
+        fall = log_chances(chances, before).value - log_chances(chances, after).value
+        densities[of_own_class(chances, design.y[rows], fall) > _STILL_FALLING] = -np.inf
     # A density that cannot be evaluated has underflowed.
-    densities = rowwise(point.links, eta, nu, design.y[rows]).llf
     densities = np.where(converged, np.where(np.isnan(densities), -np.inf, densities), np.nan)
     return [
         Refit(*each)
@@ -102,5 +112,5 @@ def _newton_step(
     return score * np.nan, 0
 
 
-def _log_sharpness(rows: Rowwise) -> np.ndarray:
-    return np.minimum(rows.log_mu, rows.log_rest) + rows.log_phi
+def _log_sharpness(point: Point, rows: Rowwise) -> np.ndarray:
+    return np.where(point.design.interior, np.minimum(rows.log_mu, rows.log_rest) + rows.log_phi, -np.inf)

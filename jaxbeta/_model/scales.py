@@ -1,11 +1,16 @@
-"""μ and σ as functions of their linear predictors, with two derivatives."""
+"""What a model says of a row, as a function of its linear predictors, with two derivatives."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta._arguments import one_of
+from jaxbeta._engine.boundary_families import Chances
+from jaxbeta._engine.family import predictor_pairs
 from jaxbeta._engine.links import Links, find_links
-from jaxbeta._engine.rowwise import rowwise
+from jaxbeta._engine.rowwise import log_chances, rowwise
+from jaxbeta._input.design import Design
+from jaxbeta._model.ends import Predictors
 
 SUBMODELS = ("mean", "dispersion")
 
@@ -26,3 +31,60 @@ def inverse_link(links: Links, submodel: str, predictor: np.ndarray) -> Curve:
         links = find_links(links.dispersion.name, links.dispersion.name)
     rows = rowwise(links, predictor, np.zeros(()))
     return Curve(np.exp(rows.log_mu), rows.mu_slope, rows.mu_curvature)
+
+
+class Surface(NamedTuple):
+    value: np.ndarray  # (n,)
+    gradient: np.ndarray  # (predictors, n)
+    hessian: np.ndarray  # (predictors, predictors, n)
+
+
+def quantities_of_ends(design: Design) -> tuple[str, ...]:
+    return (*design.chances.ends, "interior_mean") if design.chances else ()
+
+
+def roles_behind(design: Design, quantity: str) -> tuple[str, ...]:
+    """The submodels whose terms move a quantity. One that the model lacks is refused."""
+    one_of("submodel", quantity, (*SUBMODELS, *quantities_of_ends(design)))
+    if quantity == "dispersion":
+        return ("dispersion",)
+    if design.boundary is None or quantity == "interior_mean":
+        return ("mean",)
+    return ("mean", "boundary") if quantity == "mean" else ("boundary",)
+
+
+def only_predictor(chances: Chances | None, quantity: str) -> int | None:
+    """0 if the quantity is μ(η), 1 if it is σ(ν), and None if it takes a chance of an end."""
+    if quantity == "dispersion":
+        return 1
+    return 0 if chances is None or quantity == "interior_mean" else None
+
+
+def surface(links: Links, chances: Chances | None, quantity: str, predictors: Predictors) -> Surface:
+    """E[y] for the "mean", μ for the "interior_mean", σ, or the chance of "zero" or "one"."""
+    count, n = len(predictors), len(predictors[0])
+    if (place := only_predictor(chances, quantity)) is not None:
+        curve = inverse_link(links, SUBMODELS[place], predictors[place])
+        found = Surface(curve.value, np.zeros((count, n)), np.zeros((count, count, n)))
+        found.gradient[place], found.hessian[place, place] = curve.slope, curve.curvature
+        return found
+    assert chances is not None
+    logs, reads = log_chances(chances, predictors), chances.reads()
+
+    def chance(number: int) -> Surface:
+        value, slopes, bends = np.exp(logs.value[number]), np.zeros((count, n)), np.zeros((count, count, n))
+        slopes[list(reads)] = logs.score[number]
+        for (a, b), observed in zip(predictor_pairs(len(reads)), logs.observed[number], strict=True):
+            bends[reads[a], reads[b]] = bends[reads[b], reads[a]] = -observed
+        return Surface(value, value * slopes, value * (bends + slopes[:, None] * slopes))
+
+    if quantity != "mean":
+        return chance(chances.ends.index(quantity))
+    q, mu = chance(-1), surface(links, chances, "interior_mean", predictors)
+    cross = q.gradient[:, None] * mu.gradient
+    inside = Surface(
+        q.value * mu.value,
+        q.value * mu.gradient + mu.value * q.gradient,
+        q.value * mu.hessian + mu.value * q.hessian + cross + cross.swapaxes(0, 1),
+    )
+    return Surface(*map(np.add, inside, chance(-2))) if "one" in chances.ends else inside

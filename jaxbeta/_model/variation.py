@@ -25,10 +25,10 @@ _TEMPLATES = 32
 
 def columns_of(design: Design, submodel: str, frame: pd.DataFrame) -> np.ndarray:
     """A submodel's columns for these rows, and last its offset: a column whose coefficient is 1."""
-    # The other submodel is left out, since it need not be defined where this one is probed.
+    # The other submodels are left out, since they need not be defined where this one is probed.
     side = getattr(design, submodel)
     nothing = replace(side.subset([]), offset_expressions=())
-    rows = replace(design, mean=side, dispersion=nothing).encode(frame)
+    rows = replace(design, mean=side, dispersion=nothing, family="beta", boundary=None).encode(frame)
     return np.column_stack([rows.X, rows.mean_offset])
 
 

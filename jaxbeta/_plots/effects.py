@@ -16,12 +16,20 @@ from jaxbeta._model.changes import levels_in, name_values, quantiles
 from jaxbeta._model.covariance import Estimator, read_estimator
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.prediction import confidence_band, predict_from
-from jaxbeta._model.scales import SUBMODELS
+from jaxbeta._model.scales import roles_behind
 from jaxbeta._model.scenarios import read_at, set_values
 from jaxbeta._model.variation import Variable, with_values
 from jaxbeta._plots.canvas import PALETTE, axes_or_new, literal, set_title
 from jaxbeta._plots.fit import draw_points, remark_on_sample, require_fit, sample
 
+_TITLES = {"zero": "chance of 0", "one": "chance of 1", "interior_mean": "mean between 0 and 1"}
+_Y_LABELS = {
+    "mean": "{}",
+    "dispersion": "dispersion σ of {}",
+    "zero": "chance that {} is 0",
+    "one": "chance that {} is 1",
+    "interior_mean": "{} between 0 and 1",
+}
 _GRID = 300
 _MARKERS = "os^DvPX"  # so that groups differ in more than colour
 _QUANTILES = (0.1, 0.5, 0.9)  # that stand for a number with too many values to draw
@@ -40,14 +48,15 @@ def effects(
     bread: str = "observed",
     ax: Axes | None = None,
 ) -> Axes:
-    """The "mean" μ or the "dispersion" σ along `variable`, in a 1 − `alpha` confidence band, over the data.
+    """The "mean" or the "dispersion" σ along `variable`, in a 1 − `alpha` confidence band, over the data.
 
+    Where y reaches 0 or 1, `submodel` may also be "zero", "one" or "interior_mean", as in `Fit.predict`.
     There is a curve for each level of `by`. The other variables are held at their median or commonest level,
     or as `at` says. Under σ, a row is drawn as |y − μ|/√(μ(1 − μ)), whose root mean square is σ.
     """
     require_fit(fit)
     design = fit._design
-    one_of("submodel", submodel, SUBMODELS)
+    role = roles_behind(design, submodel)[0]
     check_alpha(alpha)
     estimator = read_estimator(design, cov, groups, bread)
     varied = [one_of("variable", name, list(design.data)) for name in (variable, by)[: 1 + (by is not None)]]
@@ -57,7 +66,7 @@ def effects(
     typical = set_values(_typical_row(design), held)
     curves, curve_of_row = _curves(design, by)
     is_factor = (levels := levels_in(design, variable)) is not None
-    grid = levels if is_factor else _grid(design, submodel, variable, typical)
+    grid = levels if is_factor else _grid(design, role, variable, typical)
     x, y = design.data[variable], _heights(fit, submodel)
     places = pd.Index(grid).get_indexer(x) if is_factor else x.rank().to_numpy()
     shown, ax = sample(places, y), axes_or_new(ax)
@@ -85,7 +94,7 @@ def effects(
             bbox_to_anchor=(1, 1),
         )
     response = literal(design.response)
-    ax.set_ylabel(response if submodel == "mean" else f"dispersion σ of {response}")
+    ax.set_ylabel(_Y_LABELS[submodel].format(response))
     remarks = [
         f"{100 * (1 - alpha):g}% confidence {'intervals' if is_factor else 'band'}"
         + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
@@ -94,7 +103,11 @@ def effects(
         * (design.data.shape[1] > len(varied) + len(held)),
         remark_on_sample(shown, y),
     ]
-    set_title(ax, f"The {submodel} against {literal(variable)}", "\n".join(filter(None, remarks)))
+    set_title(
+        ax,
+        f"The {_TITLES.get(submodel, submodel)} against {literal(variable)}",
+        "\n".join(filter(None, remarks)),
+    )
     return ax
 
 
@@ -127,10 +140,13 @@ def _curve(fit: Fit, frame: pd.DataFrame, submodel: str, alpha: float, estimator
 
 
 def _heights(fit: Fit, submodel: str) -> np.ndarray:
-    if submodel == "mean":
-        return fit._design.y
-    rows = fit._point.rows
-    return np.abs(fit.residuals("response").to_numpy()) * np.exp(-(rows.log_mu + rows.log_rest) / 2)
+    """Of each row's point. NaN for a row at 0 or 1 that says nothing of the quantity."""
+    y, rows = fit._design.y, fit._point.rows
+    if submodel in ("mean", "zero", "one"):
+        return y if submodel == "mean" else 1.0 * (y == (submodel == "one"))
+    if submodel == "dispersion":
+        y = np.abs(y - np.exp(rows.log_mu)) * np.exp(-(rows.log_mu + rows.log_rest) / 2)
+    return np.where(fit._design.interior, y, np.nan)
 
 
 def _typical_row(design: Design) -> pd.DataFrame:

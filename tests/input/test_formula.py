@@ -124,7 +124,7 @@ def test_a_column_name_is_never_evaluated(data, tmp_path, template):
         ("y ~ offset(f)", "one column of numbers"),
         ("y ~ log(x1", "never closes"),
         ("y ~ C(f, Treatment('z'))", "Cannot apply the contrasts"),
-        *((formula, "Cannot read the formula") for formula in ("y", "~ x1", "y ~ x1 +", "y ~ f | g | w")),
+        *((formula, "Cannot read the formula") for formula in ("y", "~ x1", "y ~ x1 +", "y ~ f | g | w | f")),
         (None, "must be text"),
     ],
 )
