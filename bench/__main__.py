@@ -1,6 +1,6 @@
 import click
 
-from bench import accuracy, bound, costs, paper, profile, scale, start, throughput
+from bench import accuracy, bound, costs, intervals, paper, profile, scale, start, throughput
 from bench.page import write_section
 
 SECTIONS = {
@@ -14,7 +14,11 @@ SECTIONS = {
     "costs": costs.section,
     "study": throughput.study,
 }
-OTHER_PAGES = {"maxima": ("maxima.md", accuracy.section), "paper": ("paper.md", paper.section)}
+OTHER_PAGES = {
+    "maxima": ("maxima.md", accuracy.section),
+    "paper": ("paper.md", paper.section),
+    "intervals": ("monte-carlo.md", intervals.section),
+}
 
 
 @click.command()

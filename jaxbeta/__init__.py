@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxbeta._load import load
     from jaxbeta._model.comparison import Comparison, compare
     from jaxbeta._model.fit import Fit, dispersion_test, fit
+    from jaxbeta._report.page import report
     from jaxbeta._selection.select import select
     from jaxbeta._selection.selection import Selection
     from jaxbeta._study.advise import advise
@@ -44,6 +45,7 @@ __all__ = [
     "fit_masks",
     "load",
     "plots",
+    "report",
     "reproduce_paper",
     "select",
     "simulate",
@@ -58,6 +60,7 @@ _HOMES = {
     "_load": ("load",),
     "_model.comparison": ("Comparison", "compare"),
     "_model.fit": ("Fit", "dispersion_test", "fit"),
+    "_report.page": ("report",),
     "_selection.select": ("select",),
     "_selection.selection": ("Selection",),
     "_study.advise": ("advise",),

@@ -1,6 +1,7 @@
 """A result laid out for reading: the same blocks as plain text or as HTML."""
 
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 PVALUE = "p-value"  # a format, beside those of `format`
-_TEXT_WIDTH = 100
+_TEXT_WIDTH, _TABLE_WIDTH, _NARROWEST = 100, 120, 16
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,13 @@ class Table:
 
     def html(self) -> str:
         rows, numeric = self._cells()
-        marked_up = [
-            "".join(_html_cell("td" if number else "th", *cell) for cell in zip(row, numeric, strict=True))
-            for number, row in enumerate(rows)
+        # A cell knows its column's name, so that a narrow page can stack the cells of a row.
+        header = "".join(_html_cell("th", *cell) for cell in zip(rows[0], numeric, strict=True))
+        body = [
+            "".join(_html_cell("td", *cell) for cell in zip(row, numeric, rows[0], strict=True))
+            for row in rows[1:]
         ]
-        return _html_table(self.caption, marked_up)
+        return _html_table(self.caption, [header, *body])
 
     def _cells(self) -> tuple[list[list[str]], list[bool]]:
         """The header and the rows, and which columns hold numbers."""
@@ -104,6 +107,14 @@ class Summary:
         return "\n".join(['<div class="jaxbeta-summary tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
+def effects_table(effects: pd.DataFrame, submodel: str) -> Table:
+    """The result of `Fit.marginal_effects`."""
+    names = {"std_err": "std err", "pvalue": "p-value"}
+    shown = effects.drop(columns="z").rename(columns=names).reset_index(allow_duplicates=True)
+    formats = dict.fromkeys(["effect", "std err", "lower", "upper"], "#.3g") | {"p-value": PVALUE}
+    return Table(shown, f"Average effects on the {submodel}", formats, index=False)
+
+
 def one_line(value: Any, spec: str | None = None) -> str:
     """A value as one line of text. A tuple is a submodel's terms."""
     if isinstance(value, tuple):
@@ -112,8 +123,8 @@ def one_line(value: Any, spec: str | None = None) -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral):
         return format(value, spec or ",")
-    if spec == PVALUE:
-        return "<1e-300" if value < 1e-300 else one_line(value, "#.3g")
+    if spec == PVALUE and isinstance(value, Real):
+        return "<1e-300" if float(value) < 1e-300 else one_line(value, "#.3g")
     if isinstance(value, Real):
         return "NaN" if math.isnan(value) else format(value, spec or ".6g")
     # A name may hold a line break or a terminal's control codes.
@@ -121,19 +132,34 @@ def one_line(value: Any, spec: str | None = None) -> str:
 
 
 def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = _fitted([max(map(len, column)) for column in zip(*rows, strict=True)], numeric)
     lines = [
         "  ".join(
             cell.rjust(width) if right else cell.ljust(width)
-            for cell, width, right in zip(row, widths, numeric, strict=True)
+            for cell, width, right in zip(line, widths, numeric, strict=True)
         ).rstrip()
         for row in rows
+        for line in itertools.zip_longest(*map(_wrapped, row, widths), fillvalue="")
     ]
     return "\n".join([one_line(caption), *lines] if caption else lines)
 
 
-def _html_cell(tag: str, text: str, numeric: bool = False) -> str:
-    return f'<{tag} style="text-align: {"right" if numeric else "left"}">{html.escape(text)}</{tag}>'
+def _fitted(widths: list[int], numeric: list[bool]) -> list[int]:
+    """Narrow the widest columns of text until the table fits, or they can be no narrower."""
+    for most in range(_TABLE_WIDTH, _NARROWEST - 1, -1):
+        fitted = [width if right else min(width, most) for width, right in zip(widths, numeric, strict=True)]
+        if sum(fitted) + 2 * (len(fitted) - 1) <= _TABLE_WIDTH:
+            return fitted
+    return widths
+
+
+def _wrapped(cell: str, width: int) -> list[str]:
+    return [cell] if len(cell) <= width else textwrap.wrap(cell, width, break_on_hyphens=False)
+
+
+def _html_cell(tag: str, text: str, numeric: bool = False, column: str = "") -> str:
+    label = f' data-column="{html.escape(column)}"' if column else ""
+    return f'<{tag}{label} style="text-align: {"right" if numeric else "left"}">{html.escape(text)}</{tag}>'
 
 
 def _html_table(caption: str, rows: list[str]) -> str:

@@ -29,8 +29,6 @@ LAYERS = [
     "_cli",
     "__main__",
 ]
-# `Selection.report` is a convenience that looks the report up when it is called.
-EXCEPTIONS = {("_selection", "_report")}
 
 
 def imports():
@@ -50,7 +48,7 @@ def test_imports_point_in_one_direction():
         for layer, name in imports()
         if name[0] == "jaxbeta" and name[1:] and layer != "__init__"
     }
-    assert {(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(b)} == EXCEPTIONS
+    assert {(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(b)} == set()
 
 
 def test_the_engine_knows_no_tables_formulas_or_printing():

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxbeta as jb
 from jaxbeta._plots import fit as fit_plots
+from jaxbeta._plots.canvas import distinct_literals
 from tests import datasets
 
 DATA = datasets.simulated()
@@ -201,3 +202,13 @@ def test_the_wrong_thing_to_plot_or_to_draw_on_is_refused(selection, ax):
         jb.plots.importance(selection, ax=ax.figure)
     with pytest.raises(jb.InputError, match="Did you mean 'leverage'"):
         jb.plots.residuals(selection.best, against="levrage", ax=ax)
+
+
+def test_shortened_labels_stay_distinct():
+    names = [
+        f"{'a' * 30}{middle}{'z' * 30}"
+        for middle in ("north", "south", f"south{'m' * 30}1", f"south{'m' * 30}2")
+    ]
+    labels = distinct_literals(names)
+    assert len(set(labels)) == 4 and max(map(len, labels)) <= 40
+    assert "north" in labels[0] and "south" in labels[1]

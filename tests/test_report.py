@@ -48,7 +48,7 @@ def page(selection, tmp_path_factory):
     return Page(jb.load(folder / "result"), folder)
 
 
-def test_the_report_has_the_choice_the_tests_and_five_figures(selection, page):
+def test_the_report_has_the_choice_the_effects_and_the_tests(selection, page):
     fit = selection.best
     assert fit.formula in page.text
     assert f"{fit.params['mean', 'x2']:#.5g}" in page.text
@@ -56,13 +56,20 @@ def test_the_report_has_the_choice_the_tests_and_five_figures(selection, page):
     assert f"{fit.reset_test().statistic:.4f}" in page.text
     assert "What each criterion would choose" in page.text
     assert page.text.count("Dropped 1 of 101 rows") == 1
-    assert len(page.plots) == 5
+    assert f"{fit.marginal_effects()['effect'].iloc[0]:#.3g}" in page.text
+    titles = [attrs["alt"] for tag, attrs in page.tags if tag == "img"]
+    wanted = ("mean against x2", "dispersion against", "Observed against", "Half-normal", "Importance")
+    assert [name for name in wanted if not any(name in title for title in titles)] == []
+
+
+def test_the_report_opens_with_the_directions_that_were_simulated(page):
+    assert page.text.index(f"The mean of {IMAGE} falls with {SCRIPT} and x2.") < page.text.index("Effects")
 
 
 def test_markup_in_a_name_stays_text_in_the_page_and_its_plots(page):
     assert SCRIPT in page.text and f"Beta regression of {IMAGE}" in page.text
     assert not [tag for tag, attrs in page.tags if tag == "script" or "onerror" in attrs]
-    assert SCRIPT in page.plots[0].itertext()
+    assert any(SCRIPT in plot.itertext() for plot in page.plots)
     assert not any(plot.findall(".//{*}script") for plot in page.plots)
 
 
@@ -99,6 +106,19 @@ def test_a_search_that_stopped_early_says_so_first(tmp_path, no_envelope):
         stopped = jb.select("y ~ .", DATA, "joint", "SIC", "bound", time_limit=0, **limits)
     text = Page(stopped, tmp_path).text
     assert text.index("stopped early") < text.index("The choice")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_report_says_that_its_importances_are_estimates(tmp_path, no_envelope):
+    text = Page(jb.select("y ~ .", DATA, "joint", "AIC", "bound", top=2, max_terms=(2, 3)), tmp_path).text
+    assert "The importances are estimates" in text
+
+
+def test_a_fit_with_no_maximum_has_a_report_that_says_so(tmp_path):
+    with pytest.warns(jb.JaxbetaWarning):
+        fit = jb.fit("y ~ x4 | x4", DATA.assign(x4=(DATA.index == 0) * 1))
+    page = Page(fit, tmp_path)
+    assert (page.text.count("The likelihood has no maximum"), page.plots) == (1, [])
 
 
 @pytest.mark.parametrize("name", ["absent/report.html", "."])

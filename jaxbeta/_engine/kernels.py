@@ -24,6 +24,8 @@ _HARMLESS_SETTINGS = ("cache", "default_device", "platform", "log")
 Result = TypeVar("Result", bound=tuple)
 _compiled: dict[Hashable, Any] = {}
 _compiling: dict[Hashable, threading.Lock] = {}
+# The last of these is entered around each compilation, for a higher layer to say why nothing moves.
+while_compiling: list[Callable[[], contextlib.AbstractContextManager]] = [contextlib.nullcontext]
 
 
 @contextlib.contextmanager
@@ -61,7 +63,8 @@ def run_kernel(kernel: Callable[..., Result], result: type[Result], static: tupl
                 if device.platform == "cpu" and (stored := _run_stored(name, result, arguments, device)):
                     _compiled[key], answer = stored
                     return answer
-                _compiled[key] = _build(partial(kernel, *static), arguments, device, name)
+                with while_compiling[-1]():
+                    _compiled[key] = _build(partial(kernel, *static), arguments, device, name)
         return jax.tree.map(np.asarray, _compiled[key](*arguments))
 
 

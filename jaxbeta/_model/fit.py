@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jaxbeta
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.status import Status
@@ -25,6 +26,7 @@ from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.record import write_estimate
 from jaxbeta._model.scales import quantities_of_ends
 from jaxbeta._run.archive import write_archive
+from jaxbeta._run.progress import compile_notices
 from jaxbeta._summary import Summary
 
 
@@ -119,6 +121,10 @@ class Fit:
         """The estimates and the fit, as text or as HTML."""
         estimator = covariance.read_estimator(self._design, cov, groups, bread)
         return describe.summarise(self._estimate, alpha, estimator, self._selected)
+
+    def report(self, path: str | Path, **errors: Any) -> None:
+        """`jaxbeta.report` of this fit: one HTML page with the finding, effects, tests and plots."""
+        jaxbeta.report(self, path, **errors)
 
     def save(self, path: str | Path) -> None:
         """Store the fit, with its data, for `jaxbeta.load`."""
@@ -417,7 +423,8 @@ def fit(
     design = build_design(formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary)
     if bias is not None and design.family != "beta":
         raise InputError(f"bias= adjusts the plain beta model only. Leave it out with boundary={boundary!r}.")
-    found = estimate(design, links)
+    with compile_notices():
+        found = estimate(design, links)
     if not found.converged:
         warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
     elif design.family != "beta" and (note := found.maximum.separation.note):

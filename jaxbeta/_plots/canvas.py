@@ -1,12 +1,19 @@
 """What all plots share: colours, axes, and labels that stay text."""
 
+import textwrap
+from collections import Counter
+from collections.abc import Callable, Iterable
+from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxbeta._errors import InputError
+from jaxbeta._writing import replacing
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -14,7 +21,8 @@ BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
 GREY, PALE = "#666666", "#E8E8E8"
 SIZE = (6.4, 4.2)
 
-_LONGEST_LABEL = 36
+_LONGEST_LABEL, _STUB = 36, 8
+_LETTERS_AN_INCH = 16  # in small print
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = SIZE) -> Axes:
@@ -49,17 +57,45 @@ def roomy_layout() -> ConstrainedLayoutEngine:
     return ConstrainedLayoutEngine(hspace=0.07, wspace=0.05)
 
 
+def save_plot(
+    draw: Callable[[Any], object], path: Path, size: tuple[float, float] = SIZE, **grid: Any
+) -> None:
+    figure = Figure(size, layout=roomy_layout())
+    draw(figure.subplots(**grid))
+    with replacing(path, "figure") as file:
+        figure.savefig(file, format=path.suffix[1:])
+
+
 def literal(name: object) -> str:
     """A user's text as a label of one short line, in which matplotlib finds no mathematics."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    if len(text) > _LONGEST_LABEL:
-        # Long names tend to differ at their ends.
-        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
-    return text.replace("$", r"\$")
+    return distinct_literals([name])[0]
+
+
+def distinct_literals(names: Iterable[object]) -> list[str]:
+    """The same for labels that stand together. Names that differ get labels that differ."""
+    texts = ["".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names]
+    # Long names tend to differ at their ends.
+    half = _LONGEST_LABEL // 2
+    short = [f"{text[:half]}…{text[1 - half :]}" if len(text) > _LONGEST_LABEL else text for text in texts]
+    labels = []
+    for text, label in zip(texts, short, strict=True):
+        alike = [other for other, its in zip(texts, short, strict=True) if its == label]
+        if label != text and len(alike) > 1:
+            differing = (at for at, letters in enumerate(zip_longest(*alike)) if len(set(letters)) > 1)
+            start = max(_STUB, next(differing, 0) - _STUB)
+            label = f"{text[:_STUB]}…{text[start : start + _LONGEST_LABEL - _STUB - 2]}…"
+        labels.append(label)
+    counts = Counter(labels)
+    numbered = (f"{label} ({place})" if counts[label] > 1 else label for place, label in enumerate(labels, 1))
+    return [label.replace("$", r"\$") for label in numbered]
 
 
 def set_title(ax: Axes, title: str, remark: str = "") -> None:
-    """A title, over a `remark` in small print."""
+    """A title, over a `remark` in small print that is wrapped to the room beside the labels."""
+    labels = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
+    inches = ax.get_position().width * ax.figure.figure.get_figwidth() - max(0, labels - 6) / _LETTERS_AN_INCH
+    width = max(24, int(inches * _LETTERS_AN_INCH))
+    remark = "\n".join(textwrap.fill(line, width) or line for line in remark.splitlines())
     ax.set_title(
         title, loc="left", fontsize="medium", fontweight="bold", pad=8 + 12 * len(remark.splitlines())
     )

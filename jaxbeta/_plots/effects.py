@@ -19,7 +19,7 @@ from jaxbeta._model.prediction import confidence_band, predict_from
 from jaxbeta._model.scales import roles_behind
 from jaxbeta._model.scenarios import read_at, set_values
 from jaxbeta._model.variation import Variable, with_values
-from jaxbeta._plots.canvas import PALETTE, axes_or_new, literal, set_title
+from jaxbeta._plots.canvas import PALETTE, axes_or_new, distinct_literals, literal, set_title
 from jaxbeta._plots.fit import draw_points, remark_on_sample, require_fit, sample
 
 _TITLES = {"zero": "chance of 0", "one": "chance of 1", "interior_mean": "mean between 0 and 1"}
@@ -87,7 +87,7 @@ def effects(
     if by is not None:
         ax.legend(
             handles,
-            map(literal, curves),
+            distinct_literals(curves),
             title=literal(by),
             frameon=False,
             loc="upper left",
@@ -123,7 +123,7 @@ def _draw_bars(ax: Axes, curve: np.ndarray, number: int, count: int, codes: np.n
 def _label_axis(ax: Axes, name: str, column: pd.Series, levels: Any) -> None:
     ax.set_xlabel(literal(name) + " (days)" * (column.dtype.kind == "m"))
     if levels is not None:
-        names = [literal(level_name(level)) for level in levels]
+        names = distinct_literals(map(level_name, levels))
         crowded = sum(len(each) + 2 for each in names) > 60
         ax.set_xticks(range(len(names)), names, rotation=40 * crowded, ha="right" if crowded else "center")
     elif column.dtype.kind == "M":

@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from jaxbeta._arguments import whole_number
-from jaxbeta._criteria import Criterion, find_criterion
+from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import BLUE, ORANGE, PALE, VERMILION, axes_or_new, literal, set_title
+from jaxbeta._plots.canvas import BLUE, ORANGE, PALE, VERMILION, axes_or_new, distinct_literals, set_title
 from jaxbeta._selection.candidates import term_names
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.selection import Selection
@@ -36,7 +37,7 @@ def term_map(
         [(design.mean, rankings[0]), (design.dispersion, rankings[-1])]
     ):
         if submodel.terms:
-            ranks_by = _criterion(selection, ranking, criterion)
+            ranks_by = selection._ranks_by(ranking, criterion)
             chosen = [
                 term_names(design, mask)[side] for mask in ranking.masks[_best(ranking, ranks_by)[:models]]
             ]
@@ -58,14 +59,14 @@ def term_map(
             edgecolors="white",
             linewidth=min(1, 30 / width),
         )
-        ax.annotate(f"{name}: {basis}", (left, -0.5), (0, 4), textcoords="offset points", fontsize="small")
+        ax.annotate(f"{name}\n{basis}", (left, -0.5), (0, 4), textcoords="offset points", fontsize="small")
         stride = 1 if width <= 5 else 5 * -(-width // 25)
         ticks |= {left + rank - 0.5: str(rank) for rank in (1, *range(stride, width + 1, stride))}
         left += 1.08 * width
     ax.set_xticks(list(ticks), list(ticks.values()))
-    ax.set_xlabel("rank of the model" + ("" if selection.exact else ", among those fitted before the stop"))
+    ax.set_xlabel("rank of the model" + ("" if selection.exact else ", among those fitted"))
     ax.spines[:].set_visible(False)
-    set_title(ax, "Terms in the best models", " ")  # the blank remark leaves room for the halves' headings
+    set_title(ax, "Terms in the best models", " \n ")  # the blank remark leaves room for the halves' headings
     return ax
 
 
@@ -74,11 +75,11 @@ def criterion_by_size(
 ) -> Axes:
     """The best value of a criterion at each number of coefficients, k.
 
-    A bound search skips the models that cannot win, so there it is only the best among those fitted.
+    Unless the search was exhaustive, it is only the best among the models that were fitted.
     """
     _require_selection(selection)
     ranking = selection._ranking(step)
-    ranks_by = _criterion(selection, ranking, criterion)
+    ranks_by = selection._ranks_by(ranking, criterion)
     winner = _best(ranking, ranks_by)[0]
     loss, values, k = (
         ranks_by._loss(ranking.measures),
@@ -108,10 +109,12 @@ def criterion_by_size(
     return ax
 
 
-def importance(selection: Selection, criterion: Any = None, *, ax: Axes | None = None) -> Axes:
+def importance(
+    selection: Selection, criterion: Any = None, *, sample: bool = False, ax: Axes | None = None
+) -> Axes:
     """`Selection.importance` as bars, the most important terms first."""
     _candidates(selection)
-    table = selection.importance(criterion)
+    table = selection._importance(criterion, sample)
     bases = table.attrs["basis"]
     table = by_importance(table.dropna(axis=1, how="all"))
 
@@ -120,10 +123,12 @@ def importance(selection: Selection, criterion: Any = None, *, ax: Axes | None =
     for number, (side, values) in enumerate(table.items()):
         centres = np.arange(len(table)) - 0.38 + (number + 0.5) * height
         ax.barh(centres, values.fillna(0), height, color=_COLOURS[side], label=side)
-    ax.set(xlim=(0, 1), xlabel="summed weight of the models that have the term", axisbelow=True)
+    ax.set(xlim=(0, 1), xlabel="summed weight of the models with it", axisbelow=True)
     ax.grid(axis="x", color=PALE)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    set_title(ax, "Importance of each term", "\n".join(f"{side}: {bases[side]}" for side in table))
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-34, units="points")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3, frameon=False)
+    lines = {bases[side]: f"{side}: {bases[side]}" for side in table}
+    set_title(ax, "Importance of each term", "\n".join(lines.values() if len(lines) > 1 else lines))
     return ax
 
 
@@ -131,13 +136,13 @@ def by_importance(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.argsort(-table.max(axis=1).round(3).to_numpy(), kind="stable")]
 
 
-def size_for_terms(count: int) -> tuple[float, float]:
-    return 9.0, 1.6 + 0.27 * max(count, 3)
+def height_for_terms(count: int) -> float:
+    return 1.6 + 0.27 * max(count, 3)
 
 
 def _axes_for_terms(ax: Axes | None, terms: Sequence[str]) -> Axes:
-    ax = axes_or_new(ax, size_for_terms(len(terms)))
-    ax.set_yticks(range(len(terms)), map(literal, terms))
+    ax = axes_or_new(ax, (9.0, height_for_terms(len(terms))))
+    ax.set_yticks(range(len(terms)), distinct_literals(terms))
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     return ax
@@ -154,10 +159,6 @@ def _candidates(selection: Selection) -> list[str]:
     if not (terms := list(dict.fromkeys(design.mean.terms + design.dispersion.terms))):
         raise InputError("The selection had no candidate terms to plot. Name some in its formula.")
     return terms
-
-
-def _criterion(selection: Selection, ranking: Ranking, wanted: Any) -> Criterion:
-    return ranking.criteria[0] if wanted is None or wanted == selection.criterion else find_criterion(wanted)
 
 
 def _best(ranking: Ranking, criterion: Criterion) -> np.ndarray:

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import GREY, PALETTE, SIZE, axes_or_new, grid_or_new, literal, set_title
-from jaxbeta._writing import replacing
+from jaxbeta._plots.canvas import GREY, PALETTE, axes_or_new, grid_or_new, literal, save_plot, set_title
 
 BEST_JOINT = ("R2_D3", "R2_LRw5", "SIC", "HQ")
 # The paper's advice for small samples and for large.
@@ -80,23 +78,12 @@ def _slope_densities(slopes: pd.DataFrame, truth: float, model: str, ax: Axes) -
 
 
 def save_percent_correct(results: pd.DataFrame, criteria: Sequence[str], path: Path) -> None:
-    figure = Figure((9, 6.5), layout="constrained")
-    percent_correct(results, criteria, ax=figure.subplots(2, 2))
-    _save(figure, path)
+    save_plot(lambda ax: percent_correct(results, criteria, ax=ax), path, (9, 6.5), nrows=2, ncols=2)
 
 
 def save_slope_densities(slopes: pd.DataFrame, truth: float, model: str, path: Path) -> None:
-    figure = Figure(SIZE, layout="constrained")
-    _slope_densities(slopes, truth, model, figure.subplots())
-    _save(figure, path)
+    save_plot(lambda ax: _slope_densities(slopes, truth, model, ax), path)
 
 
 def save_costs(comparison: pd.DataFrame, path: Path) -> None:
-    figure = Figure((10, 4), layout="constrained")
-    costs(comparison, ax=figure.subplots(1, 2))
-    _save(figure, path)
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with replacing(path, "figure") as file:
-        figure.savefig(file, format=path.suffix[1:])
+    save_plot(lambda ax: costs(comparison, ax=ax), path, (10, 4), ncols=2)

@@ -1,1 +1,1 @@
-"""The HTML report of a selection."""
+"""The HTML report of a fit or a selection."""

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,72 +14,89 @@ from jaxbeta import plots
 from jaxbeta._errors import InputError
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.canvas import roomy_layout
-from jaxbeta._plots.fit import GRID_SIZE
-from jaxbeta._plots.selection import size_for_terms
+from jaxbeta._plots.selection import height_for_terms
 from jaxbeta._selection.selection import Selection
 from jaxbeta._summary import Note
 
 # Text stays text, so the browser's fonts supply the scripts that matplotlib's lack. The salt makes the same
 # selection give the same file.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxbeta"}
-_WIDE = (9.0, 3.8)
+# In inches: one fills a phone with its text still legible, and two fill the page.
+_WIDTH, _HEIGHT = 4.7, 3.7
+_MODELS_IN_THE_MAP = 10
+_RESIDUALS = {
+    "fitted": "A trend or a funnel suggests a missing term.",
+    "row": "A drift suggests that the order of the rows matters.",
+    "normal": "Under a good model, the points follow the line.",
+    "leverage": (
+        "Leverage is a row's pull on its own prediction. The circled rows move the coefficients most: they "
+        "have the greatest Cook's distance."
+    ),
+}
 # Each draw of the envelope is a fit of all rows, so a large table gets fewer, and a huge one none.
 _DRAWS_UP_TO_ROWS = ((100, 10_000), (39, 100_000), (19, 1_000_000))
 
 
 class Image(NamedTuple):
     source: str
+    title: str
     description: str
 
 
-def term_map(selection: Selection, terms: int) -> Image:
-    description = "A coloured cell marks a term that the model has."
-    return _image(partial(plots.term_map, selection), description, size_for_terms(terms))
+def term_map(selection: Selection, terms: int) -> Image | Note:
+    draw = partial(plots.term_map, selection, models=_MODELS_IN_THE_MAP)
+    description = "Each column is one of the best models, and a coloured cell marks a term that it has."
+    return _image(draw, description, height_for_terms(terms))
 
 
-def importance(selection: Selection, terms: int) -> Image:
+def importance(selection: Selection, terms: int) -> Image | Note:
     description = "A term near 1 is in almost every model that has weight."
-    return _image(partial(plots.importance, selection), description, size_for_terms(terms))
-
-
-def criterion_by_size(selection: Selection) -> Image:
-    def draw(ax: Any) -> None:
-        for panel, ranking in zip([ax] if steps == 1 else ax, selection._rankings, strict=True):
-            plots.criterion_by_size(selection, step=ranking.step, ax=panel)
-
-    steps = len(selection._rankings)
-    return _image(draw, "Where the curve is flat, the data say little about the size.", _WIDE, (1, steps))
-
-
-def diagnostics(fit: Fit) -> Image:
-    description = (
-        "Under a good model, quantile residuals are standard normal and show no pattern. The circled rows "
-        "have the greatest Cook's distance."
+    return _image(
+        partial(plots.importance, selection, sample=True), description, height_for_terms(terms) + 0.6
     )
-    if (fit._design.weights != 1).any():
-        description += " Except in the normal plot, each residual is multiplied by the root of its weight."
-    return _image(partial(plots.diagnostics, fit), description, GRID_SIZE, (2, 2))
 
 
-def half_normal(fit: Fit) -> Image | Note:
+def by_size(selection: Selection) -> Iterator[Image | Note]:
+    for ranking in selection._rankings:
+        draw = partial(plots.criterion_by_size, selection, step=ranking.step)
+        yield _image(draw, "Where the curve is flat, the data say little about the size.")
+
+
+def effect(fit: Fit, variable: str, submodel: str, errors: Mapping[str, Any]) -> Image | Note:
+    return _image(partial(plots.effects, fit, variable, submodel=submodel, **errors), "")
+
+
+def observed(fit: Fit) -> Iterator[Image | Note]:
+    description = (
+        "Under a good model, about 5% of the rows lie outside the interval that it predicts for them."
+    )
+    if fit.converged:
+        yield _image(partial(plots.observed, fit), description)
+
+
+def diagnostics(fit: Fit) -> Iterator[Image | Note]:
+    for against, description in _RESIDUALS.items():
+        yield _image(partial(plots.residuals, fit, against=against), description)
     rows = len(fit._design.y)
     draws = next((draws for draws, most in _DRAWS_UP_TO_ROWS if rows <= most), None)
     if draws is None:
-        return Note(f"The half-normal plot is slow with {rows:,} rows. jaxbeta.plots.half_normal draws it.")
-    description = "Under a good model, few points leave the envelope, and none by much."
-    try:
-        return _image(partial(plots.half_normal, fit, draws=draws), description, _WIDE)
-    except InputError as error:
-        return Note(f"There is no half-normal plot. {error}")
+        yield Note(f"The half-normal plot is slow with {rows:,} rows. jaxbeta.plots.half_normal draws it.")
+        return
+    description = (
+        "The sorted sizes of the residuals, in the envelope of those from data that were simulated from the "
+        "model and fitted again. Many more points outside than in those draws speak against the model."
+    )
+    yield _image(partial(plots.half_normal, fit, draws=draws), description)
 
 
-def _image(
-    draw: Callable[..., Any], description: str, size: tuple[float, float], panels: tuple[int, int] = (1, 1)
-) -> Image:
+def _image(draw: Callable[..., Any], description: str, height: float = _HEIGHT) -> Image | Note:
     svg = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure = Figure(size, layout=roomy_layout())
-        draw(ax=figure.subplots(*panels))
-        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
-    return Image(f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}", description)
+        figure = Figure((_WIDTH, height), layout=roomy_layout())
+        try:
+            title = draw(ax=figure.subplots()).get_title("left")
+        except InputError as error:
+            return Note(f"A plot is left out. {error}")
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None}, bbox_inches="tight")
+    return Image(f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}", title, description)

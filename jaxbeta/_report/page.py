@@ -1,28 +1,71 @@
 """What the report says, and in which order."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from jaxbeta import __version__
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._model.checks import run_checks
+from jaxbeta._model.describe import SELECTED
+from jaxbeta._model.fit import Fit
 from jaxbeta._plots.selection import by_importance
-from jaxbeta._report import figures
+from jaxbeta._report import figures, finding, glossary
 from jaxbeta._report.figures import Image
-from jaxbeta._selection.claims import in_words
+from jaxbeta._selection import describe
 from jaxbeta._selection.selection import Selection
-from jaxbeta._summary import Block, Facts, Note, Table
+from jaxbeta._summary import Block, Facts, Note, Table, effects_table
 from jaxbeta._writing import check_writable, write_text
 
+Section = tuple[str, Sequence[Block | Image]]
 
-def write_report(selection: Selection, path: str | Path) -> None:
+_MOST_EFFECT_PLOTS = {"mean": 6, "dispersion": 4}
+
+
+def report(
+    result: Fit | Selection,
+    path: str | Path,
+    *,
+    cov: str = "expected",
+    groups: Any = None,
+    bread: str = "observed",
+) -> None:
+    """Write one self-contained HTML page on a fit or a selection. The other arguments are as in `Fit`."""
+    if not isinstance(result, Fit | Selection):
+        raise InputError(f"A report is of a fit or a selection, not of a {type(result).__name__}.")
     check_writable(path, "report")  # a wrong path should not wait for the plots
-    write_text(path, "report", _render(selection))
+    write_text(path, "report", _render(result, {"cov": cov, "groups": groups, "bread": bread}))
 
 
-def _render(selection: Selection) -> str:
+def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
+    fit, selection = (result, None) if isinstance(result, Fit) else (result.best, result)
+    facts, *coefficients = fit.summary(**errors).blocks
+    effects, caveats = _effects(fit, errors)
+    paragraphs = [" ".join(finding.what_it_says(fit, effects))] if fit.converged else []
+    alerts = list(fit.notes)
+    sections: list[Section] = [
+        (
+            "Effects",
+            [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else [],
+        ),
+        ("Coefficients", [glossary.COEFFICIENTS, *coefficients]),
+        ("The fit", [glossary.FIT, _without(facts, ["Formula"]), *figures.observed(fit)]),
+    ]
+    if selection is not None:
+        paragraphs.append(" ".join(finding.how_it_was_chosen(selection)))
+        alerts = [*selection._cautions, *alerts]
+        if not selection.exact or selection.n_false_bounds:
+            alerts.insert(0, selection.claim)
+        sections += _search_sections(selection)
+    if fit.converged:
+        sections.append(("Tests", [glossary.TESTS, *run_checks(fit).blocks()]))
+        sections.append(("Diagnostics", [glossary.DIAGNOSTICS, *figures.diagnostics(fit)]))
+    alerts = list(dict.fromkeys([*alerts, *[SELECTED] * fit._selected]))
+    said = [Note(words) for words in alerts]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxbeta._report", "."),
         autoescape=True,
@@ -30,41 +73,72 @@ def _render(selection: Selection) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    alerts = [] if selection.exact else [in_words(selection._rankings)]
-    alerts += selection.best.notes
-    said = [Note(words) for words in alerts]
-    sections = {
-        heading: [part for part in parts if not (isinstance(part, Note) and part in said)]
-        for heading, parts in _sections(selection)
-    }
     return environment.get_template("page.html.jinja").render(
-        fit=selection.best,
-        response=selection._design.response,
+        fit=fit,
+        response=fit._design.response,
+        paragraphs=paragraphs,
+        model=glossary.MODEL.words,
         alerts=alerts,
-        sections=sections,
+        sections={
+            heading: [part for part in parts if part not in said] for heading, parts in sections if parts
+        },
         version=__version__,
     )
 
 
-def _sections(selection: Selection) -> Iterator[tuple[str, Sequence[Block | Image]]]:
-    fit, importance = selection.best, selection.importance()
-    facts, *search = selection.summary().blocks
-    fit_facts, *coefficients = fit.summary().blocks
-    yield "The choice", [_merged(facts, fit_facts)]
-    yield "Coefficients", coefficients
-    yield "Runners-up", search
-    if terms := len(importance):
-        yield "The best models", [figures.term_map(selection, terms), figures.criterion_by_size(selection)]
-        table = Table(by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}"))
-        notes = map(Note, importance.attrs["notes"])
-        yield "Importance", [figures.importance(selection, terms), table, *notes]
-    yield (
-        "Tests",
-        [*run_checks(fit).blocks(), Note("The same data chose the model, so p-values are a guide.")],
+def _effects(fit: Fit, errors: Mapping[str, Any]) -> tuple[dict[str, pd.DataFrame], list[Note]]:
+    """The marginal effects in each submodel with terms, and what they would warn of or be refused for."""
+    effects, caveats = {}, []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxbetaWarning)
+        for side in _MOST_EFFECT_PLOTS:
+            try:
+                if getattr(fit._design, side).terms:
+                    effects[side] = fit.marginal_effects(submodel=side, **errors)
+            except InputError as error:
+                caveats.append(f"Effects are left out. {error}")
+    caveats += [str(each.message) for each in caught if each.category is JaxbetaWarning]
+    if not effects and not caveats:
+        caveats.append("This model has no terms, and so no effects.")
+    return effects, [*map(Note, dict.fromkeys(caveats))]
+
+
+def _effect_parts(
+    fit: Fit, effects: Mapping[str, pd.DataFrame], errors: Mapping[str, Any]
+) -> Iterator[Block | Image]:
+    for side, table in effects.items():
+        yield effects_table(table, side)
+        clearest = table["z"].abs().groupby(level="variable", sort=False).max().sort_values(ascending=False)
+        shown = list(clearest.index[: _MOST_EFFECT_PLOTS[side]])
+        which = (
+            f"the {len(shown)} clearest of {len(clearest)} variables"
+            if len(shown) < len(clearest)
+            else "each"
+        )
+        points = "the data" if side == "mean" else "the rows' scaled distances from their means"
+        yield Note(f"The {side} along {which}, with the others at typical values. The points are {points}.")
+        yield from (figures.effect(fit, variable, side, errors) for variable in shown)
+
+
+def _search_sections(selection: Selection) -> Iterator[Section]:
+    design, rankings = selection._design, selection._rankings
+    facts = _without(
+        describe.facts(*selection._parts()), ["Response", "Log-likelihood", "Observations", "Links"]
     )
-    yield "Diagnostics", [figures.diagnostics(fit), figures.half_normal(fit)]
+    explained = glossary.of_search(selection.method, selection.search.split(","))
+    yield "The choice", [explained, facts, Note(selection.claim)]
+    importance = selection._importance(None, sample=True)
+    plots = (
+        [figures.term_map(selection, len(importance)), *figures.by_size(selection)] if len(importance) else []
+    )
+    yield "Runners-up", [*describe.runners_up(design, rankings), *plots]
+    if len(importance):
+        table = by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}")
+        notes = map(Note, importance.attrs["notes"])
+        bars = figures.importance(selection, len(importance))
+        yield "Importance", [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
 
 
-def _merged(*blocks: Block) -> Facts:
-    facts = {name: value for each in blocks if isinstance(each, Facts) for name, value in each.values.items()}
-    return Facts({name: value for name, value in facts.items() if name != "Formula"})  # it heads the page
+def _without(facts: Block, names: Sequence[str]) -> Facts:
+    assert isinstance(facts, Facts)
+    return Facts({name: value for name, value in facts.values.items() if name not in names})

@@ -1,9 +1,12 @@
 """A progress bar on standard error, for terminals and notebooks."""
 
+import contextlib
 import importlib.util
 import sys
+from collections.abc import Iterator
 from typing import Any
 
+from jaxbeta._engine.kernels import while_compiling
 from jaxbeta._errors import InputError
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left{postfix}"
@@ -11,10 +14,31 @@ _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left{
 
 def wants_progress(progress: Any) -> bool:
     if progress == "auto":
-        return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        return _in_notebook() or _on_terminal()
     if not isinstance(progress, bool):
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
     return progress
+
+
+@contextlib.contextmanager
+def compile_notices(shown: bool = True) -> Iterator[None]:
+    """Meanwhile, a terminal shows a line for as long as a kernel compiles."""
+    while_compiling.append(hook := _compiling_line if shown and _on_terminal() else contextlib.nullcontext)
+    try:
+        yield
+    finally:
+        # From the end, as the first entry is the engine's own.
+        del while_compiling[-1 - while_compiling[::-1].index(hook)]
+
+
+def _compiling_line() -> contextlib.AbstractContextManager:
+    from tqdm import tqdm
+
+    return tqdm(desc="Compiling for data of this shape (once)", bar_format="{desc}", leave=False)
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def _in_notebook() -> bool:

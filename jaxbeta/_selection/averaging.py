@@ -6,40 +6,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbeta._arguments import one_of
-from jaxbeta._engine.links import Links
-from jaxbeta._input.design import Design
-from jaxbeta._model.covariance import user_covariance
+from jaxbeta._arguments import check_alpha, one_of
+from jaxbeta._model.covariance import user_covariance, wald_columns
+from jaxbeta._model.describe import _TIDY
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
 from jaxbeta._selection.candidates import SUBMODELS, term_numbers
-from jaxbeta._summary import Block, Facts, Note, Summary, Table
+from jaxbeta._selection.tables import column_labels
+from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 # An average of quantiles is not a quantile of anything.
 _KINDS = tuple(kind for kind in PREDICTIONS if kind != "quantile")
 _CELLS_AT_ONCE = 1 << 20
 _LEGEND = (
     "The full average counts a coefficient as 0 in a model that lacks it. The conditional average is over "
-    "the models that have it. Standard errors include the spread between models."
+    "the models that have it. Standard errors include the spread between models. Intervals and p-values "
+    "are the full average's, and take it to be normal, which is rough for a term that few models have."
 )
 
 
 class Average:
     """The kept models of a selection, weighted. It has the columns that at least one of them has."""
 
-    def __init__(self, design: Design, links: Links, weighing: Weighing) -> None:
-        used = np.asarray(weighing.masks.any(0))
-        self._design, self._links, self._weighing = (
-            design.subset(*term_numbers(design, used)),
-            links,
-            weighing,
-        )
+    def __init__(self, weighing: Weighing) -> None:
+        used, design = np.asarray(weighing.masks.any(0)), weighing.design
+        self._design = design.subset(*term_numbers(design, used))
+        self._links, self._weighing = weighing.links, weighing
         self._masks = weighing.masks[:, used]
         self._coefficients = weighing.ranking.coefficients[weighing.places][:, used]
 
     def __repr__(self) -> str:
         return f"<Average of {self.n_models:,} models by {self.criterion}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @property
     def criterion(self) -> str:
@@ -52,7 +53,7 @@ class Average:
 
     @property
     def share(self) -> float | None:
-        """The part of all fitted models' weight that these hold. A bound search cannot know it: None."""
+        """The part of all fitted models' weight that these hold. Only an exhaustive search knows it."""
         return self._weighing.share
 
     @property
@@ -74,6 +75,24 @@ class Average:
     def conditional_bse(self) -> pd.Series:
         return self._errors(self._conditional_weights)
 
+    @property
+    def pvalues(self) -> pd.Series:
+        """Of `params`: two-sided, from the normal distribution."""
+        return self._labelled(self.tidy()["p_value"].to_numpy())
+
+    def conf_int(self, alpha: float = 0.05, *, conditional: bool = False) -> pd.DataFrame:
+        """Normal intervals of level 1 − `alpha` for the full average, or for the `conditional` one."""
+        ends = self.tidy(alpha=alpha, conditional=conditional)[["low", "high"]]
+        return pd.DataFrame(ends.to_numpy(), column_labels(self._design), ["lower", "upper"])
+
+    def tidy(self, *, alpha: float = 0.05, conditional: bool = False) -> pd.DataFrame:
+        """A row for each coefficient, as in `Fit.tidy`."""
+        check_alpha(alpha)
+        weights = self._conditional_weights if conditional else self._full_weights
+        columns = wald_columns(self._mean(weights).to_numpy(), self._errors(weights).to_numpy(), alpha)
+        table = pd.DataFrame(dict(zip(_TIDY, columns, strict=True)), column_labels(self._design))
+        return table.reset_index(names=["submodel", "term"])
+
     def predict(self, new: Any = None, kind: str = "mean") -> pd.Series:
         """The weighted mean of the models' predictions. `kind` is as in `Fit.predict`, but for quantiles."""
         one_of("kind of averaged prediction", kind, _KINDS)
@@ -90,20 +109,25 @@ class Average:
             "Response": self._design.response,
             "Links": f"{self._links.mean.name}, {self._links.dispersion.name}",
             "Models": f"the {self.n_models:,} best by {self.criterion}",
-            "Share of all weight": "unknown" if self.share is None else f"{self.share:.1%}",
+            "Share of all weight": self._weighing.in_percent(self._weighing.share_of_all),
         }
+        full = self.tidy().set_axis(self.params.index)
         table = pd.DataFrame(
             {
                 "full": self.params,
                 "std err": self.bse,
+                "P>|z|": full["p_value"],
+                "[0.025": full["low"],
+                "0.975]": full["high"],
                 "conditional": self.conditional_params,
                 "cond. std err": self.conditional_bse,
             }
         )
-        formats = dict.fromkeys(table.columns, "#.5g")
+        formats = dict.fromkeys(table.columns, "#.5g") | {"P>|z|": PVALUE}
         blocks: list[Block] = [Facts(facts)]
         blocks += [Table(table.loc[side].rename_axis(None), side.capitalize(), formats) for side in SUBMODELS]
-        blocks += map(Note, (_LEGEND, *self._weighing.notes, *self._design.notes))
+        notes = [_LEGEND, *self._weighing.notes, *self._weighing.doubts(of_importance=False)]
+        blocks += map(Note, dict.fromkeys([*notes, *self._design.notes]))
         return Summary("Averaged beta regression", blocks)
 
     @property
@@ -134,6 +158,4 @@ class Average:
         return self._labelled(np.sqrt((weights * (self._variances + spread)).sum(0)))
 
     def _labelled(self, values: np.ndarray) -> pd.Series:
-        sides = zip(SUBMODELS, (self._design.mean, self._design.dispersion), strict=True)
-        labels = [(name, column) for name, side in sides for column in side.columns]
-        return pd.Series(values, pd.MultiIndex.from_tuples(labels, names=["submodel", "column"]))
+        return pd.Series(values, column_labels(self._design))

@@ -1,38 +1,57 @@
 """The weight of each model, exp(−Δ/2), and the importance of each term."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, find_criterion
+from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Penalised, find_criterion
+from jaxbeta._engine.links import Links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
+from jaxbeta._input.table import counted
+from jaxbeta._model.estimate import problem_of
 from jaxbeta._selection import tables
 from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.ranking import Ranking
+from jaxbeta._selection.unseen_weight import Sampled, relative_weights, sample_weight
+
+# Models that hold so much of the weight move no importance by more than the rest.
+_ENOUGH = 0.95
+
+
+class _Importance(NamedTuple):
+    by_column: np.ndarray
+    over: str  # "all", "kept" or "sampled"
+    share: float | None  # of all models' weight, that it covers
+    basis: str
+    doubts: list[str]
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
     """The `top` best models of one step under one criterion, best first."""
 
+    design: Design
+    links: Links
     ranking: Ranking
     criterion: Criterion
     places: np.ndarray
     loss: np.ndarray
 
     @classmethod
-    def of(cls, ranking: Ranking, wanted: Any) -> "Weighing":
-        criterion = _criterion_for(ranking, wanted)
+    def of(cls, design: Design, links: Links, ranking: Ranking, criterion: Criterion) -> "Weighing":
         places = ranking.best(criterion)
         if not len(places):
             raise InputError(
                 f"No model is admissible under {criterion.name} with so few rows. Weigh by AIC or SIC."
             )
-        return cls(ranking, criterion, places, criterion._loss(ranking.measures)[places])
+        return cls(design, links, ranking, criterion, places, criterion._loss(ranking.measures)[places])
 
     @property
     def masks(self) -> np.ndarray:
@@ -44,12 +63,11 @@ class Weighing:
 
     @property
     def weights(self) -> np.ndarray:
-        relative = np.exp(-self.delta / 2)
-        return relative / relative.sum()
+        return relative_weights(self.loss)
 
     @property
     def saw_all(self) -> bool:
-        """Whether sums over all fitted models mean anything. A bound search fits a biased few."""
+        """Whether sums over all fitted models mean anything. The other searches fit a biased few."""
         return self.ranking.search == "exhaustive"
 
     @property
@@ -60,83 +78,153 @@ class Weighing:
         return min(1.0, float(np.exp(np.logaddexp.reduce(-self.loss / 2) - self._log_sums[0])))
 
     @property
-    def column_importance(self) -> np.ndarray:
-        shares = np.exp(self._log_sums - self._log_sums[0]) if self.saw_all else self.weights @ self.masks
-        return shares.clip(max=1)
+    def is_complete(self) -> bool:
+        """Whether the importances need no model that was left unfitted."""
+        ranking = self.ranking
+        if ranking.coverage.exact and (self.saw_all or len(self.places) < ranking.top):
+            return True
+        return len(self.places) + ranking.n_failed >= ranking.n_models
+
+    @cached_property
+    def sampled(self) -> Sampled | None:
+        """None if there is no need of it, or no means."""
+        space, coefficients = self.ranking.space, self.ranking.coefficients[self.places]
+        if self.is_complete or space is None or not isinstance(self.criterion, Penalised):
+            return None
+        problem = problem_of(self.design, self.links)
+        return sample_weight(problem, space, self.criterion, self.masks, coefficients, self.loss)
 
     @property
-    def importance_basis(self) -> str:
+    def share_of_all(self) -> float | None:
+        """Their part of the weight of all models, fitted or not: known, estimated, or None."""
+        if self.is_complete:
+            return self.share or 1.0
+        return None if self.sampled is None else min(self.sampled.kept, self.share or 1.0)
+
+    @property
+    def importance_share(self) -> float | None:
+        """The same for the models that an importance is summed over."""
+        if not self.saw_all or self.share_of_all is None:
+            return self.share_of_all
+        return self.share_of_all / (self.share or 1.0)
+
+    def in_percent(self, share: float | None) -> str:
+        if share is None:
+            return "unknown"
+        if self.is_complete:
+            return f"{share:.1%}"
+        return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"about {share:.0%}"
+
+    def importance(self, sample: bool) -> "_Importance":
+        name = self.criterion.name
+        if sample and self.sampled:
+            note = (
+                f"The {self._whose}importances are estimates, as the search left most models unfitted. A "
+                f"seeded sample of those gave exact fits for {self.in_percent(self.sampled.fitted)} of the "
+                "weight, and an approximation for any that is left."
+            )
+            basis = f"{name} weights, estimated for all models"
+            return _Importance(self.sampled.by_column, "sampled", 1.0, basis, self._unusual_weights, [note])
+        share, doubts = self.importance_share, self.doubts(of_importance=True)
         if not self.saw_all:
-            return f"{self.criterion.name} weights, {len(self.places):,} kept models"
+            held = "" if share is None else f" with {self.in_percent(share)} of the weight"
+            basis = f"{name} weights, {len(self.places):,} kept models{held}"
+            return _Importance(self.weights @ self.masks, "kept", share, basis, doubts, [])
         fitted = "" if self.ranking.coverage.exact else " fitted so far"
-        return f"{self.criterion.name} weights, all {self.ranking.counts[Status.CONVERGED]:,} models{fitted}"
+        basis = f"{name} weights, all {self.ranking.counts[Status.CONVERGED]:,} models{fitted}"
+        return _Importance(np.exp(self._log_sums - self._log_sums[0]), "all", share, basis, doubts, [])
 
     @property
     def notes(self) -> list[str]:
         """What a reader must know so as not to misread these weights."""
-        deciding, name, notes = self.ranking.criteria[0], self.criterion.name, []
+        deciding, name, notes = self.ranking.criteria[0], self.criterion.name, self._unusual_weights
         where = "" if self.ranking.step == "joint" else f" the {self.ranking.step}'s terms"
         if deciding not in WEIGHING and self.saw_all:
             notes.append(f"{deciding.name} chose{where}, but an R² gives no weights, so {name} does.")
-        if self.criterion not in WEIGHING:
-            notes.append(
-                f"These are not Akaike or Schwarz weights. A bound search ranks by {name} alone, so they use "
-                "its form −2ℓ + penalty, and show only how close the models came."
-            )
-        if not self.saw_all:
-            notes.append(
-                "A bound search leaves most models unfitted, so only the kept ones have weight. That "
-                "overstates the best models; a larger top lessens it."
-            )
         if self.ranking.step == "dispersion":
             notes.append("All models of step 2 have the mean terms that step 1 chose.")
-        if not self.ranking.coverage.exact:
-            notes.append("The search stopped early, so the models that it had not reached have no weight.")
         return notes
+
+    def doubts(self, of_importance: bool) -> list[str]:
+        """Why the importances, or else an average, are not what all models would give."""
+        share = self.importance_share if of_importance else self.share_of_all
+        if share is not None and share >= _ENOUGH:
+            return self._unusual_weights
+        subject = f"{self._whose}importances rest" if of_importance else "average rests"
+        so_far = of_importance and self.saw_all
+        models = "models fitted so far" if so_far else counted(len(self.places), "kept model")
+        missed = "an unknown share" if share is None else self.in_percent(1 - share)
+        cure = "Select with a larger top."
+        if of_importance:
+            cure = 'A finished search="exhaustive" sums over every model'
+            cure += ", and importance(sample=True) estimates that sum." if self.sampled else "."
+        return [
+            *self._unusual_weights,
+            f"The {subject} on the {models}, and {missed} of all models' weight is missing. That makes the "
+            f"best model's terms look surer than they are, and the others less likely. {cure}",
+        ]
+
+    @property
+    def _whose(self) -> str:
+        return "" if self.ranking.step == "joint" else f"{self.ranking.step}'s "
+
+    @property
+    def _unusual_weights(self) -> list[str]:
+        words = (
+            f"These are not Akaike or Schwarz weights. A {self.ranking.search} search ranks by "
+            f"{self.criterion.name} alone, so they put that on the scale of −2ℓ, and show only how close the "
+            "models came."
+        )
+        return [] if self.criterion in WEIGHING else [words]
 
     @property
     def _log_sums(self) -> np.ndarray:
         return self.ranking.log_weights[self.criterion.name]
 
 
-def weight_table(design: Design, weighing: Weighing) -> pd.DataFrame:
+def weight_table(weighing: Weighing) -> pd.DataFrame:
     name = weighing.criterion.name
-    models = tables.leaders(design, weighing.ranking, weighing.criterion)[[*SUBMODELS, "k", "llf", name]]
-    frame = models.assign(delta=weighing.delta, weight=weighing.weights)
+    models = tables.leaders(weighing.design, weighing.ranking, weighing.criterion)
+    frame = models[[*SUBMODELS, "k", "llf", name]].assign(delta=weighing.delta, weight=weighing.weights)
     frame.attrs = {"criterion": name, "share": weighing.share, "notes": weighing.notes}
     return frame
 
 
-def importance_table(design: Design, rankings: tuple[Ranking, ...], criterion: Any) -> pd.DataFrame:
-    weighings = {
-        "mean": Weighing.of(rankings[0], criterion),
-        "dispersion": Weighing.of(rankings[-1], criterion),
-    }
-    terms = pd.Index(list(dict.fromkeys(design.mean.terms + design.dispersion.terms)), dtype=str, name="term")
-    frame = pd.DataFrame(np.nan, terms, list(SUBMODELS))
-    for (side, weighing), submodel, first in zip(
-        weighings.items(), (design.mean, design.dispersion), (0, len(design.mean.columns)), strict=True
-    ):
+def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
+    """Each submodel's terms are weighed in the step that chose them."""
+    design, by_step = steps[0].design, {each.ranking.step: each for each in steps}
+    weighings = {side: by_step.get(side, steps[0]) for side in SUBMODELS}
+    found = {side: each.importance(sample) for side, each in weighings.items()}
+    names = dict.fromkeys(term for side in SUBMODELS for term in getattr(design, side).terms)
+    frame = pd.DataFrame(np.nan, pd.Index(list(names), dtype=str, name="term"), list(SUBMODELS))
+    first = 0
+    for side, each in found.items():
+        submodel = getattr(design, side)
         columns = [first + own[0] for own in submodel.term_columns]
-        frame[side] = pd.Series(weighing.column_importance[columns], submodel.terms)
-    bases = {side: weighing.importance_basis for side, weighing in weighings.items()}
+        frame[side] = pd.Series(each.by_column[columns].clip(max=1), submodel.terms)
+        first += len(submodel.columns)
     # The name of the columns is the one caption that pandas prints.
-    frame.columns.name = " | ".join(dict.fromkeys(bases.values()))
+    frame.columns.name = " | ".join(dict.fromkeys(each.basis for each in found.values()))
+    notes = [note for each in steps for note in each.notes]
+    notes += [note for each in found.values() for note in (*each.doubts, *each.notes)]
     frame.attrs = {
         "criterion": {side: each.criterion.name for side, each in weighings.items()},
-        "over": {side: "all" if each.saw_all else "kept" for side, each in weighings.items()},
-        "basis": bases,
-        "notes": list(dict.fromkeys(note for each in weighings.values() for note in each.notes)),
+        **{
+            name: {side: getattr(each, name) for side, each in found.items()}
+            for name in ("over", "share", "basis")
+        },
+        "doubts": list(dict.fromkeys(doubt for each in found.values() for doubt in each.doubts)),
+        "notes": list(dict.fromkeys(notes)),
     }
     return frame
 
 
-def _criterion_for(ranking: Ranking, wanted: Any) -> Criterion:
-    deciding, bound = ranking.criteria[0], ranking.search == "bound"
+def weighing_criterion(ranking: Ranking, wanted: Any) -> Criterion:
+    deciding, has_choice = ranking.criteria[0], ranking.search == "exhaustive"
     if wanted is None:
-        return deciding if bound or deciding in WEIGHING else CRITERIA["AIC"]
+        return CRITERIA["AIC"] if has_choice and deciding not in WEIGHING else deciding
     criterion = find_criterion(wanted)
-    if criterion not in WEIGHING and not bound:
+    if criterion not in WEIGHING and has_choice:
         raise InputError(
             f"{criterion.name} is an R², which gives no model weights. Use one of "
             f"{', '.join(each.name for each in WEIGHING)}."

@@ -1,70 +1,160 @@
 """A selection in words and tables."""
 
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 
+from jaxbeta._engine.columns import Columns
+from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
+from jaxbeta._input.table import listed
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._selection import claims, tables
+from jaxbeta._selection.candidates import SUBMODELS, term_names, term_numbers
 from jaxbeta._selection.ranking import Ranking
+from jaxbeta._selection.unseen_weight import relative_weights
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
 _RUNNERS_UP = 5
+_MOST_CANDIDATES = 40
 _HEADINGS = {"joint": "", "mean": "Step 1, the mean. ", "dispersion": "Step 2, the dispersion. "}
+_LEGEND = (
+    "Each model is shown by the terms that it adds to the best (+) or drops from it (−), and k counts its "
+    "coefficients. Δ is how far it is behind, on the scale of −2ℓ: below 2, the data can hardly tell the two "
+    "apart. Its weight is exp(−Δ/2), as a share among the {} best models."
+)
 
 
-def summarise(
+def summarise(design: Design, about: Facts, rankings: Sequence[Ranking], cautions: Sequence[str]) -> Summary:
+    blocks: list[Block] = [about, *map(Note, [claims.in_words(rankings), *cautions])]
+    blocks += [*runners_up(design, rankings), *map(Note, design.notes)]
+    return Summary("Beta regression selection", blocks)
+
+
+def facts(
     design: Design, method: str, criterion: str, advised: bool, rankings: Sequence[Ranking], best: Estimate
-) -> Summary:
+) -> Facts:
     steps = ", then ".join(ranking.criteria[0].name for ranking in rankings)
     why = f", the paper's advice for n = {design.nobs:,.6g}" if advised else ""
     counts = [sum(getattr(each, name) for each in rankings) for name in ("n_models", "n_fitted", "n_failed")]
-    facts = {
-        "Response": design.response,
-        "Mean": best.design.mean.terms,
-        "Dispersion": best.design.dispersion.terms,
-        "Log-likelihood": f"{best.llf:.5f}",
-        "Observations": design.nobs,
-        "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
-        "Method": method,
-        "Criterion": (steps if criterion == steps or "," in criterion else f"{criterion} ({steps})") + why,
-        "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
-        "Models": "{:,}, of which {:,} fitted and {:,} failed".format(*counts),
-    }
-    blocks: list[Block] = [Facts(facts), Note(claims.in_words(rankings))]
+    return Facts(
+        {
+            "Response": design.response,
+            **{side.capitalize(): getattr(best.design, side).terms for side in SUBMODELS},
+            "Log-likelihood": f"{best.llf:.5f}",
+            "Observations": design.nobs,
+            "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
+            "Method": method,
+            "Criterion": (steps if criterion == steps or "," in criterion else f"{criterion} ({steps})")
+            + why,
+            "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
+            "Models": "{}, of which {} fitted and {} failed".format(*map(large_count, counts)),
+            **_candidates(design),
+        }
+    )
+
+
+def large_count(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+
+
+def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:
     for ranking in rankings:
-        blocks += _ranking_blocks(design, ranking)
+        yield from _ranking_blocks(design, ranking)
+    kept = (f"{len(ranking.best(ranking.criteria[0])):,}" for ranking in rankings)
+    yield Note(_LEGEND.format(" or ".join(dict.fromkeys(kept))))
     if any(ranking.search != "exhaustive" for ranking in rankings):
-        blocks.append(
-            Note("Only an exhaustive search ranks by all 18 criteria. The others rank by their own.")
-        )
-    blocks += _failure_notes(design, tuple(rankings))
-    blocks += map(Note, design.notes)
-    return Summary("Beta regression selection", blocks)
+        yield Note("Only an exhaustive search ranks by all 18 criteria. The others rank by their own.")
+    yield from _failure_notes(design, tuple(rankings))
+
+
+def changes(design: Design, best: np.ndarray, mask: np.ndarray) -> dict[str, str]:
+    """For each submodel, what `mask` adds to the best model and drops from it, such as "+a, −b"."""
+    sides = zip(SUBMODELS, term_names(design, mask & ~best), term_names(design, best & ~mask), strict=True)
+    return {
+        side: ", ".join([*(f"+{term}" for term in added), *(f"−{term}" for term in dropped)])
+        for side, added, dropped in sides
+    }
+
+
+def _candidates(design: Design) -> dict[str, str]:
+    def some(terms: tuple[str, ...]) -> str:
+        more = f" and {len(terms) - _MOST_CANDIDATES:,} more" * (len(terms) > _MOST_CANDIDATES)
+        return ", ".join(terms[:_MOST_CANDIDATES]) + more or "none"
+
+    terms = {side: getattr(design, side).terms for side in SUBMODELS}
+    if len(set(terms.values())) == 1:
+        return {"Candidates": some(terms["mean"])}
+    return {f"{side.capitalize()} candidates": some(own) for side, own in terms.items()}
 
 
 def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
     criterion, heading = ranking.criteria[0], _HEADINGS[ranking.step]
-    terms = ["mean", "dispersion"] if ranking.step == "joint" else [ranking.step]
-    best = tables.leaders(design, ranking, criterion)[[criterion.name, "llf", "k", *terms]][:_RUNNERS_UP]
+    sides = (
+        [ranking.step] if ranking.step in SUBMODELS else [s for s in SUBMODELS if getattr(design, s).terms]
+    )
+    places = ranking.best(criterion)
+
+    def as_changes(some: Sequence[int] | np.ndarray) -> pd.DataFrame:
+        rows = [changes(design, ranking.masks[places[0]], ranking.masks[place]) for place in some]
+        frame = pd.DataFrame(rows, dtype=object)[sides].replace("", "same")
+        frame.loc[np.equal(some, places[0])] = "best"
+        return frame
+
+    loss, shown = criterion._loss(ranking.measures)[places], places[:_RUNNERS_UP]
     direction = "larger" if criterion.larger_is_better else "smaller"
+    numbers = {
+        criterion.name: criterion._value(ranking.measures)[shown],
+        "Δ": (loss - loss.min())[:_RUNNERS_UP],
+        "weight": relative_weights(loss)[:_RUNNERS_UP],
+        "llf": ranking.measures.llf[shown],
+        "k": ranking.masks[shown].sum(1),
+    }
     yield Table(
-        best.set_axis(range(1, len(best) + 1)),
+        pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1)),
         f"{heading}Best by {criterion.name} ({direction} is better)",
-        {"llf": ".4f", criterion.name: ".5f" if criterion.larger_is_better else ".3f"},
+        {
+            "llf": ".4f",
+            "Δ": ".2f",
+            "weight": ".3f",
+            criterion.name: ".5f" if criterion.larger_is_better else ".3f",
+        },
     )
     if ranking.search != "exhaustive":
         return
-    agreeing: dict[tuple, list[str]] = {}
-    for name, *model in tables.choices(design, ranking)[terms].itertuples():
-        agreeing.setdefault(tuple(model), []).append(name)
-    rows = [(*model, " ".join(names)) for model, names in agreeing.items()]
-    frame = pd.DataFrame(rows, columns=[*terms, "chosen by"], dtype=object)
+    agreeing: dict[int, list[str]] = {}
+    for each, place in tables.winners(ranking):
+        agreeing.setdefault(place, []).append(each.name)
+    frame = as_changes(list(agreeing)).assign(**{"chosen by": [" ".join(own) for own in agreeing.values()]})
     yield Table(frame, f"{heading}What each criterion would choose", index=False)
 
 
 def _failure_notes(design: Design, rankings: tuple[Ranking, ...]) -> Iterator[Note]:
     for status, count, examples, message in tables.failures(design, rankings).itertuples():
         example = " | ".join(" + ".join(terms) or "1" for terms in examples[0])
-        yield Note(f"Left out as {status}: {count:,}, such as {example}. {message}")
+        cause = _dependence(design, rankings) if status == Status.RANK_DEFICIENT.label else ""
+        yield Note(f"Left out as {status}: {count:,}, such as {example}. {cause or message}")
+
+
+def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
+    """The terms behind rank-deficient models. With too few rows all are dependent, so examples must tell."""
+    failed = np.concatenate(
+        [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
+    )
+    findings: dict[str, None] = {}
+    for number, side in enumerate(SUBMODELS):
+        whole = getattr(design, side)
+        fits_in = len(design.y) > len(whole.columns)
+        for part in (
+            [whole] if fits_in else [whole.subset(term_numbers(design, mask)[number]) for mask in failed]
+        ):
+            columns = Columns(part.matrix, design.weights, 0)
+            own = {term: list(places) for term, places in zip(part.terms, part.term_columns, strict=True)}
+            empty = [term for term in own if not columns.values[:, own[term]].any(0).all()]
+            for term in empty:
+                findings[f"{term} {'is constant' if len(own[term]) == 1 else 'has an empty cell'}"] = None
+            if related := [term for term in own if term not in empty and columns.dependent[own[term]].any()]:
+                findings[f"the columns of {listed(related)} are linearly dependent"] = None
+    return f"The cause: {'; '.join(findings)}. Remove a redundant term, or merge levels." * bool(findings)

@@ -11,7 +11,7 @@ from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._model.estimate import estimate_from
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job
-from jaxbeta._run.progress import wants_progress
+from jaxbeta._run.progress import compile_notices, wants_progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.upgrade import upgrade_checkpoint
 from jaxbeta._selection import claims
@@ -69,7 +69,7 @@ def select(
     shown, candidates = wants_progress(progress), options.candidates(formula, data)
     design, problem, space = candidates.design, candidates.problem, candidates.space
     request = Request.check(method, criterion, search, top, design.nobs)
-    with Runner(executor, deadline) as runner:
+    with Runner(executor, deadline) as runner, compile_notices(shown):
         job = Job(runner, shown, deadline=deadline)
         request.announce(problem, space, job)
         if checkpoint is not None:

@@ -1,21 +1,32 @@
 """The result of a selection."""
 
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxbeta._arguments import one_of
-from jaxbeta._criteria import find_criterion
+import jaxbeta
+from jaxbeta._arguments import one_of, whole_number
+from jaxbeta._criteria import Criterion, find_criterion, standard_spelling
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.fit import Fit
 from jaxbeta._run.archive import write_archive
-from jaxbeta._selection import describe, record, tables
+from jaxbeta._search.coverage import Ending
+from jaxbeta._search.search import SEARCHES
+from jaxbeta._selection import claims, describe, record, tables
 from jaxbeta._selection.averaging import Average
-from jaxbeta._selection.averaging_weights import Weighing, importance_table, weight_table
+from jaxbeta._selection.averaging_weights import Weighing, importance_table, weighing_criterion, weight_table
+from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.ranking import Ranking
+from jaxbeta._selection.request import Request
 from jaxbeta._summary import Summary
 
 
@@ -36,9 +47,14 @@ class Selection:
     ) -> None:
         self._design, self._method, self._criterion = design, method, criterion
         self._advised, self._rankings, self._best = advised, rankings, best
+        self._weighings: dict[tuple[str, str], Weighing] = {}
 
     def __repr__(self) -> str:
-        return f"<Selection {self.best.formula!r} by {self.criterion}, of {self.n_models:,} models>"
+        models = describe.large_count(self.n_models)
+        return f"<Selection {self.best.formula!r} by {self.criterion}, of {models} models>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @cached_property
     def best(self) -> Fit:
@@ -84,6 +100,11 @@ class Selection:
         return all(ranking.coverage.exact for ranking in self._rankings)
 
     @property
+    def claim(self) -> str:
+        """In plain words: every model was fitted, the best is proved, or it is only the best found."""
+        return claims.in_words(self._rankings)
+
+    @property
     def n_proved(self) -> int:
         """How many leading rows of `table()` are proved. None is, unless step 1's choice is proved too."""
         counts = [ranking.coverage.n_proved for ranking in self._rankings]
@@ -106,10 +127,42 @@ class Selection:
     def table(self, criterion: Any = None, *, step: str | None = None) -> pd.DataFrame:
         """The `top` best models, best first, with their terms, k, ℓ and every criterion."""
         ranking = self._ranking(step)
-        own = criterion is None or criterion == self.criterion
-        return tables.leaders(
-            self._design, ranking, ranking.criteria[0] if own else find_criterion(criterion)
+        return tables.leaders(self._design, ranking, self._ranks_by(ranking, criterion))
+
+    def model(self, rank: int = 1, criterion: Any = None, *, step: str | None = None) -> Fit:
+        """A row of `table(criterion)`, counted from 1, as a fit."""
+        ranking = self._ranking(step)
+        places = ranking.best(self._ranks_by(ranking, criterion))
+        if whole_number("rank", rank) > len(places):
+            raise InputError(
+                f"There is no model of rank {rank:,}: the table has {len(places):,}. To keep more of the "
+                "admissible models, select with a larger top."
+            )
+        mask, place = ranking.masks[places[rank - 1]], places[rank - 1 : rank]
+        if (mask == self._best_mask).all():
+            return self.best
+        measures = ranking.measures._replace(
+            **{
+                name: values[place]
+                for name, values in ranking.measures._asdict().items()
+                if np.shape(values) == ranking.measures.llf.shape
+            }
         )
+        estimate = replace(
+            self._best,
+            design=self._design.subset(*term_numbers(self._design, mask)),
+            coefficients=ranking.coefficients[place[0], mask],
+            llf=float(measures.llf[0]),
+            escaped=False,
+            measures=measures,
+        )
+        return Fit(estimate, selected=True)
+
+    def predict(
+        self, new: Any = None, kind: str = "mean", *, q: float | Sequence[float] | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """`best.predict`."""
+        return self.best.predict(new, kind, q=q)
 
     def choices(self, *, step: str | None = None) -> pd.DataFrame:
         """The model that each criterion would choose."""
@@ -119,35 +172,82 @@ class Selection:
         """The `top` best models with their Akaike or Schwarz weights, exp(−delta/2), which sum to 1.
 
         `criterion` is AIC, SIC, HQ or a corrected form. The default is the one that decided, or AIC if that
-        was an R². A bound search can weigh by its own criterion only. `attrs` says what was done.
+        was an R². A bound or local search can weigh by its own criterion only. `attrs` says what was done.
         """
-        return weight_table(self._design, Weighing.of(self._ranking(step), criterion))
+        return weight_table(self._weighing(self._ranking(step), criterion))
 
-    def importance(self, criterion: Any = None) -> pd.DataFrame:
+    def importance(self, criterion: Any = None, *, sample: bool = False) -> pd.DataFrame:
         """For each term and submodel, the summed weight of the models that have it; NaN if no candidate.
 
-        The sum is over all models after an exhaustive search, and over the kept ones after a bound search.
-        Two-step selection gives the mean's from step 1 and the dispersion's from step 2. `criterion` is as
-        in `weights`.
+        The sum is over all models after an exhaustive search, and else over the kept ones, with a warning if
+        they miss more than 5% of the weight. `sample` then estimates the sum over all, from a seeded sample
+        of the others. Two-step selection gives the mean's from step 1 and the dispersion's from step 2.
+        `criterion` is as in `weights`.
         """
-        return importance_table(self._design, self._rankings, criterion)
+        table = self._importance(criterion, sample)
+        _warn_of(table.attrs["doubts"])
+        return table
 
     def average(self, criterion: Any = None, *, step: str | None = None) -> Average:
-        """Coefficients and predictions averaged over the models of `weights`."""
-        return Average(self._design, self._best.links, Weighing.of(self._ranking(step), criterion))
+        """Coefficients and predictions averaged over the models of `weights`.
+
+        It warns if they miss more than 5% of all models' weight.
+        """
+        weighing = self._weighing(self._ranking(step), criterion)
+        _warn_of(weighing.doubts(of_importance=False))
+        return Average(weighing)
 
     def summary(self) -> Summary:
-        return describe.summarise(*self._parts())
+        return describe.summarise(
+            self._design, describe.facts(*self._parts()), self._rankings, self._cautions
+        )
 
-    def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page: the choice, the runners-up, tests and plots."""
-        from jaxbeta._report.page import write_report  # matplotlib and jinja2 are slow to import
-
-        write_report(self, path)
+    def report(self, path: str | Path, **errors: Any) -> None:
+        """`jaxbeta.report` of this selection: one HTML page with the finding, the runners-up and plots."""
+        jaxbeta.report(self, path, **errors)
 
     def save(self, path: str | Path) -> None:
         """Store the selection, with its data, for `jaxbeta.load`."""
         write_archive(Path(path), "result", *record.write_selection(*self._parts()))
+
+    @property
+    def _cautions(self) -> list[str]:
+        """What the summary, the JSON and the report must all say of the winner."""
+        return [self._best.fragility.note] if self.best.fragile else []
+
+    @property
+    def _best_mask(self) -> np.ndarray:
+        last = self._rankings[-1]
+        return last.masks[last.best(last.criteria[0])[0]]
+
+    def _repeated(self, search: str) -> tuple[Candidates, Request]:
+        """What it takes to make this selection again, on other rows."""
+        first, last = self._rankings[0], self._rankings[-1]
+        if first.space is None or last.space is None:
+            raise InputError(
+                "This selection was saved by an earlier release, without its keep, max_terms and hierarchy. "
+                "Select again, or give the formula and the data."
+            )
+        if last.step == "mean" and last.coverage.ending == Ending.STOPPED and self._design.dispersion.terms:
+            raise InputError("This selection stopped in step 1. Select again, or give the formula and data.")
+        space = replace(first.space, free=first.space.free | last.space.free)
+        criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
+        search = "local" if (search, self.search) == ("auto", "local") else one_of("search", search, SEARCHES)
+        request = Request(self.method, self.criterion, criteria, search, 1)
+        return Candidates(self._design, self._best.links, space), request
+
+    def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:
+        own = wanted is None or standard_spelling(wanted) == self.criterion
+        return ranking.criteria[0] if own else find_criterion(wanted)
+
+    def _weighing(self, ranking: Ranking, wanted: Any) -> Weighing:
+        criterion = weighing_criterion(ranking, wanted)
+        if (key := (ranking.step, criterion.name)) not in self._weighings:
+            self._weighings[key] = Weighing.of(self._design, self._best.links, ranking, criterion)
+        return self._weighings[key]
+
+    def _importance(self, criterion: Any, sample: bool) -> pd.DataFrame:
+        return importance_table([self._weighing(ranking, criterion) for ranking in self._rankings], sample)
 
     def _parts(self) -> record.Parts:
         return self._design, self._method, self._criterion, self._advised, self._rankings, self._best
@@ -155,3 +255,8 @@ class Selection:
     def _ranking(self, step: str | None) -> Ranking:
         steps = {ranking.step: ranking for ranking in self._rankings}
         return self._rankings[-1] if step is None else steps[one_of("step", step, list(steps))]
+
+
+def _warn_of(doubts: Sequence[str]) -> None:
+    if doubts:
+        warnings.warn(" ".join(doubts), JaxbetaWarning, stacklevel=3)

@@ -6,13 +6,18 @@ import pandas as pd
 from jaxbeta._criteria import CRITERIA, Criterion
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
-from jaxbeta._selection.candidates import term_names
+from jaxbeta._selection.candidates import SUBMODELS, term_names
 from jaxbeta._selection.ranking import Ranking
 
 
 def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
     names = [term_names(design, mask) for mask in masks]
     return pd.DataFrame(names, columns=["mean", "dispersion"], dtype=object).assign(k=masks.sum(1))
+
+
+def column_labels(design: Design) -> pd.MultiIndex:
+    labels = [(side, column) for side in SUBMODELS for column in getattr(design, side).columns]
+    return pd.MultiIndex.from_tuples(labels, names=["submodel", "column"])
 
 
 def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
@@ -22,16 +27,20 @@ def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFr
     return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **values)
 
 
+def winners(ranking: Ranking) -> list[tuple[Criterion, int]]:
+    """Each criterion that has an admissible model, with the place of its best."""
+    order = {name: number for number, name in enumerate(CRITERIA)}
+    criteria = sorted(ranking.criteria, key=lambda each: order.get(each.name, -1))
+    return [(each, int(best[0])) for each in criteria if len(best := ranking.best(each))]
+
+
 def choices(design: Design, ranking: Ranking) -> pd.DataFrame:
-    """The winner under each criterion that has an admissible model."""
-    place = {name: number for number, name in enumerate(CRITERIA)}
-    criteria = sorted(ranking.criteria, key=lambda each: place.get(each.name, -1))
-    winners = [(each, best[0]) for each in criteria if len(best := ranking.best(each))]
-    places = [place for _, place in winners]
+    found = winners(ranking)
+    places = [place for _, place in found]
     frame = _models(design, ranking.masks[places]).assign(
-        llf=ranking.measures.llf[places], value=[each._value(ranking.measures)[at] for each, at in winners]
+        llf=ranking.measures.llf[places], value=[each._value(ranking.measures)[at] for each, at in found]
     )
-    return frame.set_axis(pd.Index([each.name for each, _ in winners], name="criterion"))
+    return frame.set_axis(pd.Index([each.name for each, _ in found], name="criterion"))
 
 
 def failures(design: Design, rankings: tuple[Ranking, ...]) -> pd.DataFrame:

@@ -5,20 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxbeta._arguments import whole_number
-from jaxbeta._engine.links import find_links
 from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
-from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
-from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.point import predictors, training_rows
-from jaxbeta._run.job import Job
-from jaxbeta._run.runner import Runner
-from jaxbeta._search.space import Space
-from jaxbeta._selection.candidates import build_space
+from jaxbeta._selection.candidates import SUBMODELS
+from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
 from jaxbeta._study.conduct import conduct
@@ -26,6 +21,7 @@ from jaxbeta._study.experiment import Contest, Experiment
 from jaxbeta._study.replicate import Replications
 from jaxbeta._study.simulate import beta_shapes
 from jaxbeta._study.study import Study
+from jaxbeta._study.truth import candidates_around, doubts_of_refit
 
 _CAVEAT = (
     "The ranking takes the fitted model for the truth. That favours criteria like the one that chose it, so "
@@ -50,6 +46,7 @@ def advise(
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
+    weights_kind: str | None = None,
     boundary: str = "error",
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -59,16 +56,21 @@ def advise(
     """Simulate from a fitted model on its own covariates, and count how often each criterion recovers it.
 
     formula: the candidates, as in `select`.
-    truth: a fit or a formula, whose terms are fitted to `data` and then simulated from. The default is
-        the choice of `select` with its own defaults.
+    truth: a fit or a formula, whose terms are fitted to `data` and then simulated from. Its offsets go
+        into every candidate, and a fit's links stand in for the default ones. The default is the choice of
+        `select` with its own defaults.
     approaches: by default "two_step", and "joint" too if there are at most 4,096 models.
 
     The other arguments are as in `select` and `simulate`.
     """
+    options = Options.among(locals())
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
-    links, seed = find_links(link, dispersion_link), whole_number("seed", seed, 0)
-    design = build_design(formula, data, weights=weights, boundary=boundary, search=True)
-    space, notes = build_space(design, keep, keep_dispersion, max_terms, hierarchy), [*design.notes, _CAVEAT]
+    seed = whole_number("seed", seed, 0)
+    if truth is None:
+        candidates, mask, notes = options.candidates(formula, data), None, list[str]()
+    else:
+        candidates, mask, notes = candidates_around(truth, formula, data, options)
+    design, links, space, problem = candidates.design, candidates.links, candidates.space, candidates.problem
     if approaches is None and space.size > MOST_MODELS_IN_A_BATCH:
         approaches = ["two_step"]
         notes.append(
@@ -76,50 +78,37 @@ def advise(
             "name it in approaches."
         )
     contest = Contest.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
-    rows, problem = _observations(design), problem_of(design, links)
+    rows = _observations(design)
 
-    if truth is None:
-        request = Request.check("two-step", None, "auto", 1, design.nobs)
-        with Runner(executor) as runner:
-            terms = space.terms([*request.answer(problem, space, Job(runner)).values()][-1].winner.masks[0])
-    else:
-        named = (
-            truth if isinstance(truth, Fit) else build_design(truth, data, weights=weights, boundary=boundary)
-        )
-        terms = _terms_of(named._design if isinstance(named, Fit) else named, design, space)
-    fit = fit_thoroughly(problem, space.masks(terms))
+    if mask is None:
+        mask, doubts = plan.first_choice(candidates, Request.check("two-step", None, "auto", 1, design.nobs))
+        notes += doubts
+    fit = fit_thoroughly(problem, mask)
     if not fit.converged[0]:
         status = Status(fit.status[0])
         raise InputError(f"The true model cannot be simulated from: it is {status.label}. {status.message}")
+    notes += doubts_of_refit(truth, float(fit.llf[0]))
     eta, nu = predictors(training_rows(design), problem.to_user_scale(fit.params[0]))
 
     mean, dispersion = design.mean, design.dispersion
     offsets = (mean.offset[rows], dispersion.offset[rows])
-    simulated = Problem(design.y[rows], mean.matrix[rows], dispersion.matrix[rows], links, None, *offsets)
-    experiment = Experiment(simulated, space, terms, beta_shapes(links, eta[rows], nu[rows]), seed, contest)
+    relative = design.weights if design.weights_kind == "relative" else None
+    simulated = Problem(design.y[rows], mean.matrix[rows], dispersion.matrix[rows], links, relative, *offsets)
+    shapes = beta_shapes(links, eta[rows], nu[rows])
+    experiment = Experiment(simulated, space, space.terms(mask), shapes, seed, contest)
     picks = conduct(experiment, plan, {"task": "advise", "formula": design.formula, **space.identity()})
-    names = [*mean.terms, *dispersion.terms]
+    names = [term for side in SUBMODELS for term in getattr(design, side).terms]
+    notes = [*design.notes, *notes, _CAVEAT]
     return Study(experiment, picks, plan.count, names, design.data.iloc[rows], design.response, {}, notes)
 
 
 def _observations(design: Design) -> np.ndarray:
-    """Each row as often as its weight says, since each observation needs a draw of its own."""
+    """Each row as often as its weight counts it, since each observation needs a draw of its own."""
+    if design.weights_kind == "relative":
+        return np.arange(len(design.y))
     if (design.weights % 1).any():
         raise InputError(
-            "A simulation draws whole observations, so weights must be whole numbers. Round them."
+            "A simulation draws whole observations, so weights that count them must be whole numbers. Round "
+            'them, or pass weights_kind="relative".'
         )
     return np.arange(len(design.y)).repeat(design.weights.astype(int))
-
-
-def _terms_of(truth: Design, design: Design, space: Space) -> np.ndarray:
-    terms = np.zeros(len(space.side), bool)
-    terms[[design.mean.term_index(name) for name in truth.mean.terms]] = True
-    terms[
-        [len(design.mean.terms) + design.dispersion.term_index(name) for name in truth.dispersion.terms]
-    ] = True
-    if (space.needs[terms | space.kept].any(0) != terms).any() or not space.within_limits(terms):
-        raise InputError(
-            "No search could choose the true model, which breaks keep, max_terms or hierarchy. Change one or "
-            "the other."
-        )
-    return terms

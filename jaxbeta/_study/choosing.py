@@ -8,24 +8,24 @@ from jaxbeta._criteria import Criterion
 from jaxbeta._engine.effort import Effort
 from jaxbeta._engine.status import Status
 from jaxbeta._run.job import Job
-from jaxbeta._run.runner import Runner
 from jaxbeta._search.evaluator import TIE, Evaluator, ranked
 from jaxbeta._search.exhaustive import Grid
 from jaxbeta._search.search import Found, run_search
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, two_step
 from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.replicate import Task
 
 # Up to here, one walk through all the models is the cheapest way to answer every approach.
 MOST_MODELS_IN_A_BATCH = 4096
 
 
-def pick(experiment: Experiment, replications: range) -> Picks:
+def pick(experiment: Experiment, task: Task) -> Picks:
     space, contest = experiment.space, experiment.contest
-    problem = experiment.problem.with_response(experiment.draw(replications)[0])
+    problem = experiment.problem.with_response(experiment.draw(task.numbers)[0])
     evaluator = Evaluator.of(problem, contest.criteria, 1, space.size)
     batched = space.size <= MOST_MODELS_IN_A_BATCH
-    models = _Batch(evaluator, space, experiment.truth) if batched else _Searches(evaluator)
+    models = _Batch(evaluator, space, experiment.truth) if batched else _Searches(evaluator, task.job())
     choices = []
     for approach in contest.approaches:
         if approach == "two_step":
@@ -34,11 +34,14 @@ def pick(experiment: Experiment, replications: range) -> Picks:
             part = experiment.part(approach)
             choices += [models.choose(approach, part, criterion) for criterion in contest.criteria]
     terms, made = (np.stack(each, axis=1) for each in zip(*choices, strict=True))
-    return Picks(terms, made, models.n_fitted, models.n_failed)
+    picks = Picks(terms, made, models.n_fitted, models.n_failed)
+    return picks[:0] if models.cut_off else picks
 
 
 class _Batch:
     """Every model of a small space, for each of many responses: each response walks in a lane of its own."""
+
+    cut_off = False
 
     def __init__(self, evaluator: Evaluator, space: Space, truth: np.ndarray) -> None:
         count = len(evaluator.problem.y)
@@ -63,16 +66,19 @@ class _Batch:
 class _Searches:
     """For one response, the exhaustive searches that `select` would make. Each serves every criterion."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._job = evaluator, Job(Runner.inline())
+    def __init__(self, evaluator: Evaluator, job: Job) -> None:
+        self._evaluator, self._job, self.cut_off = evaluator, job, False
         self._found: dict[bytes, Found] = {}
         self.n_fitted, self.n_failed = np.zeros((2, 1), int)
 
     def choose(self, step: str, part: Space, criterion: Criterion) -> Choice:
         part = replace(part, kept=part.kept.ravel())
+        if self.cut_off:
+            return Choice(part.kept[None], np.array([False]))
         if (key := part.kept.tobytes() + part.free.tobytes()) not in self._found:
             self._found[key] = run_search("exhaustive", self._evaluator, part, self._job, step)
             board = self._found[key].board
+            self.cut_off = not self._found[key].coverage.exact
             self.n_fitted += board.n_fitted
             self.n_failed += board.n_fitted - board.counts[Status.CONVERGED]
         leaders = self._found[key].board.leaders

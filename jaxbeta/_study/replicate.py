@@ -1,19 +1,49 @@
-"""Run numbered replications in chunks, with progress and a checkpoint."""
+"""Run numbered replications in chunks, with progress, a checkpoint and one time limit for every stage."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import seconds_or_none, whole_number
 from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._run.archive import Arrays
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job, Progress
-from jaxbeta._run.progress import wants_progress
+from jaxbeta._run.progress import compile_notices, wants_progress
 from jaxbeta._run.runner import Runner
+from jaxbeta._search.coverage import Ending
+from jaxbeta._selection.options import Candidates
+from jaxbeta._selection.request import Request
 from jaxbeta._study.experiment import Picks
+
+STAGE = "replications"
+
+
+@dataclass
+class _CutOffJob(Job):
+    """A deadline changes the course of a search. A cut-off only ends it, so what finishes is repeatable."""
+
+    cutoff: float = math.inf  # on the clock of `time.time`, which the machines of a cluster share
+
+    @property
+    def must_stop(self) -> bool:
+        return self.interrupted or time.time() >= self.cutoff
+
+
+class Task(NamedTuple):
+    """Some replications. If the cut-off stops one of their searches, the answer is an empty `Picks`."""
+
+    numbers: range
+    cutoff: float = math.inf
+
+    def job(self) -> Job:
+        return _CutOffJob(Runner.inline(), cutoff=self.cutoff)
 
 
 @dataclass(frozen=True)
@@ -25,25 +55,28 @@ class Replicating:
 @dataclass
 class _Chunks:
     count: int
+    cutoff: float
     runner: Runner
-    pick: Callable[[Any, range], Picks]
+    pick: Callable[[Any, Task], Picks]
     chunk_size: Callable[[Any, None], int]
     shared: Any
-    state_type = Replicating
+    state_type: type[Replicating]
     _ahead: Iterator[Picks] | None = None
+    _cut_off: bool = False
 
     def init(self) -> Replicating:
         chunk = next(self.runner.map(self.chunk_size, self.shared, [None]))
-        return Replicating(chunk, self._next(chunk, 0))
+        return self.state_type(chunk, self._next(chunk, 0))
 
     def accepts(self, state: Replicating) -> bool:
         return True
 
     def step(self, state: Replicating) -> Replicating:
-        return Replicating(state.chunk, Picks.join([state.picks, self._next(state.chunk, len(state.picks))]))
+        picks = state.picks
+        return replace(state, picks=picks.join([picks, self._next(state.chunk, len(picks))]))
 
     def terminate(self, state: Replicating) -> bool:
-        return len(state.picks) >= self.count
+        return self._cut_off or len(state.picks) >= self.count
 
     def progress(self, state: Replicating) -> Progress:
         done = min(len(state.picks), self.count)
@@ -51,9 +84,11 @@ class _Chunks:
 
     def _next(self, chunk: int, done: int) -> Picks:
         if self._ahead is None:
-            chunks = (range(first, first + chunk) for first in range(done, self.count, chunk))
-            self._ahead = self.runner.map(self.pick, self.shared, chunks)
-        return next(self._ahead)
+            tasks = (Task(range(at, at + chunk), self.cutoff) for at in range(done, self.count, chunk))
+            self._ahead = self.runner.map(self.pick, self.shared, tasks)
+        picks = next(self._ahead)
+        self._cut_off = not len(picks)
+        return picks
 
 
 class Replications:
@@ -64,26 +99,48 @@ class Replications:
         self._deadline = time.monotonic() + seconds_or_none("time_limit", time_limit)
         self._checkpoint, self._executor, self._progress = checkpoint, executor, wants_progress(progress)
 
+    def first_choice(self, candidates: Candidates, request: Request) -> tuple[np.ndarray, list[str]]:
+        """The mask that `request` chooses on the data themselves, in half the time; and any doubt of it."""
+        problem, space = candidates.problem, candidates.space
+        with Runner(self._executor, self._deadline) as runner, compile_notices(self._progress):
+            request.announce(problem, space, Job(runner, deadline=self._deadline))
+            job = _CutOffJob(runner, self._progress, cutoff=self._cutoff(0.5))
+            steps = list(request.answer(problem, space, job).values())
+        if job.interrupted and time.monotonic() < self._deadline:
+            raise KeyboardInterrupt
+        endings = {step.coverage.ending for step in steps} - {Ending.FINISHED}
+        why = "at half of the time limit" if Ending.STOPPED in endings else "as it foresaw no end"
+        doubt = f"The search of the data themselves stopped early, {why}. Its choice is only the best found."
+        if endings:
+            warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+        return steps[-1].winner.masks[0], [doubt] * bool(endings)
+
     def run(
         self,
-        pick: Callable[[Any, range], Picks],
+        pick: Callable[[Any, Task], Picks],
         chunk_size: Callable[[Any, None], int],
         shared: Any,
         identity: Mapping[str, Any],
-    ) -> Picks:
-        """Chunks are always whole, so a checkpoint can be carried on to more replications."""
-
-        with Runner(self._executor, self._deadline) as runner:
-            saved = None if self._checkpoint is None else Checkpoint(self._checkpoint, identity)
-            chunks = _Chunks(self.count, runner, pick, chunk_size, shared)
+        state_type: type[Replicating] = Replicating,
+        upgrade: Callable[[Arrays], Arrays] = dict,
+    ) -> Any:
+        """The picks. Chunks are always whole, so a checkpoint can be carried on to more replications."""
+        with Runner(self._executor, self._deadline) as runner, compile_notices(self._progress):
+            saved = None if self._checkpoint is None else Checkpoint(self._checkpoint, identity, upgrade)
+            chunks = _Chunks(self.count, self._cutoff(1), runner, pick, chunk_size, shared, state_type)
             job = Job(runner, self._progress, saved, self._deadline)
-            picks = job.drive("replications", chunks).picks[: self.count]
+            picks = job.drive(STAGE, chunks).picks[: self.count]
         if len(picks) < self.count:
             warnings.warn(stopped_early(len(picks), self.count), JaxbetaWarning, stacklevel=4)
         return picks
 
+    def _cutoff(self, share: float) -> float:
+        return time.time() + share * (self._deadline - time.monotonic())
+
 
 def stopped_early(done: int, wanted: int) -> str:
+    if not done:
+        return "Stopped early: not one replication was finished, so there are no figures. Allow more time."
     return (
         f"Stopped early: the figures rest on {done:,} of {wanted:,} replications. Allow more time, or use a "
         "checkpoint to go on later."

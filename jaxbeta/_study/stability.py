@@ -1,81 +1,48 @@
 """How stable is a choice? The whole selection again, on bootstrap samples."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._arguments import whole_number
-from jaxbeta._engine.links import Links, find_links
-from jaxbeta._engine.problem import Problem
-from jaxbeta._input.build import build_design
-from jaxbeta._model.estimate import problem_of
-from jaxbeta._run.job import Job
-from jaxbeta._run.runner import Runner
-from jaxbeta._search.space import Space
-from jaxbeta._selection.candidates import SUBMODELS, build_space
-from jaxbeta._selection.options import Candidates
-from jaxbeta._selection.request import NoWinnerError, Request
-from jaxbeta._study.experiment import Picks, generator
+from jaxbeta._arguments import check_alpha, whole_number
+from jaxbeta._errors import InputError
+from jaxbeta._selection.candidates import SUBMODELS
+from jaxbeta._selection.options import Options
+from jaxbeta._selection.request import Request
+from jaxbeta._selection.selection import Selection
+from jaxbeta._selection.tables import column_labels
+from jaxbeta._study.bootstrap import Bootstrap, Resampling, Samples
 from jaxbeta._study.replicate import Replications, stopped_early
-from jaxbeta._study.study import monte_carlo_error, name_terms
+from jaxbeta._study.study import monte_carlo_error, name_terms, percent_of
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
 _MODELS_SHOWN = 10
-
-
-@dataclass(frozen=True, eq=False)
-class _Bootstrap:
-    arrays: tuple[np.ndarray, np.ndarray, np.ndarray]  # y, X, Z
-    links: Links
-    weights: np.ndarray
-    offsets: tuple[np.ndarray, np.ndarray]
-    space: Space
-    request: Request
-    seed: int
-
-    def resampled(self, number: int) -> Problem:
-        """A sample is a set of weights, so that every one has the shape that is already compiled."""
-        rng, weights = generator(self.seed, 2, number), self.weights
-        if (weights % 1).any():
-            drawn = weights * rng.multinomial(len(weights), np.full(len(weights), 1 / len(weights)))
-        else:
-            drawn = rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
-        return Problem(*self.arrays, self.links, drawn, *self.offsets)
-
-
-def _one_at_a_time(*_: Any) -> int:
-    return 1
-
-
-def _pick(bootstrap: _Bootstrap, samples: range) -> Picks:
-    space, problem = bootstrap.space, bootstrap.resampled(samples[0])
-    try:
-        steps = list(bootstrap.request.answer(problem, space, Job(Runner.inline())).values())
-    except NoWinnerError:
-        return Picks(space.kept[None, None], np.zeros((1, 1), bool), np.zeros(1, int), np.zeros(1, int))
-    fitted, failed = np.sum(
-        [[[step.board.n_fitted], [step.board.counts[1:].sum()]] for step in steps], axis=0
-    )
-    return Picks(space.terms(steps[-1].winner.masks)[None], np.ones((1, 1), bool), fitted, failed)
+_FEW_SAMPLES = 100
 
 
 class Stability:
     """What `jaxbeta.stability` found. Percentages are of all samples, those without a choice included."""
 
     def __init__(
-        self, bootstrap: _Bootstrap, picks: Picks, wanted: int, names: list[str], original: np.ndarray
+        self, bootstrap: Bootstrap, samples: Samples, wanted: int, original: np.ndarray, notes: Sequence[str]
     ) -> None:
-        self._bootstrap, self._picks, self._wanted, self._names = bootstrap, picks, wanted, names
-        self._original, self._chosen = original, picks.terms[picks.made]
+        self._bootstrap, self._samples, self._wanted, self._notes = bootstrap, samples, wanted, notes
+        self._design, self._space = bootstrap.candidates.design, bootstrap.candidates.space
+        self._names = [term for side in SUBMODELS for term in getattr(self._design, side).terms]
+        self._original, self._chosen = self._space.terms(original), samples.terms[samples.made]
 
     def __repr__(self) -> str:
         return f"<Stability of {self._bootstrap.request.name} over {self.replications:,} bootstrap samples>"
 
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
     @property
     def replications(self) -> int:
-        return len(self._picks)
+        return len(self._samples)
 
     @property
     def n_no_choice(self) -> int:
@@ -85,7 +52,7 @@ class Stability:
     @property
     def terms(self) -> pd.DataFrame:
         """How often each term is chosen, and whether it is `chosen` on the data themselves."""
-        submodels = [SUBMODELS[side] for side in self._bootstrap.space.side]
+        submodels = [SUBMODELS[side] for side in self._space.side]
         frame = pd.DataFrame({"submodel": submodels, "term": self._names})
         return frame.assign(**self._percentages(self._chosen.sum(0)), chosen=self._original)
 
@@ -94,38 +61,72 @@ class Stability:
         """How often each model is chosen, commonest first. The data's own choice is always listed."""
         models, counts = np.unique(np.vstack([self._chosen, self._original]), axis=0, return_counts=True)
         own = (models == self._original).all(1)
-        frame = name_terms(models, self._names, self._bootstrap.space.side)
+        frame = name_terms(models, self._names, self._space.side)
         frame = frame.assign(**self._percentages(counts - own), chosen=own)
         return frame.sort_values("percent", ascending=False, kind="stable", ignore_index=True)
 
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each sample: the coefficients of its choice, with 0 for a term not chosen.
+
+        NaN marks a sample with no choice, or one that lacks the rows to estimate a coefficient.
+        """
+        return pd.DataFrame(self._samples.coefficients, columns=column_labels(self._design), copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals of level 1 − `alpha` from `coefficients`, which include the search."""
+        check_alpha(alpha)
+        return self.coefficients.quantile([alpha / 2, 1 - alpha / 2]).set_axis(["lower", "upper"]).T
+
     def _percentages(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        percent = 100 * counts / self.replications
+        percent = percent_of(counts, self.replications)
         return {"percent": percent, "monte_carlo_error": monte_carlo_error(percent, self.replications)}
 
     def summary(self) -> Summary:
-        request, picks, models = self._bootstrap.request, self._picks, self.models
+        request, samples, models = self._bootstrap.request, self._samples, self.models
         own = models[models["chosen"]].iloc[0]
         facts = {
             "Method": f"{request.method}, by {request.name}",
             "Mean": own["mean"],
             "Dispersion": own["dispersion"],
-            "Chosen again": f"in {own['percent']:.1f}% of samples",
-            "Samples": f"{len(picks):,}, with seed {self._bootstrap.seed}",
+            "Chosen again": f"in {own['percent']:.1f}% of samples" if len(samples) else "unknown",
+            "Samples": f"{len(samples):,}, with seed {self._bootstrap.seed}",
             "Samples with no choice": self.n_no_choice,
-            "Fits": f"{picks.n_fitted.sum():,}, of which {picks.n_failed.sum():,} failed",
+            "Fits": f"{samples.n_fitted.sum():,}, of which {samples.n_failed.sum():,} failed",
         }
-        formats = {"percent": ".1f", "monte_carlo_error": ".1f"}
-        blocks: list[Block] = [Facts(facts)]
-        if len(picks) < self._wanted:
-            blocks.append(Note(stopped_early(len(picks), self._wanted)))
-        blocks.append(Table(self.terms, "How often each term is chosen", formats, index=False))
-        blocks.append(Table(models[:_MODELS_SHOWN], "The commonest models", formats, index=False))
+        formats = {"percent": ".1f", "monte_carlo_error": ".1f", "lower": "#.4g", "upper": "#.4g"}
+        blocks: list[Block] = [Facts(facts), *map(Note, self._cautions())]
+        if len(samples):
+            intervals = self.conf_int().reset_index()
+            blocks += [
+                Table(self.terms, "How often each term is chosen", formats, index=False),
+                Table(models[:_MODELS_SHOWN], "The commonest models", formats, index=False),
+                Table(intervals, "95% intervals that include the search", formats, index=False),
+            ]
         return Summary("Bootstrap stability of a selection", blocks)
+
+    def _cautions(self) -> Iterator[str]:
+        samples = self._samples
+        yield from self._notes
+        if len(samples) < self._wanted:
+            yield stopped_early(len(samples), self._wanted)
+        if 0 < len(self._chosen) < _FEW_SAMPLES:
+            yield f"With fewer than {_FEW_SAMPLES} samples, the intervals tend to be too short."
+        if count := samples.lacking.sum():
+            yield (
+                f"{count:,} of the samples lack a rare level or value. There the term competes with the "
+                "columns that it has left, and an interval skips the samples that cannot estimate it."
+            )
+        if count := samples.entangled.sum():
+            yield (
+                f"{count:,} of the samples make separate terms dependent, so those terms are counted too "
+                "seldom. Merge their rare levels."
+            )
 
 
 def stability(
-    formula: str,
-    data: Any,
+    formula: str | Selection,
+    data: Any = None,
     method: str = "two-step",
     criterion: Any = None,
     search: str = "auto",
@@ -139,6 +140,7 @@ def stability(
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
+    weights_kind: str | None = None,
     boundary: str = "error",
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -147,24 +149,38 @@ def stability(
 ) -> Stability:
     """Repeat `select` on bootstrap samples of the rows, and count how often each term and model is chosen.
 
-    The arguments are those of `select`, with the number of samples and their seed.
+    The arguments are those of `select`, with the number of samples and their seed. A result of `select` may
+    stand for the formula, the data and all that describes the selection; only `search` can then be changed.
     """
+    options = Options.among(locals())
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
-    links, seed = find_links(link, dispersion_link), whole_number("seed", seed, 0)
-    design = build_design(formula, data, weights=weights, boundary=boundary, search=True)
-    request = Request.check(method, criterion, search, 1, design.nobs)
-    space, problem = (
-        build_space(design, keep, keep_dispersion, max_terms, hierarchy),
-        problem_of(design, links),
-    )
-    with Runner(executor) as runner:
-        request.announce(problem, space, Job(runner))
-        original = space.terms([*request.answer(problem, space, Job(runner)).values()][-1].winner.masks[0])
-    mean, dispersion = design.mean, design.dispersion
-    arrays, offsets = (design.y, mean.matrix, dispersion.matrix), (mean.offset, dispersion.offset)
-    bootstrap = _Bootstrap(arrays, links, design.weights, offsets, space, request, seed)
-    job = (
-        Candidates(design, links, space).identity() | request.identity() | {"task": "stability", "seed": seed}
-    )
-    picks = plan.run(_pick, _one_at_a_time, bootstrap, job)
-    return Stability(bootstrap, picks, plan.count, [*mean.terms, *dispersion.terms], original)
+    seed = whole_number("seed", seed, 0)
+    if isinstance(formula, Selection):
+        other_method = method not in ("two-step", formula.method)
+        _refuse_changes(options, data=data is not None, method=other_method, criterion=criterion is not None)
+        candidates, request = formula._repeated(search)
+        original, notes = formula._best_mask, list[str]()
+    elif data is None:
+        raise InputError("stability needs a formula and the data, or a result of jaxbeta.select.")
+    else:
+        candidates = options.candidates(formula, data)
+        request = Request.check(method, criterion, search, 1, candidates.design.nobs)
+        original, notes = plan.first_choice(candidates, request)
+    bootstrap = Bootstrap(candidates, request, seed)
+    identity = candidates.identity() | request.identity() | {"task": "stability", "seed": seed}
+    if candidates.design.weights_kind == "relative":
+        identity["weights_kind"] = "relative"
+    samples = plan.run(Bootstrap.select, _one_at_a_time, bootstrap, identity, Resampling, bootstrap.upgrade)
+    return Stability(bootstrap, samples, plan.count, original, [*notes, *candidates.design.notes])
+
+
+def _one_at_a_time(*_: Any) -> int:
+    return 1
+
+
+def _refuse_changes(options: Options, **given: bool) -> None:
+    given |= {each.name: repr(getattr(options, each.name)) != repr(each.default) for each in fields(options)}
+    if names := [name for name, changed in given.items() if changed]:
+        raise InputError(
+            f"A selection brings its own {', '.join(names)}. Leave that out, or give the formula and data."
+        )

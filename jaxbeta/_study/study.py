@@ -24,8 +24,12 @@ def name_terms(terms: np.ndarray, names: Sequence[str], side: np.ndarray) -> pd.
     return frame.iloc[inverse.ravel()].reset_index(drop=True)
 
 
+def percent_of(counts: np.ndarray, replications: int) -> np.ndarray:
+    return 100 * counts / (replications or np.nan)
+
+
 def monte_carlo_error(percent: Any, replications: int) -> Any:
-    return np.sqrt(percent * (100 - percent) / replications)
+    return np.sqrt(percent * (100 - percent) / (replications or np.nan))
 
 
 class Study:
@@ -47,6 +51,9 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study of {self.replications:,} replications, n = {len(self._covariates):,}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @property
     def replications(self) -> int:
@@ -82,7 +89,7 @@ class Study:
         lacking = (~picks.terms & experiment.truth & judged).any(2)
 
         def percent(happened: np.ndarray) -> np.ndarray:
-            return 100 * (happened & picks.made).sum(0) / len(picks)
+            return percent_of((happened & picks.made).sum(0), len(picks))
 
         correct = percent(~extra & ~lacking)
         return frame.assign(
@@ -91,7 +98,7 @@ class Study:
             percent_too_many=percent(extra & ~lacking),
             percent_too_few=percent(~extra & lacking),
             percent_wrong=percent(extra & lacking),
-            percent_no_choice=100 * (~picks.made).sum(0) / len(picks),
+            percent_no_choice=percent_of((~picks.made).sum(0), len(picks)),
         )
 
     def choices(self) -> pd.DataFrame:
@@ -99,7 +106,9 @@ class Study:
         picks, entries = self._picks, self._experiment.contest.entries
         frame = pd.DataFrame(entries * len(picks), columns=["approach", "criterion"])
         frame.insert(0, "replication", np.arange(len(picks)).repeat(len(entries)))
-        names = name_terms(picks.terms.reshape(len(frame), -1), self._names, self._experiment.space.side)
+        names = name_terms(
+            picks.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space.side
+        )
         names.loc[~picks.made.ravel()] = None
         return frame.join(names)
 

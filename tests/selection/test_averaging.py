@@ -1,9 +1,12 @@
 import itertools
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, softmax
+from scipy.stats import norm
 
 import jaxbeta as jb
 from tests import datasets
@@ -58,12 +61,42 @@ def test_exhaustive_importance_covers_the_models_that_were_not_kept(joint, every
 
 def test_bound_importance_is_over_the_kept_models_and_says_so(every_fit):
     selection = jb.select("y ~ .", DATA, "joint", "HQ", "bound", top=7)
-    table = selection.importance()
+    with pytest.warns(jb.JaxbetaWarning, match="7 kept models, and about"):
+        table = selection.importance()
     np.testing.assert_allclose(table, by_term(brute_weights(every_fit, "HQ", top=7)), atol=1e-5)
     assert "HQ weights, 7 kept models" in str(table)
-    assert selection.average().share is None
+    with pytest.warns(jb.JaxbetaWarning, match="average rests"):
+        assert selection.average().share is None
     with pytest.raises(jb.InputError, match="own criterion only, HQ"):
         selection.weights("AIC")
+
+
+@pytest.mark.parametrize("search", ["bound", "local"])
+@pytest.mark.parametrize(("formula", "limits"), [("y ~ .", {}), ("y ~ x1 * x3 + x2", {"max_terms": (3, 2)})])
+def test_the_estimated_share_of_the_kept_models_is_near_the_true_one(search, formula, limits):
+    for top in (2, 5):
+        select = partial(jb.select, formula, DATA, "joint", "AIC", top=top, **limits)
+        found, everything = select(search=search), select(search="exhaustive")
+        with pytest.warns(jb.JaxbetaWarning, match="about .* is missing"):
+            estimate = found.importance().attrs["share"]["mean"]
+        assert estimate == pytest.approx(everything.weights().attrs["share"], abs=0.02)
+        np.testing.assert_allclose(found.importance(sample=True), everything.importance(), atol=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_weights_that_miss_much_are_warned_of(joint, every_fit):
+    missed = 1 - np.sort(brute_weights(every_fit, "AIC"))[-5:].sum()
+    with pytest.warns(jb.JaxbetaWarning, match=f"5 kept models, and {missed:.1%}"):
+        joint.average("AIC")
+    covered = jb.select("y ~ .", DATA, "joint", "SIC", "bound").importance()
+    np.testing.assert_allclose(covered, joint.importance(), atol=0.01)
+
+
+def test_a_result_of_version_1_is_warned_of_without_a_figure():
+    selection = jb.select("y ~ .", DATA, "joint", "HQ", "bound", top=7)
+    selection._rankings = (replace(selection._rankings[0], space=None),)
+    with pytest.warns(jb.JaxbetaWarning, match="an unknown share"):
+        selection.importance()
 
 
 def test_two_step_importance_takes_each_submodel_from_its_own_step(every_fit):
@@ -130,14 +163,20 @@ def test_unconditional_errors_add_the_spread_between_models():
     average = selection.average()
     np.testing.assert_allclose(average.bse, expected, 1e-5)
     assert average.conditional_bse["mean", "x4"] == pytest.approx(large.bse["mean", "x4"], 1e-5)
+    np.testing.assert_allclose(average.conf_int(0.1).T, norm.interval(0.9, weights @ params, expected), 1e-4)
+    np.testing.assert_allclose(average.pvalues, 2 * norm.sf(np.abs(weights @ params) / expected), atol=1e-5)
+    ends = (each.loc["mean", "x4"] for each in (average.conf_int(conditional=True), large.conf_int()))
+    np.testing.assert_allclose(*ends, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The average rests")
 def test_prediction_needs_only_the_columns_of_the_kept_models():
     selection = jb.select("y ~ .", DATA, "joint", "SIC", top=1)
     new = DATA[["x1", "x2"]].head(3)
     pd.testing.assert_series_equal(selection.average().predict(new), selection.best.predict(new))
 
 
+@pytest.mark.filterwarnings("ignore:The average rests")
 def test_a_loaded_selection_averages_as_the_original_does(joint, tmp_path):
     joint.save(tmp_path / "result")
     loaded = jb.load(tmp_path / "result")

@@ -1,0 +1,69 @@
+"""The sentences that open the report."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta._input.table import counted
+from jaxbeta._model.fit import Fit
+from jaxbeta._selection.describe import changes, large_count
+from jaxbeta._selection.selection import Selection
+
+_CLEAR = 0.05  # the p-value below which a direction is named
+_CLOSE = 2.0  # on the scale of −2ℓ
+
+
+def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    """`effects` has the marginal effects of the submodels for which they could be had."""
+    response = fit._design.response
+    subjects = {
+        "mean": f"The mean of {response}",
+        "dispersion": "Its dispersion, or scatter about that mean,",
+    }
+    for side, subject in subjects.items():
+        if not (terms := getattr(fit._design, side).terms):
+            yield f"{subject} depends on no term."
+        elif side not in effects:
+            yield f"{subject} depends on {_and(terms)}."
+        else:
+            yield f"{subject} {_directions(effects[side])}."
+    if effects:
+        yield "These are associations, averaged over the rows with the other variables held fixed."
+
+
+def _directions(effects: pd.DataFrame) -> str:
+    groups: dict[str, list[str]] = {"rises with": [], "falls with": [], "differs by": [], "": []}
+    for variable, own in effects.groupby(level="variable", sort=False):
+        is_slope = len(own) == 1 and own.index[0][-1].startswith("slope")
+        if not (own["pvalue"] < _CLEAR).any():
+            verb = ""
+        else:
+            verb = (
+                "differs by" if not is_slope else "rises with" if own["effect"].iloc[0] > 0 else "falls with"
+            )
+        groups[verb].append(str(variable))
+    unclear = groups.pop("")
+    clauses = [f"{verb} {_and(names)}" for verb, names in groups.items() if names]
+    return "; it ".join([*clauses, *[f"shows no clear overall direction in {_and(unclear)}"] * bool(unclear)])
+
+
+def how_it_was_chosen(selection: Selection) -> Iterator[str]:
+    design, last = selection._design, selection._rankings[-1]
+    yield (
+        f"This model was chosen from {large_count(selection.n_models)} by the criterion "
+        f"{selection.criterion}, a score that sets fit against size, on {counted(len(design.y), 'row')}."
+    )
+    places = last.best(last.criteria[0])[:2]
+    if len(places) == 2:
+        behind = float(np.diff(last.criteria[0]._loss(last.measures)[places])[0])
+        differing = changes(design, *last.masks[places])
+        where = _and([f"the {side} ({words})" for side, words in differing.items() if words])
+        verdict = (
+            "scores almost as well, so the exact choice is uncertain" if behind < _CLOSE else "scores worse"
+        )
+        yield f"The next best differs in {where}, and {verdict}."
+
+
+def _and(names: list[str] | tuple[str, ...]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,0 +1,63 @@
+"""The terms of art, explained in the section where each first appears."""
+
+from jaxbeta._summary import Note
+
+MODEL = Note(
+    "A beta regression describes a proportion by two submodels, each a sum of terms: one for its mean μ, "
+    "and one for its dispersion σ, where the variance is σ²μ(1 − μ). The precision φ = 1/σ² − 1 says the "
+    "same in reverse. A link, such as the logit, turns that sum, the linear predictor η, into a value "
+    "between 0 and 1. In the formula, the mean's terms stand before the | and the dispersion's after it."
+)
+EFFECTS = Note(
+    "An effect is the change in μ or σ, averaged over the rows: for one unit more of a number (a slope), or "
+    "for one level against another. Its standard error (std err) measures its uncertainty, and lower and "
+    "upper enclose a 95% confidence interval. The p-value is the chance of so large an estimate if there "
+    "were no effect."
+)
+COEFFICIENTS = Note(
+    "A coefficient (coef) is on the scale of the link, and the intercept is the value where every term is 0. "
+    "A name such as f[T.b] sets level b of f against its first level. z is the coefficient over its standard "
+    "error, P>|z| is its p-value, and the last two columns enclose a 95% confidence interval."
+)
+FIT = Note(
+    "The log-likelihood ℓ (llf) says how probable the data are under the model: higher is better, and the "
+    "null model has no terms. A fit has converged when it has reached a maximum of ℓ. AIC and BIC are −2ℓ "
+    "plus a penalty for each coefficient: lower is better. A pseudo-R² runs from 0 to 1, and rests on a "
+    "correlation (FC) or on ℓ (LR). Standard errors come from the information, the curvature of ℓ; a "
+    "sandwich also allows for a wrong variance."
+)
+TESTS = Note(
+    "Each test has a statistic χ² with df degrees of freedom. A small p-value speaks against the simpler "
+    "model."
+)
+DIAGNOSTICS = Note(
+    "A quantile residual says how far a row lies from its prediction, on a scale where a good model gives "
+    "standard normal values: about 95% between −2 and 2, with no pattern."
+)
+IMPORTANCE = Note(
+    "A term's importance is the summed weight of the models that have it, from 0 to 1. A dash marks a term "
+    "that was no candidate there."
+)
+
+_METHODS = {
+    "joint": "The joint method chooses the terms of both submodels at once.",
+    "two-step": "The two-step method chooses the mean's terms first, and then the dispersion's.",
+}
+_SEARCHES = {
+    "exhaustive": "An exhaustive search fits every model.",
+    "bound": (
+        "A bound search skips families of models that cannot win, because even the largest of them, the "
+        "bounding fit, has too low an ℓ."
+    ),
+    "local": "A local search adds, drops and swaps terms until no such move helps.",
+}
+_CRITERIA = (
+    "The candidates are the terms to choose from. AIC, HQ and SIC (or BIC) charge for each coefficient, "
+    "mostly in that order of severity, and a c marks a correction for small samples. Names with R2 are "
+    "adjusted shares of explained variation, and PS1–PS7 are pairs of criteria. The paper is Bayer and "
+    "Cribari-Neto (2017), Model selection criteria in beta regression with varying dispersion."
+)
+
+
+def of_search(method: str, searches: list[str]) -> Note:
+    return Note(" ".join([_METHODS[method], *(_SEARCHES[each] for each in searches), _CRITERIA]))
