@@ -28,6 +28,9 @@ class BetaSelector(RegressorMixin, BaseEstimator):
     array are x0, x1 and so on. Its left side only gives `y` a name.
 
     After `fit`, `selection_` is the whole result, and `mean_terms_` and `dispersion_terms_` are its choice.
+    `intercept_` and `coef_` are the mean's coefficients, on the scale of the link, with 0 for a term not
+    chosen. `coef_names_` names them: they follow the columns of X, unless a factor or a transform makes other
+    columns.
     """
 
     def __init__(
@@ -68,8 +71,6 @@ class BetaSelector(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select on these rows. `weights_kind` says whether a `sample_weight` counts observations."""
         options = self.get_params(deep=False)
-        if self.weights_kind is None:
-            del options["weights_kind"]
         response, candidates = _split(options.pop("formula"))
         frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
         if len(y) != len(frame):
@@ -84,7 +85,17 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.mean_terms_ = self.selection_.best.mean_terms
         self.dispersion_terms_ = self.selection_.best.dispersion_terms
         self._columns = frame.columns
+        chosen, names = self.selection_.best.params["mean"], self.selection_._design.mean.columns[1:]
+        self.coef_names_ = np.array(frame.columns if set(names) <= set(frame.columns) else names, object)
+        self.coef_ = chosen.iloc[1:].reindex(self.coef_names_, fill_value=0.0).to_numpy(copy=True)
+        self.intercept_ = float(chosen.iloc[0])
         return self
+
+    def get_support(self, indices: bool = False) -> np.ndarray:
+        """Which columns of X the chosen model uses, in any submodel: as a mask, or as their `indices`."""
+        check_is_fitted(self, "selection_")
+        used = self._columns.isin(self.selection_.best._design.data.columns)
+        return np.flatnonzero(used) if indices else used
 
     def predict(self, X: Any) -> np.ndarray:
         """The mean response under the chosen model. A row that lacks a value which it needs gets NaN."""

@@ -64,7 +64,9 @@ def surface():
 
 
 def test_nothing_promised_has_gone():
-    assert set(PROMISED.read_text("utf-8").splitlines()) - set(surface()) == set()
+    # An argument that was required may gain a default.
+    offered = {form for line in surface() for form in (line, line.replace("=None)", ")"))}
+    assert set(PROMISED.read_text("utf-8").splitlines()) - offered == set()
 
 
 def test_nothing_becomes_public_unnoticed():

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -106,3 +107,13 @@ def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxbeta.sklearn")
     with pytest.raises(ImportError, match="sklearn extra"):
         importlib.import_module("jaxbeta.sklearn")
+
+
+def test_coefficients_and_support_follow_the_columns_of_x():
+    model = BetaSelector("y ~ x4 + x2 + x1 | x1 + x3", criterion="SIC", keep_dispersion="x3").fit(X, Y)
+    np.testing.assert_allclose(expit(model.intercept_ + X @ model.coef_), model.predict(X))
+    assert list(model.coef_ != 0) == [True, True, False, False]
+    assert (list(model.get_support()), list(model.get_support(True))) == (
+        [True, True, True, False],
+        [0, 1, 2],
+    )

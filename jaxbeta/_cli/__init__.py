@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import jaxbeta
-from jaxbeta._cli import models, studies, timing
+from jaxbeta._cli import models, results, studies, timing
 from jaxbeta._cli.output import Expendable, in_flags, show_warning
 
 
@@ -35,7 +35,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[*models.COMMANDS, *studies.COMMANDS, *timing.COMMANDS],
+    commands=[*models.COMMANDS, *results.COMMANDS, *studies.COMMANDS, *timing.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
 )
 @click.version_option(jaxbeta.__version__, prog_name="jaxbeta")

@@ -1,7 +1,7 @@
-"""The commands that fit, select and predict."""
+"""The commands that fit and select."""
 
-import io
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,24 @@ import click
 
 import jaxbeta as jb
 from jaxbeta._cli import options
-from jaxbeta._cli.output import fit_document, selection_document, show, show_and_write, to_json
+from jaxbeta._cli.output import (
+    effects_summary,
+    fit_document,
+    selection_document,
+    show,
+    show_and_write,
+    to_json,
+    without_repeats,
+)
 
-_save = click.option("--save", type=options.OUTPUT, help="Store the result, for `jaxbeta predict`.")
+_outputs = options.group(
+    options.errors,
+    click.option("--effects", is_flag=True, help="Also print each variable's average effect."),
+    click.option(
+        "--save", type=options.OUTPUT, help="Store the result, for predict, effects, plot and report."
+    ),
+    click.option("--report", type=options.OUTPUT, help="Write an HTML page with effects, tests and plots."),
+)
 
 
 @click.command()
@@ -20,17 +35,18 @@ def demo() -> None:
     from jaxbeta._timing.standard import standard_case
 
     show("Simulated data: 200 rows and 6 candidates. The true model is x1 + x2 + x3 | x1 + x2.\n")
-    show(_summaries(jb.select("y ~ .", standard_case(m=6), method="joint")))
+    selection = jb.select("y ~ .", standard_case(m=6), method="joint")
+    show(without_repeats(selection.summary(), selection.best.summary()))
 
 
 @click.command()
 @options.file()
 @click.argument("formula")
 @options.model
-@click.option("--cov", default="expected", help="For the printed errors: expected, observed or sandwich.")
-@_save
+@click.option("--bias", help="Adjust the estimates for their bias: correct, or reduce.")
+@_outputs
 @options.as_json
-def fit(cov: str, save: Path | None, as_json: bool, **arguments: Any) -> None:
+def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **arguments: Any) -> None:
     """Fit one model, "y ~ mean terms | dispersion terms", and test it.
 
     The exit status is 1 if the fit does not converge.
@@ -40,12 +56,14 @@ def fit(cov: str, save: Path | None, as_json: bool, **arguments: Any) -> None:
 
     def text() -> str:
         checks = run_checks(result)
-        if as_json:
-            return to_json(fit_document(result) | {"tests": checks.results})
-        return f"{result.summary(cov=cov)}\n\n{Summary('Tests', checks.blocks())}"
+        document = fit_document(result, errors) | {"tests": checks.results} if as_json else None
+        return _printed(
+            result, errors, effects, document, result.summary(**errors), Summary("Tests", checks.blocks())
+        )
 
+    errors = _take_errors(arguments)
     result = jb.fit(**arguments)
-    show_and_write(text, (save, result.save))
+    show_and_write(text, (save, result.save), (report, partial(result.report, **errors)))
     sys.exit(0 if result.converged else 1)
 
 
@@ -57,76 +75,60 @@ def fit(cov: str, save: Path | None, as_json: bool, **arguments: Any) -> None:
 @options.candidates
 @options.model
 @options.long_running
-@_save
-@click.option("--report", type=options.OUTPUT, help="Write an HTML page with tests and plots.")
+@_outputs
 @click.option("--table", type=options.OUTPUT, help="Write the best models as CSV.")
 @options.as_json
 def select(
-    save: Path | None, report: Path | None, table: Path | None, as_json: bool, **arguments: Any
+    effects: bool, save: Path | None, report: Path | None, table: Path | None, as_json: bool, **arguments: Any
 ) -> None:
     """Choose among the terms of "y ~ a + b", or of "y ~ mean terms | dispersion terms".
 
     FILE is CSV, TSV, Excel, Parquet, Stata, SPSS or R data. In a formula, "." is every other column.
     """
     from jaxbeta._input.export import write_csv
+    from jaxbeta._selection.candidates import SUBMODELS
+
+    def text() -> str:
+        best, document = selection.best, selection_document(selection, errors) if as_json else None
+        return _printed(best, errors, effects, document, selection.summary(), best.summary(**errors))
 
     def write_table(path: Path) -> None:
         best = selection.table()
-        terms = {
-            side: best[side].map(lambda names: " + ".join(names) or "1") for side in ("mean", "dispersion")
-        }
+        terms = {side: best[side].map(lambda names: " + ".join(names) or "1") for side in SUBMODELS}
         write_csv(best.assign(**terms), path)
 
+    errors = _take_errors(arguments)
     selection = jb.select(**arguments)
     show_and_write(
-        lambda: to_json(selection_document(selection)) if as_json else _summaries(selection),
-        (save, selection.save),
-        (table, write_table),
-        (report, selection.report),
+        text, (save, selection.save), (table, write_table), (report, partial(selection.report, **errors))
     )
 
 
-@click.command()
-@click.argument("result", type=click.Path(path_type=Path))
-@options.file()
-@click.option(
-    "--kind",
-    multiple=True,
-    default=["mean"],
-    help="mean, dispersion, precision, variance, linear or dispersion_linear. Repeatable.",
-)
-@click.option("--quantiles", type=options.NUMBERS, help="Add these quantiles, such as 0.1,0.5,0.9.")
-@click.option("--alpha", type=float, help="Add an interval for a new response: 0.05 for 95%.")
-@click.option("--trust-formula", is_flag=True, help="Evaluate the saved formula whatever it calls.")
-@click.option("--out", type=options.OUTPUT, help="Write the CSV here, and not to standard output.")
-def predict(
-    result: Path,
-    data: Any,
-    kind: tuple[str, ...],
-    quantiles: tuple[float, ...] | None,
-    alpha: float | None,
-    trust_formula: bool,
-    out: Path | None,
-) -> None:
-    """Predict from a saved RESULT, with one line of CSV for each row of FILE."""
-    import pandas as pd
+def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Take out the arguments for standard errors, and check them before any work is done."""
+    from jaxbeta._arguments import one_of
+    from jaxbeta._input.columns import get_column
 
-    from jaxbeta._input.export import write_csv
-
-    loaded = jb.load(result, trust_formula=trust_formula)
-    model = loaded if isinstance(loaded, jb.Fit) else loaded.best
-    columns = [model.predict(data, each) for each in kind]
-    if quantiles:
-        columns.append(model.predict(data, "quantile", q=quantiles).add_prefix("quantile_"))
-    if alpha is not None:
-        columns.append(model.predict_interval(data, alpha=alpha))
-    printed = io.StringIO()
-    write_csv(pd.concat(columns, axis=1), out or printed)
-    show(printed.getvalue(), newline=False)
+    cov, groups, bread = (arguments.pop(name) for name in ("cov", "groups", "bread"))
+    one_of("--cov", cov, ("expected", "observed", "sandwich", "cluster"))
+    one_of("--bread", bread, ("expected", "observed"))
+    if (groups is None) == (cov == "cluster"):
+        raise jb.InputError("Clustered errors need both --cov cluster and a column, as in --groups school.")
+    return {"cov": cov, "groups": groups and get_column(arguments["data"], groups), "bread": bread}
 
 
-def _summaries(selection: "jb.Selection") -> str:
-    return f"{selection.summary()}\n\n{selection.best.summary()}"
+def _printed(
+    model: "jb.Fit", errors: dict[str, Any], effects: bool, document: dict[str, Any] | None, *summaries: Any
+) -> str:
+    """The JSON `document` if there is one, and else the summaries. Either with the `effects` if wanted."""
+    sides = [side for side in ("mean", "dispersion") if getattr(model, f"{side}_terms")]
+    tables = {
+        side: model.marginal_effects(submodel=side, **errors) for side in sides if effects and model.converged
+    }
+    if document is None:
+        return without_repeats(*summaries, *([effects_summary(model, tables)] if tables else []))
+    flat = {side: table.reset_index() for side, table in tables.items()}
+    return to_json(document | ({"effects": flat} if effects else {}))
 
 
-COMMANDS = [demo, fit, select, predict]
+COMMANDS = [demo, fit, select]

@@ -27,6 +27,13 @@ class _Output(click.ParamType):
         return Path(value)
 
 
+class _Figure(_Output):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        if Path(value).suffix not in (".png", ".svg", ".pdf"):
+            raise InputError(f"A plot's file must end in .png, .svg or .pdf, which {str(value)!r} does not.")
+        return super().convert(value, param, ctx)
+
+
 class _Numbers(click.ParamType):
     def __init__(self, kind: type, name: str) -> None:
         self._kind, self.name = kind, name
@@ -38,15 +45,16 @@ class _Numbers(click.ParamType):
             self.fail(f"{value!r} must be {self.name} separated by commas.", param, ctx)
 
 
-OUTPUT, NUMBERS, INTEGERS = _Output(), _Numbers(float, "numbers"), _Numbers(int, "integers")
+OUTPUT, FIGURE = _Output(), _Figure()
+NUMBERS, INTEGERS = _Numbers(float, "numbers"), _Numbers(int, "integers")
 
 
 def group(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
 
 
-def _refuse_overwriting(options: dict[str, Any]) -> None:
-    named = [Path(os.path.realpath(value)) for value in options.values() if isinstance(value, Path)]
+def refuse_overwriting(*values: Any) -> None:
+    named = [Path(os.path.realpath(value)) for value in values if isinstance(value, Path)]
     for path in named:
         if named.count(path) > 1:
             raise InputError(
@@ -59,7 +67,7 @@ def _reading_file(command: Command) -> Command:
     def with_data(**options: Any) -> Any:
         from jaxbeta._input.files import read_table
 
-        _refuse_overwriting(options)
+        refuse_overwriting(*options.values())
         file, settings = options.pop("file"), {name: options.pop(name) for name in _READING}
         return command(data=None if file is None else read_table(file, **settings), **options)
 
@@ -105,11 +113,6 @@ def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> 
     return value[0] if value and len(value) == 1 else value
 
 
-def _only_if_given(context: click.Context, option: click.Parameter, value: Any) -> None:
-    if value is not None:
-        context.params[str(option.name)] = value
-
-
 def file(required: bool = True) -> Callable[[Command], Command]:
     """The FILE argument and its flags, which reach the command as `data`."""
     return group(
@@ -137,11 +140,18 @@ model = group(
     click.option("--weights", metavar="COLUMN", help="How many observations each row stands for."),
     click.option(
         "--weights-kind",
-        expose_value=False,
-        callback=_only_if_given,
         help="frequency (the default), or relative: scaled to mean 1, as for areas or survey weights.",
     ),
     click.option("--boundary", default="error", help="For y of 0 or 1: error, or squeeze."),
+)
+errors = group(
+    click.option(
+        "--cov", default="expected", help="For standard errors: expected, observed, sandwich or cluster."
+    ),
+    click.option("--groups", metavar="COLUMN", help="Each row's cluster, for --cov cluster."),
+    click.option(
+        "--bread", default="observed", help="For sandwich and cluster: observed, or expected as in R."
+    ),
 )
 method = group(
     click.option("--method", default="two-step", help="two-step, or joint."),

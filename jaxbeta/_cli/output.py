@@ -8,7 +8,8 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -20,6 +21,7 @@ from jaxbeta._writing import deliver
 
 if TYPE_CHECKING:
     from jaxbeta import Fit, Selection
+    from jaxbeta._summary import Summary
 
 _ARGUMENT = re.compile(
     r"""\b(boundary|method|search|time_limit|top|hierarchy|trust_formula)=(["']?)([\w-]*)\2"""
@@ -90,31 +92,43 @@ def _plain(value: Any) -> Any:
 
 def to_json(document: dict[str, Any]) -> str:
     """Data frames become lists of records, and NaN becomes null."""
-    return json.dumps(_plain(document), indent=2, allow_nan=False)
+    return json.dumps(_plain(document), indent=2, allow_nan=False, default=str)
 
 
-def fit_document(fit: "Fit") -> dict[str, Any]:
-    names = (
-        "formula",
-        "mean_terms",
-        "dispersion_terms",
-        "link",
-        "dispersion_link",
-        "llf",
-        "nobs",
-        "converged",
-    )
-    coefficients = fit.params.to_frame("params").assign(bse=fit.bse, pvalues=fit.pvalues).reset_index()
-    return {name: getattr(fit, name) for name in names} | {
+def without_repeats(*summaries: "Summary") -> str:
+    """The summaries as one text, in which a note stands only where it first appears."""
+    said: list[object] = []
+    texts = []
+    for summary in summaries:
+        texts.append(str(replace(summary, blocks=[block for block in summary.blocks if block not in said])))
+        said += summary.blocks
+    return "\n\n".join(texts)
+
+
+def effects_summary(fit: "Fit", effects: Mapping[str, Any]) -> "Summary":
+    from jaxbeta._model.describe import SELECTED
+    from jaxbeta._summary import Note, Summary, effects_table
+
+    tables = [effects_table(table, side) for side, table in effects.items()]
+    notes = [fit._estimate.fragility.note, SELECTED * fit._selected]
+    return Summary("Marginal effects", [*tables, *map(Note, filter(None, notes))])
+
+
+def fit_document(fit: "Fit", errors: Mapping[str, Any]) -> dict[str, Any]:
+    names = ("formula", "mean_terms", "dispersion_terms", "link", "dispersion_link", "llf", "nobs")
+    columns = {"term": "column", "estimate": "params", "std_error": "bse", "p_value": "pvalues"}
+    return {name: getattr(fit, name) for name in (*names, "converged", "fragile", "bias")} | {
         "status": fit.status.label,
-        "coefficients": coefficients,
+        "cov": errors["cov"],
+        "coefficients": fit.tidy(**errors)[["submodel", *columns]].rename(columns=columns),
         "criteria": fit.criteria.to_dict(),
         "pseudo_r2": fit.pseudo_r2.to_dict(),
         "notes": fit.notes,
     }
 
 
-def selection_document(selection: "Selection") -> dict[str, Any]:
+def selection_document(selection: "Selection", errors: Mapping[str, Any]) -> dict[str, Any]:
     names = ("method", "criterion", "search", "n_models", "n_fitted", "n_failed", "exact", "gap")
-    own = {name: getattr(selection, name) for name in names}
-    return own | {"failures": selection.failures["models"].to_dict()} | fit_document(selection.best)
+    own = {name: getattr(selection, name) for name in (*names, "claim", "n_proved", "n_false_bounds")}
+    own |= {"failures": selection.failures["models"].to_dict()} | fit_document(selection.best, errors)
+    return own | {"notes": list(dict.fromkeys([*selection._cautions, *selection.best.notes]))}

@@ -87,7 +87,10 @@ def stability(as_json: bool, **arguments: Any) -> None:
     """How stable is my choice? Select again on bootstrap samples."""
     result = jb.stability(**arguments)
     names = ("replications", "n_no_choice", "terms", "models")
-    show(to_json({name: getattr(result, name) for name in names}) if as_json else result.summary())
+    document = {name: getattr(result, name) for name in names} | {
+        "intervals": result.conf_int().reset_index()
+    }
+    show(to_json(document) if as_json else result.summary())
 
 
 @click.command()

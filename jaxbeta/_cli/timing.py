@@ -19,15 +19,13 @@ from jaxbeta._cli.output import show, show_and_write, to_json
 @click.option("--time-limit", default=60.0, metavar="SECONDS", help="For each search.")
 @options.model
 @options.running
-@click.option("--plot", type=options.OUTPUT, help="Draw the costs in this PNG, SVG or PDF file.")
+@click.option("--plot", type=options.FIGURE, help="Draw the costs in this PNG, SVG or PDF file.")
 @options.as_json
 def bench(plot: Path | None, as_json: bool, **arguments: Any) -> None:
     """Compare the cost of joint and two-step selection, on simulated data or on FILE."""
     from jaxbeta._plots.study import save_costs
     from jaxbeta._timing.costs import summarise_costs
 
-    if plot and plot.suffix not in (".png", ".svg", ".pdf"):
-        raise jb.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name!r} does not.")
     comparison = jb.compare_costs(**arguments)
     show_and_write(
         lambda: to_json({"costs": comparison}) if as_json else summarise_costs(comparison),

@@ -39,6 +39,7 @@ def compare_costs(
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
+    weights_kind: str | None = None,
     boundary: str = "error",
     time_limit: float | None = 60.0,
     executor: Any = None,
@@ -59,7 +60,9 @@ def compare_costs(
     if formula is None:
         wanted = wanted or list(_USUAL_SIZES)
         formula, data = "y ~ .", standard_case(m=wanted[-1])
-    design = build_design(formula, data, weights=weights, boundary=boundary, search=True)
+    design = build_design(
+        formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary, search=True
+    )
     most = max(len(design.mean.terms), len(design.dispersion.terms))
     wanted = wanted or list(range(min(2, most), most + 1))
     if wanted[-1] > most:

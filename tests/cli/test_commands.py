@@ -190,7 +190,7 @@ def test_bench_compares_the_ways_on_a_users_file(file, tmp_path):
         (["I(2 * y) ~ x1"], "between 0 and 1"),
         (["I(y.clip(0, 0.5) * 2) ~ x1"], "--boundary squeeze"),
         (["y ~ x11"], "Did you mean 'x1'"),
-        (["y ~ .", "--criterion", "AICC"], "Did you mean 'AICc'"),
+        (["y ~ .", "--criterion", "AICcc"], "Did you mean 'AICc'"),
         (["y ~ .", "--max-terms", "many"], "separated by commas"),
         (["y ~ .", "--save", "no/such/folder"], "folder that exists"),
         (["y ~ .", "--table", "FILE"], "would be overwritten"),
