@@ -19,7 +19,7 @@ def test_every_part_of_a_summary_is_escaped_in_html():
         SCRIPT, [Facts({SCRIPT: SCRIPT}, SCRIPT), Table(frame, SCRIPT), Note(SCRIPT)]
     )._repr_html_()
     assert "<script" not in page
-    assert page.count("&lt;script&gt;alert(1)&lt;/script&gt;") == 11
+    assert page.count("&lt;script&gt;alert(1)&lt;/script&gt;") == 15
 
 
 def test_a_column_named_like_a_script_stays_text(mixed):

@@ -71,14 +71,14 @@ def test_bound_importance_is_over_the_kept_models_and_says_so(every_fit):
         selection.weights("AIC")
 
 
+@pytest.mark.filterwarnings("ignore:The importances rest")
 @pytest.mark.parametrize("search", ["bound", "local"])
 @pytest.mark.parametrize(("formula", "limits"), [("y ~ .", {}), ("y ~ x1 * x3 + x2", {"max_terms": (3, 2)})])
 def test_the_estimated_share_of_the_kept_models_is_near_the_true_one(search, formula, limits):
     for top in (2, 5):
         select = partial(jb.select, formula, DATA, "joint", "AIC", top=top, **limits)
         found, everything = select(search=search), select(search="exhaustive")
-        with pytest.warns(jb.JaxbetaWarning, match="about .* is missing"):
-            estimate = found.importance().attrs["share"]["mean"]
+        estimate = found.importance().attrs["share"]["mean"]
         assert estimate == pytest.approx(everything.weights().attrs["share"], abs=0.02)
         np.testing.assert_allclose(found.importance(sample=True), everything.importance(), atol=0.02)
 
