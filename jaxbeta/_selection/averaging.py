@@ -13,7 +13,6 @@ from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
 from jaxbeta._selection.candidates import SUBMODELS, term_numbers
-from jaxbeta._selection.tables import column_labels
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 # An average of quantiles is not a quantile of anything.
@@ -83,14 +82,14 @@ class Average:
     def conf_int(self, alpha: float = 0.05, *, conditional: bool = False) -> pd.DataFrame:
         """Normal intervals of level 1 − `alpha` for the full average, or for the `conditional` one."""
         ends = self.tidy(alpha=alpha, conditional=conditional)[["low", "high"]]
-        return pd.DataFrame(ends.to_numpy(), column_labels(self._design), ["lower", "upper"])
+        return pd.DataFrame(ends.to_numpy(), self._design.labels, ["lower", "upper"])
 
     def tidy(self, *, alpha: float = 0.05, conditional: bool = False) -> pd.DataFrame:
         """A row for each coefficient, as in `Fit.tidy`."""
         check_alpha(alpha)
         weights = self._conditional_weights if conditional else self._full_weights
         columns = wald_columns(self._mean(weights).to_numpy(), self._errors(weights).to_numpy(), alpha)
-        table = pd.DataFrame(dict(zip(_TIDY, columns, strict=True)), column_labels(self._design))
+        table = pd.DataFrame(dict(zip(_TIDY, columns, strict=True)), self._design.labels)
         return table.reset_index(names=["submodel", "term"])
 
     def predict(self, new: Any = None, kind: str = "mean") -> pd.Series:
@@ -158,4 +157,4 @@ class Average:
         return self._labelled(np.sqrt((weights * (self._variances + spread)).sum(0)))
 
     def _labelled(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, column_labels(self._design))
+        return pd.Series(values, self._design.labels)

@@ -6,18 +6,13 @@ import pandas as pd
 from jaxbeta._criteria import CRITERIA, Criterion
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
-from jaxbeta._selection.candidates import SUBMODELS, term_names
+from jaxbeta._selection.candidates import term_names
 from jaxbeta._selection.ranking import Ranking
 
 
 def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
     names = [term_names(design, mask) for mask in masks]
     return pd.DataFrame(names, columns=["mean", "dispersion"], dtype=object).assign(k=masks.sum(1))
-
-
-def column_labels(design: Design) -> pd.MultiIndex:
-    labels = [(side, column) for side in SUBMODELS for column in getattr(design, side).columns]
-    return pd.MultiIndex.from_tuples(labels, names=["submodel", "column"])
 
 
 def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:

@@ -13,7 +13,6 @@ from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request
 from jaxbeta._selection.selection import Selection
-from jaxbeta._selection.tables import column_labels
 from jaxbeta._study.bootstrap import Bootstrap, Resampling, Samples
 from jaxbeta._study.replicate import Replications, stopped_early
 from jaxbeta._study.study import monte_carlo_error, name_terms, percent_of
@@ -71,7 +70,7 @@ class Stability:
 
         NaN marks a sample with no choice, or one that lacks the rows to estimate a coefficient.
         """
-        return pd.DataFrame(self._samples.coefficients, columns=column_labels(self._design), copy=True)
+        return pd.DataFrame(self._samples.coefficients, columns=self._design.labels, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals of level 1 − `alpha` from `coefficients`, which include the search."""
