@@ -107,14 +107,6 @@ class Summary:
         return "\n".join(['<div class="jaxbeta-summary tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
-def effects_table(effects: pd.DataFrame, submodel: str) -> Table:
-    """The result of `Fit.marginal_effects`."""
-    names = {"std_err": "std err", "pvalue": "p-value"}
-    shown = effects.drop(columns="z").rename(columns=names).reset_index(allow_duplicates=True)
-    formats = dict.fromkeys(["effect", "std err", "lower", "upper"], "#.3g") | {"p-value": PVALUE}
-    return Table(shown, f"Average effects on the {submodel}", formats, index=False)
-
-
 def one_line(value: Any, spec: str | None = None) -> str:
     """A value as one line of text. A tuple is a submodel's terms."""
     if isinstance(value, tuple):

@@ -121,7 +121,9 @@ def _printed(
     model: "jb.Fit", errors: dict[str, Any], effects: bool, document: dict[str, Any] | None, *summaries: Any
 ) -> str:
     """The JSON `document` if there is one, and else the summaries. Either with the `effects` if wanted."""
-    sides = [side for side in ("mean", "dispersion") if getattr(model, f"{side}_terms")]
+    from jaxbeta._model.effects_in_words import terms_by_quantity
+
+    sides = [quantity for quantity, terms in terms_by_quantity(model._design).items() if terms]
     tables = {
         side: model.marginal_effects(submodel=side, **errors) for side in sides if effects and model.converged
     }

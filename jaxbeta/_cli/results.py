@@ -20,7 +20,11 @@ _scenario = options.group(
         "--at", multiple=True, metavar="VARIABLE=VALUE", help="Hold a variable at this value. Repeatable."
     ),
     click.option("--by", metavar="VARIABLE", help="Separately for each level of this variable."),
-    click.option("--submodel", default="mean", help="mean, or dispersion."),
+    click.option(
+        "--submodel",
+        default="mean",
+        help="mean or dispersion; at the boundary also zero, one or interior_mean.",
+    ),
     click.option("--alpha", default=0.05, help="0.05 for 95% intervals."),
 )
 
@@ -37,7 +41,8 @@ def _load_fit(result: Path, trust_formula: bool) -> "jb.Fit":
     "--kind",
     multiple=True,
     default=["mean"],
-    help="mean, dispersion, precision, variance, linear or dispersion_linear. Repeatable.",
+    help="mean, dispersion, precision, variance, linear or dispersion_linear; at the "
+    "boundary also zero, one or interior_mean. Repeatable.",
 )
 @click.option("--quantiles", type=options.NUMBERS, help="Add these quantiles, such as 0.1,0.5,0.9.")
 @click.option(

@@ -14,6 +14,7 @@ from jaxbeta._input.design import Design
 from jaxbeta._input.factors import level_name
 from jaxbeta._model.changes import levels_in, name_values, quantiles
 from jaxbeta._model.covariance import Estimator, read_estimator
+from jaxbeta._model.effects_in_words import NAMES
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.prediction import confidence_band, predict_from
 from jaxbeta._model.scales import roles_behind
@@ -22,7 +23,6 @@ from jaxbeta._model.variation import Variable, with_values
 from jaxbeta._plots.canvas import PALETTE, axes_or_new, distinct_literals, literal, set_title
 from jaxbeta._plots.fit import draw_points, remark_on_sample, require_fit, sample
 
-_TITLES = {"zero": "chance of 0", "one": "chance of 1", "interior_mean": "mean between 0 and 1"}
 _Y_LABELS = {
     "mean": "{}",
     "dispersion": "dispersion σ of {}",
@@ -105,7 +105,7 @@ def effects(
     ]
     set_title(
         ax,
-        f"The {_TITLES.get(submodel, submodel)} against {literal(variable)}",
+        f"The {NAMES[submodel]} against {literal(variable)}",
         "\n".join(filter(None, remarks)),
     )
     return ax

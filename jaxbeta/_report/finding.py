@@ -6,28 +6,29 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._input.table import counted
+from jaxbeta._model.effects_in_words import terms_by_quantity
 from jaxbeta._model.fit import Fit
 from jaxbeta._selection.describe import changes, large_count
 from jaxbeta._selection.selection import Selection
 
+_SUBJECTS = {
+    "mean": "The mean of {}",
+    "dispersion": "Its dispersion, or scatter about the mean,",
+    "zero": "Its chance of being exactly 0",
+    "one": "Its chance of being exactly 1",
+}
 _CLEAR = 0.05  # the p-value below which a direction is named
 _CLOSE = 2.0  # on the scale of −2ℓ
 
 
 def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]:
-    """`effects` has the marginal effects of the submodels for which they could be had."""
-    response = fit._design.response
-    subjects = {
-        "mean": f"The mean of {response}",
-        "dispersion": "Its dispersion, or scatter about that mean,",
-    }
-    for side, subject in subjects.items():
-        if not (terms := getattr(fit._design, side).terms):
-            yield f"{subject} depends on no term."
-        elif side not in effects:
-            yield f"{subject} depends on {_and(terms)}."
+    """`effects` has the marginal effects on those quantities for which they could be had."""
+    for quantity, terms in terms_by_quantity(fit._design).items():
+        subject = _SUBJECTS[quantity].format(fit._design.response)
+        if quantity in effects:
+            yield f"{subject} {_directions(effects[quantity])}."
         else:
-            yield f"{subject} {_directions(effects[side])}."
+            yield f"{subject} depends on {_and(terms) or 'no term'}."
     if effects:
         yield "These are associations, averaged over the rows with the other variables held fixed."
 
@@ -51,7 +52,7 @@ def _directions(effects: pd.DataFrame) -> str:
 def how_it_was_chosen(selection: Selection) -> Iterator[str]:
     design, last = selection._design, selection._rankings[-1]
     yield (
-        f"This model was chosen from {large_count(selection.n_models)} by the criterion "
+        f"This model was chosen from {large_count(selection.n_models)} models by the criterion "
         f"{selection.criterion}, a score that sets fit against size, on {counted(len(design.y), 'row')}."
     )
     places = last.best(last.criteria[0])[:2]

@@ -2,17 +2,30 @@
 
 from jaxbeta._summary import Note
 
-MODEL = Note(
+_MODEL = (
     "A beta regression describes a proportion by two submodels, each a sum of terms: one for its mean μ, "
     "and one for its dispersion σ, where the variance is σ²μ(1 − μ). The precision φ = 1/σ² − 1 says the "
     "same in reverse. A link, such as the logit, turns that sum, the linear predictor η, into a value "
     "between 0 and 1. In the formula, the mean's terms stand before the | and the dispersion's after it."
 )
+_BOUNDARIES = {
+    "inflated": (
+        "This model is inflated: μ and σ describe only the values between 0 and 1, and a third submodel, the "
+        "boundary, after a second |, gives the chances of exactly 0 and 1. Its coefficients are log odds: "
+        "the logarithm of such a chance over that of a value in between. Effects on the mean include the "
+        "0s and 1s."
+    ),
+    "ordered": (
+        "This model is ordered: μ and σ describe only the values between 0 and 1, and the chances of "
+        "exactly 0 and 1 follow from how η compares with a cutpoint for each, through expit, the inverse "
+        "of the logit. Effects on the mean include the 0s and 1s."
+    ),
+}
 EFFECTS = Note(
-    "An effect is the change in μ or σ, averaged over the rows: for one unit more of a number (a slope), or "
-    "for one level against another. Its standard error (std err) measures its uncertainty, and lower and "
-    "upper enclose a 95% confidence interval. The p-value is the chance of so large an estimate if there "
-    "were no effect."
+    "An effect is the change in a prediction, averaged over the rows: for one unit more of a number (a "
+    "slope), or for one level against another. Its standard error (std err) measures its uncertainty, and "
+    "lower and upper enclose a 95% confidence interval. The p-value is the chance of so large an estimate "
+    "if there were no effect."
 )
 COEFFICIENTS = Note(
     "A coefficient (coef) is on the scale of the link, and the intercept is the value where every term is 0. "
@@ -57,6 +70,10 @@ _CRITERIA = (
     "adjusted shares of explained variation, and PS1–PS7 are pairs of criteria. The paper is Bayer and "
     "Cribari-Neto (2017), Model selection criteria in beta regression with varying dispersion."
 )
+
+
+def of_model(family: str) -> str:
+    return " ".join(filter(None, [_MODEL, _BOUNDARIES.get(family)]))
 
 
 def of_search(method: str, searches: list[str]) -> Note:

@@ -12,18 +12,19 @@ from jaxbeta import __version__
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._model.checks import run_checks
 from jaxbeta._model.describe import SELECTED
+from jaxbeta._model.effects_in_words import NAMES, effects_table, terms_by_quantity
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures, finding, glossary
 from jaxbeta._report.figures import Image
 from jaxbeta._selection import describe
 from jaxbeta._selection.selection import Selection
-from jaxbeta._summary import Block, Facts, Note, Table, effects_table
+from jaxbeta._summary import Block, Facts, Note, Table
 from jaxbeta._writing import check_writable, write_text
 
 Section = tuple[str, Sequence[Block | Image]]
 
-_MOST_EFFECT_PLOTS = {"mean": 6, "dispersion": 4}
+_MOST_EFFECT_PLOTS = {"mean": 6, "dispersion": 4, "zero": 2, "one": 2}
 
 
 def report(
@@ -77,7 +78,7 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
         fit=fit,
         response=fit._design.response,
         paragraphs=paragraphs,
-        model=glossary.MODEL.words,
+        model=glossary.of_model(fit._design.family),
         alerts=alerts,
         sections={
             heading: [part for part in parts if part not in said] for heading, parts in sections if parts
@@ -87,13 +88,13 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
 
 
 def _effects(fit: Fit, errors: Mapping[str, Any]) -> tuple[dict[str, pd.DataFrame], list[Note]]:
-    """The marginal effects in each submodel with terms, and what they would warn of or be refused for."""
+    """The marginal effects on each quantity with terms, and what they would warn of or be refused for."""
     effects, caveats = {}, []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxbetaWarning)
-        for side in _MOST_EFFECT_PLOTS:
+        for side, terms in terms_by_quantity(fit._design).items():
             try:
-                if getattr(fit._design, side).terms:
+                if terms:
                     effects[side] = fit.marginal_effects(submodel=side, **errors)
             except InputError as error:
                 caveats.append(f"Effects are left out. {error}")
@@ -115,8 +116,10 @@ def _effect_parts(
             if len(shown) < len(clearest)
             else "each"
         )
-        points = "the data" if side == "mean" else "the rows' scaled distances from their means"
-        yield Note(f"The {side} along {which}, with the others at typical values. The points are {points}.")
+        points = "the rows' scaled distances from their means" if side == "dispersion" else "the data"
+        yield Note(
+            f"The {NAMES[side]} along {which}, with the others at typical values. The points are {points}."
+        )
         yield from (figures.effect(fit, variable, side, errors) for variable in shown)
 
 

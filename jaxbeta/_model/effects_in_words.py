@@ -1,0 +1,35 @@
+"""A fit's marginal effects, as the command and the report show them."""
+
+import pandas as pd
+
+from jaxbeta._input.design import Design
+from jaxbeta._model.scales import SUBMODELS, roles_behind
+from jaxbeta._summary import PVALUE, Table
+
+NAMES = {
+    "mean": "mean",
+    "dispersion": "dispersion",
+    "zero": "chance of 0",
+    "one": "chance of 1",
+    "interior_mean": "mean between 0 and 1",
+}
+
+
+def terms_by_quantity(design: Design) -> dict[str, tuple[str, ...]]:
+    """What a model describes, each with the terms that move it."""
+    return {
+        quantity: tuple(
+            dict.fromkeys(
+                term for role in roles_behind(design, quantity) for term in design.submodels[role].terms
+            )
+        )
+        for quantity in (*SUBMODELS, *(design.chances.ends if design.chances else ()))
+    }
+
+
+def effects_table(effects: pd.DataFrame, quantity: str) -> Table:
+    """`effects` is a result of `Fit.marginal_effects`."""
+    names = {"std_err": "std err", "pvalue": "p-value"}
+    shown = effects.drop(columns="z").rename(columns=names).reset_index(allow_duplicates=True)
+    formats = dict.fromkeys(["effect", "std err", "lower", "upper"], "#.3g") | {"p-value": PVALUE}
+    return Table(shown, f"Average effects on the {NAMES[quantity]}", formats, index=False)
