@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxbeta import plots
@@ -70,8 +71,14 @@ def observed(fit: Fit) -> Iterator[Image | Note]:
     description = (
         "Under a good model, about 5% of the rows lie outside the interval that it predicts for them."
     )
+
+    def draw(ax: Axes) -> Axes:
+        # At this size, no corner is sure to be free of points.
+        plots.observed(fit, ax=ax).get_legend().set(loc="upper center", bbox_to_anchor=(0.5, -0.2))
+        return ax
+
     if fit.converged:
-        yield _image(partial(plots.observed, fit), description)
+        yield _image(draw, description, _HEIGHT + 0.5)
 
 
 def diagnostics(fit: Fit) -> Iterator[Image | Note]:

@@ -36,14 +36,14 @@ def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]
 def _directions(effects: pd.DataFrame) -> str:
     groups: dict[str, list[str]] = {"rises with": [], "falls with": [], "differs by": [], "": []}
     for variable, own in effects.groupby(level="variable", sort=False):
-        is_slope = len(own) == 1 and own.index[0][-1].startswith("slope")
+        name, change = str(variable), own.index[0][-1]
         if not (own["pvalue"] < _CLEAR).any():
-            verb = ""
+            groups[""].append(name)
+        elif len(own) > 1:
+            groups["differs by"].append(name)
         else:
-            verb = (
-                "differs by" if not is_slope else "rises with" if own["effect"].iloc[0] > 0 else "falls with"
-            )
-        groups[verb].append(str(variable))
+            verb = "rises with" if own["effect"].iloc[0] > 0 else "falls with"
+            groups[verb].append(name if change.startswith("slope") else f"{name} ({change})")
     unclear = groups.pop("")
     clauses = [f"{verb} {_and(names)}" for verb, names in groups.items() if names]
     return "; it ".join([*clauses, *[f"shows no clear overall direction in {_and(unclear)}"] * bool(unclear)])

@@ -30,7 +30,7 @@ EFFECTS = Note(
 COEFFICIENTS = Note(
     "A coefficient (coef) is on the scale of the link, and the intercept is the value where every term is 0. "
     "A name such as f[T.b] sets level b of f against its first level. z is the coefficient over its standard "
-    "error, P>|z| is its p-value, and the last two columns enclose a 95% confidence interval."
+    "error."
 )
 FIT = Note(
     "The log-likelihood ℓ (llf) says how probable the data are under the model: higher is better, and the "

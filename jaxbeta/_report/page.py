@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from jaxbeta._writing import check_writable, write_text
 
 Section = tuple[str, Sequence[Block | Image]]
 
+_HEADERS = {"P>|z|": "p-value", "[0.025": "lower", "0.975]": "upper"}
 _MOST_EFFECT_PLOTS = {"mean": 6, "dispersion": 4, "zero": 2, "one": 2}
 
 
@@ -53,7 +55,7 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
             "Effects",
             [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else [],
         ),
-        ("Coefficients", [glossary.COEFFICIENTS, *coefficients]),
+        ("Coefficients", [glossary.COEFFICIENTS, *map(_plainly_headed, coefficients)]),
         ("The fit", [glossary.FIT, _without(facts, ["Formula"]), *figures.observed(fit)]),
     ]
     if selection is not None:
@@ -140,6 +142,13 @@ def _search_sections(selection: Selection) -> Iterator[Section]:
         notes = map(Note, importance.attrs["notes"])
         bars = figures.importance(selection, len(importance))
         yield "Importance", [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
+
+
+def _plainly_headed(block: Block) -> Block:
+    if not isinstance(block, Table):
+        return block
+    formats = {_HEADERS.get(name, name): spec for name, spec in block.formats.items()}
+    return replace(block, frame=block.frame.rename(columns=_HEADERS), formats=formats)
 
 
 def _without(facts: Block, names: Sequence[str]) -> Facts:
