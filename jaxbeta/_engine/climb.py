@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta._engine.family import Family
-from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, misfit, with_products
+from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, held_out_llf, misfit, with_products
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.sweep import factor, newton_step
 
@@ -42,14 +42,21 @@ ROUGH = {
 class Jobs(NamedTuple):
     masks: Any  # (queue, K)
     starts: Any  # (queue, K)
-    samples: Any  # (queue,): which sample each job explains
+    samples: Any  # (queue,): which sample each job explains, or which fold it leaves out
+
+
+class Folding(NamedTuple):
+    """For each row, its fold, and the weight that it loses when that is left out."""
+
+    numbers: Any
+    left_out: Any
 
 
 class Climbed(NamedTuple):
     params: Array  # (queue, K)
     llf: Array  # (queue,)
     status: Array
-    misfit: Array  # (queue, 2)
+    misfit: Array  # (queue, 2); with folds, both are the log density of the fold left out
     iterations: Array  # (queue,)
     turns: Any  # of the loop, each of which costs an evaluation in every lane
 
@@ -102,8 +109,11 @@ def _step(
     stuck = (accepted & ~usable & (now.observed == 0)) | (after.llf == -jnp.inf)
     stuck |= (~usable & (length < tolerances.shortest_step)) | (after.iteration >= tolerances.iterations)
     failure = jnp.where(after.log_sharpness > _STALLED_RUNAWAY, Status.UNBOUNDED, Status.NOT_CONVERGED)
-    finished = converged | stuck | (after.log_sharpness > tolerances.log_sharpness)
-    return after, finished, jnp.where(converged, Status.CONVERGED, failure)
+    # A start may lie past the limit by accident, so a climb has run off only if it is not coming back.
+    beyond = after.log_sharpness > tolerances.log_sharpness
+    ran_off = beyond & accepted & (now.iteration > 0) & (sharpness >= now.log_sharpness)
+    finished = converged | stuck | ran_off
+    return after, finished, jnp.where(converged & ~beyond, Status.CONVERGED, failure)
 
 
 def climb(
@@ -116,19 +126,24 @@ def climb(
     jobs: Jobs,
     count: Array,
     first_blend: Array,
+    folding: Folding | None,
 ) -> Climbed:
     """Fit the first `count` jobs. `first_blend` is 1 for starts that are close to a maximum, else 0."""
     (queue, width), shared = jobs.masks.shape, samples.weights.ndim == 2
     rows, samples, starts, first_blend, tolerances = cast(
         (rows, samples, jobs.starts, first_blend, tolerances), dtype
     )
-    rows, axis = with_products(rows, lanes), None if shared else 0
+    rows = with_products(rows, lanes)
+    axis: Any = Sample(None, 0, 0) if folding else None if shared else 0  # type: ignore[arg-type]
     step = jax.vmap(partial(_step, family, tolerances, rows), (axis, 0, 0))
 
     def take(array: Array, job: Array) -> Array:
         return jnp.take(array, job, axis=0, mode="clip")
 
     def sample_of(job: Array) -> Sample:
+        if folding is not None:
+            out = folding.numbers == take(jobs.samples, job)[:, None, None]
+            return Sample(samples.response, samples.weights - out * folding.left_out, out * samples.weights)
         return samples if shared else jax.tree.map(lambda each: take(each, take(jobs.samples, job)), samples)
 
     def begin(job: Array) -> _State:
@@ -151,7 +166,10 @@ def climb(
 
     def add_misfit(batch: Array, misfits: Array) -> Array:
         job = batch * lanes + first
-        values = jax.vmap(partial(misfit, family, rows), (axis, 0))(sample_of(job), take(params, job))
+        measure = partial(misfit if folding is None else held_out_llf, family, rows)
+        values = jax.vmap(measure, (axis, 0))(sample_of(job), take(params, job)).reshape(
+            lanes, -1
+        ) * jnp.ones(2, dtype)
         return lax.dynamic_update_slice_in_dim(misfits, values, batch * lanes, 0)
 
     misfits = lax.fori_loop(0, -(-count // lanes), add_misfit, jnp.zeros((queue, 2), starts.dtype))

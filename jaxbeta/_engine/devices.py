@@ -15,7 +15,7 @@ Device = Any  # jax.Device is not usable as a static type
 ROWS_PER_BLOCK = 256
 WALK_STEPS = 256
 # On a CPU, more lanes than this spill a block's arrays out of a core's cache.
-_CPU_LANES = 64
+CPU_LANES = 64
 _MOST_LANES = 8192
 
 _accelerators_left = threading.Event()
@@ -94,7 +94,7 @@ def lanes_for(device: Device, width: int) -> int:
     # A few information matrices, a few dozen arrays over a block of rows, and the results of a walk.
     lane_bytes = 8 * (4 * width**2 + 40 * ROWS_PER_BLOCK + 2 * WALK_STEPS * width)
     if device.platform == "cpu":
-        most, memory = _CPU_LANES, 2**26
+        most, memory = CPU_LANES, 2**26
     else:
         most, memory = _MOST_LANES, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 8
     return min(most, 2 ** max(1, (memory // lane_bytes).bit_length() - 1))
@@ -106,9 +106,14 @@ def climbing_lanes(most: int, jobs: int, rows: int, many_responses: bool, single
     Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads.
     """
     if rows <= 32 or many_responses:
-        least = _CPU_LANES if single or many_responses else _CPU_LANES // 2
+        least = CPU_LANES if single or many_responses else CPU_LANES // 2
     else:
-        least = _CPU_LANES // (4 if single else 8)
-    if most <= _CPU_LANES:
-        return max(1, least * most // _CPU_LANES)
+        least = CPU_LANES // (4 if single else 8)
+    if most <= CPU_LANES:
+        return max(1, least * most // CPU_LANES)
     return min(most, max(least, 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2)))
+
+
+def walking_lanes(most: int, models: int) -> int:
+    """Lanes for a walk, each with enough steps to make up for its start."""
+    return min(most, max(CPU_LANES, 1 << ((models - 1) // 32).bit_length()))

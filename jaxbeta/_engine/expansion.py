@@ -12,7 +12,7 @@ from jaxbeta._engine.columns import by_size
 from jaxbeta._engine.family import Family
 from jaxbeta._engine.likelihood import Rows, Sample, evaluate, with_products
 from jaxbeta._engine.records import Records
-from jaxbeta._engine.sweep import factor
+from jaxbeta._engine.sweep import factor, unscaled
 
 
 class Expanded(NamedTuple):
@@ -26,8 +26,7 @@ def _expand_one(
 ) -> Expanded:
     at = evaluate(family, False, rows, sample, params, observed)
     swept = factor(at.information, mask)  # type: ignore[arg-type]
-    units = jax.numpy.where(mask, swept.scale, 1 / swept.scale)
-    return Expanded(swept.matrix * units[:, None] * units, at.score, swept.definite)
+    return Expanded(unscaled(swept), at.score, swept.definite)
 
 
 def expand(

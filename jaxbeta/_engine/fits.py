@@ -22,9 +22,10 @@ class Fits(Records):
     status: np.ndarray
     misfit: np.ndarray  # (models, 2), as `likelihood.misfit` gives it
     error: np.ndarray  # the most by which `llf` may be off: 0 after the careful pass
-    escaped: np.ndarray  # some climb rose above `llf` and found no top, so `llf` bounds nothing
+    runaway: np.ndarray  # the highest ℓ at which a climb passed the limit of precision; ∞ if one got lost
     multimodal: np.ndarray  # climbs from different starts have reached different maxima
     tilts: np.ndarray  # how many tilted starts the model has had
+    validated: np.ndarray  # what a `Validation` gives at these estimates; NaN if it has not been asked
     work: np.ndarray  # spent on the model, as `passes` counts it
 
     @classmethod
@@ -38,9 +39,10 @@ class Fits(Records):
             status=np.full(count, Status.NOT_CONVERGED, np.int8),
             misfit=np.full((count, 2), np.nan),
             error=np.zeros(count),
-            escaped=np.zeros(count, bool),
+            runaway=np.full(count, -np.inf),
             multimodal=np.zeros(count, bool),
             tilts=np.zeros(count, np.int8),
+            validated=np.full(count, np.nan),
             work=np.zeros(count),
         )
 
@@ -59,12 +61,23 @@ class Fits(Records):
         return ~np.isnan(self.llf)
 
     @property
+    def escaped(self) -> np.ndarray:
+        """Some climb rose above `llf` and found no top."""
+        return self.runaway > self.llf + self.error + SAME_MAXIMUM
+
+    @property
+    def own_runaway(self) -> np.ndarray:
+        """What `runaway` would be, if the present estimates were set aside."""
+        lost = np.where(self.status == Status.UNBOUNDED, self.llf, np.inf)
+        return np.fmax(self.runaway, np.where(self.converged, -np.inf, lost))
+
+    @property
     def doubtful(self) -> np.ndarray:
         return self.multimodal | self.escaped
 
     def overwrite(self, index: np.ndarray, better: "Fits") -> None:
         """Take the estimates of `better`, and keep each model's history."""
-        for name in ("params", "llf", "status", "misfit", "error"):
+        for name in ("params", "llf", "status", "misfit", "error", "validated"):
             getattr(self, name)[index] = getattr(better, name)
 
     def absorb(self, index: np.ndarray, attempts: "Fits") -> np.ndarray:
@@ -82,10 +95,12 @@ class Fits(Records):
         apart = SAME_MAXIMUM + old.error + best.error
         higher = np.where(best.converged == old.converged, ~(best.llf <= old.llf + apart), best.converged)
         sharper = best.converged & (best.error < old.error) & (best.llf >= old.llf - apart)
-        self.escaped[models] |= higher & ~old.converged & (old.llf > best.llf + apart)
+        passed = higher & (old.llf > best.llf + apart)
+        self.runaway[models[passed]] = old.own_runaway[passed]
         self.multimodal[models] |= higher & old.converged
         self.overwrite(models[higher | sharper], best[higher | sharper])
         apart = SAME_MAXIMUM + self.error[index] + attempts.error
         self.multimodal[index[attempts.converged & (height < self.llf[index] - apart)]] = True
-        self.escaped[index[~attempts.converged & (height > self.llf[index] + apart)]] = True
+        above = height > self.llf[index] + apart
+        np.maximum.at(self.runaway, index[above], attempts.own_runaway[above])
         return models[higher & best.converged]

@@ -31,6 +31,7 @@ class Sample(NamedTuple):
 
     response: Response
     weights: Any
+    held_out: Any = None  # the weights with which rows that are left out of the fit are scored
 
 
 class Evaluation(NamedTuple):
@@ -75,13 +76,13 @@ def _products(rows: Rows) -> tuple[Array, ...]:
 def with_products(rows: Rows, lanes: int) -> Rows:
     """Prepare for `lanes` models at once, whose information is one matrix product with the columns' products.
 
-    Those are stored if there is one small block. An empty tuple has them made anew for each block, and None
+    Those are stored if they are few. An empty tuple has them made anew for each block, and None
     has each model form its own XᵀWX, which is cheaper when there are few models and many columns.
     """
     width, (blocks, length) = sum(rows.widths), rows.offsets[0].shape
     if lanes == 1 or width > _WIDEST_FOR_PRODUCTS:
         return rows
-    stored = blocks == 1 and length * width**2 // 2 <= _MOST_STORED_PRODUCTS
+    stored = blocks * length * width**2 // 2 <= _MOST_STORED_PRODUCTS
     return rows._replace(products=_products(rows) if stored else ())
 
 
@@ -111,7 +112,7 @@ def _information(block: Rows, curvature: list[Array]) -> Array:
     return batched(block.products or _products(block), curvature)
 
 
-def _over_blocks(
+def over_blocks(
     function: Callable[[Rows, Sample], tuple[Any, Any]], rows: Rows, sample: Sample
 ) -> tuple[Any, Any]:
     """`function` gives a pair for one block. Add up the first members, and take the largest second."""
@@ -152,6 +153,8 @@ def evaluate(
 
     def block_sums(block: Rows, part: Sample) -> tuple[Any, Any]:
         terms, weights = family.terms(predictors(block, params), part.response, quick), part.weights
+        if part.held_out is not None:  # a row that is out may overflow
+            terms = jax.tree.map(lambda each: jnp.where(weights > 0, each, 0), terms)
         score = [columns @ (weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]
         entries = None
         if observed is not None:
@@ -159,7 +162,7 @@ def evaluate(
         peak = None if terms.log_sharpness is None else terms.log_sharpness.max()
         return (terms.llf @ weights, jnp.concatenate(score), entries), peak
 
-    (llf, score, entries), peak = _over_blocks(block_sums, rows, sample)
+    (llf, score, entries), peak = over_blocks(block_sums, rows, sample)
     return Evaluation(llf, score, entries, peak)
 
 
@@ -171,5 +174,13 @@ def misfit(family: Family, rows: Rows, sample: Sample, params: Array) -> Array:
         error, spread, sigma = family.misfit_terms(predictors(block, params), part.response) or nothing
         return [each @ part.weights for each in (error**2, (spread - sigma) ** 2, spread, spread**2)], None
 
-    (mean_error, dispersion_error, total, squares), _ = _over_blocks(block_sums, rows, sample)
+    (mean_error, dispersion_error, total, squares), _ = over_blocks(block_sums, rows, sample)
     return jnp.stack([mean_error, dispersion_error / (squares - total**2 / sample.weights.sum())])
+
+
+def held_out_llf(family: Family, rows: Rows, sample: Sample, params: Array) -> Array:
+    def block_sum(block: Rows, part: Sample) -> tuple[Array, None]:
+        density = family.log_density(predictors(block, params), part.response)
+        return jnp.where(part.held_out > 0, density * part.held_out, 0).sum(), None
+
+    return over_blocks(block_sum, rows, sample)[0]

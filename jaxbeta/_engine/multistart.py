@@ -36,6 +36,7 @@ class Multistart:
     many_rows: int = 1000  # past this, and with no sign of a second maximum, only the winner is restarted
     most_rows_to_probe: int = 5000
     most_rows: int = 20_000  # past this, one start is all that a model gets
+    runaway_slack: float = 1.0  # of ℓ, that a climb which ran off may have left to gain in other directions
     front: int = 5  # so many of the best under each criterion are always restarted
     budget: float = 4.0  # that any search may spend on restarts, once it has reason to
     probe_budget: float = 0.1  # that it may spend without reason
@@ -52,10 +53,14 @@ class Multistart:
         enough = problem.interior_rows >= self.spare_rows + self.rows_per_column_of_bound * masks.sum(-1)
         return enough | (problem.dispersion_columns(masks) == 1)
 
-    def trusts(self, problem: Problem, fits: Fits) -> np.ndarray:
-        """Whether each ℓ may stand for the highest of its model, and so of all the models inside it."""
-        unsure = fits.escaped | (fits.multimodal & (problem.interior_rows <= self.few_rows))
-        return fits.converged & ~unsure & self.can_bound(problem, fits.masks)
+    def ceilings(self, problem: Problem, fits: Fits) -> np.ndarray:
+        """The most that ℓ can be in each model, and so in all the models inside it; ∞ if unknown.
+
+        A maximum past the limit of precision cannot win, so a climb that ran off is taken at that limit.
+        """
+        ceiling = np.maximum(fits.llf + fits.error, fits.own_runaway + self.runaway_slack)
+        unsure = (fits.doubtful | ~fits.converged) & (problem.interior_rows <= self.few_rows)
+        return np.where(fits.climbed & ~unsure & self.can_bound(problem, fits.masks), ceiling, np.inf)
 
     def probe(self, problem: Problem, fits: Fits) -> bool:
         """Whether other starts take any of a sample of models to another maximum."""

@@ -3,25 +3,29 @@
 *Work* is counted, not timed, so that decisions that rest on it repeat. A unit is about a core-second.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbeta._engine.climb import CAREFUL, ROUGH, Climbed, Jobs, Tolerances, climb
-from jaxbeta._engine.devices import ROWS_PER_BLOCK, WALK_STEPS, climbing_lanes
+from jaxbeta._engine.climb import CAREFUL, ROUGH, Climbed, Folding, Jobs, Tolerances, climb
+from jaxbeta._engine.columns import in_blocks
+from jaxbeta._engine.devices import CPU_LANES, ROWS_PER_BLOCK, WALK_STEPS, climbing_lanes, walking_lanes
 from jaxbeta._engine.expansion import Expanded, Quadratics, expand
-from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM, Fits
-from jaxbeta._engine.kernels import run_kernel
+from jaxbeta._engine.fits import ROUGH_ERROR, Fits
+from jaxbeta._engine.kernels import fetched, run_kernel
 from jaxbeta._engine.layout import Layout, batches_by_columns, stock_layout
 from jaxbeta._engine.lbfgs import Descended, lbfgs
+from jaxbeta._engine.one_step import LeftOut, one_step
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import flat_starts
 from jaxbeta._engine.status import Status
-from jaxbeta._engine.walk import Gait, Walked, walk
+from jaxbeta._engine.walk import Gait, Paths, Walked, unpack, walk
 
 _JOBS_PER_LANE = 32
+_LONGEST_PATH = 64  # shorter ones start afresh more often, and longer ones end less evenly
 _WORK_OF_A_CALL = 1e-3
 # With this many rows, idle lanes would cost more than compiling a kernel that has only one.
 _ROWS_FOR_ONE_LANE = 20_000
@@ -55,6 +59,48 @@ def _whole_layout(problem: Problem) -> Layout:
     )
 
 
+class _Call(NamedTuple):
+    """Some of a list of models, as a kernel takes them."""
+
+    part: slice
+    layout: Layout
+    lanes: int
+    jobs: Jobs
+
+    @property
+    def size(self) -> int:
+        return self.part.stop - self.part.start
+
+    def work(self, turns: int, dtype: str) -> float:
+        each = _work_of_evaluation(self.layout.rows, sum(self.layout.widths), dtype)
+        return _WORK_OF_A_CALL + turns * self.lanes * each
+
+
+def _calls(
+    problem: Problem, masks: np.ndarray, samples: np.ndarray, params: np.ndarray, dtype: str
+) -> Iterator[_Call]:
+    lanes = climbing_lanes(
+        problem.lanes, len(masks), len(problem.weights), len(problem.y) > 1, dtype == "float32"
+    )
+    if len(problem.weights) > _ROWS_FOR_ONE_LANE and len(masks) < lanes:
+        lanes = 1
+    queue = lanes * (_JOBS_PER_LANE if problem.lanes <= CPU_LANES else _JOBS_PER_LANE // 8)
+    for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
+        (columns, places), shape = layout.places(problem.widths), (queue, sum(layout.widths))
+        for first in range(batch.start, batch.stop, queue):
+            part = slice(first, min(first + queue, batch.stop))
+            jobs = Jobs(
+                np.zeros(shape, bool), np.zeros(shape), _padded(samples[part].astype(np.int64), queue)
+            )
+            jobs.masks[: part.stop - first, places] = masks[part, columns]
+            jobs.starts[: part.stop - first, places] = np.where(masks[part], params[part], 0)[:, columns]
+            yield _Call(part, layout, lanes, jobs)
+
+
+def _by_row(values: np.ndarray, layout: Layout) -> np.ndarray:
+    return in_blocks(values[None], layout, 0.0)[:, 0]
+
+
 def climb_pass(
     problem: Problem,
     masks: np.ndarray,
@@ -63,40 +109,45 @@ def climb_pass(
     *,
     close: bool = False,
     rough: bool = False,
+    dtype: str | None = None,
+    folding: Folding | None = None,
 ) -> Fits:
-    """Climb from `starts`. `close` says that they are near a maximum, so that Newton can begin at once."""
-    fits, dtype = Fits.pending(masks, responses), problem.rough_dtype if rough else "float64"
+    """Climb from `starts`. `close` says that they are near a maximum, so that Newton can begin at once.
+
+    With a `folding`, `responses` are the folds to leave out.
+    """
+    fits, dtype = Fits.pending(masks, responses), dtype or (problem.rough_dtype if rough else "float64")
     tolerances = Tolerances(*map(np.float64, ROUGH[dtype] if rough else CAREFUL))
-    if not len(masks):
-        return fits
-    lanes = climbing_lanes(
-        problem.lanes, len(masks), len(problem.weights), len(problem.y) > 1, dtype == "float32"
-    )
-    if len(problem.weights) > _ROWS_FOR_ONE_LANE and len(masks) < lanes:
-        lanes = 1
-    queue, static = lanes * _JOBS_PER_LANE, (problem.family, dtype, lanes)
-    for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
-        data, (columns, places) = (
-            (problem.rows(layout), problem.samples(layout)),
-            layout.places(problem.widths),
+    for call in _calls(problem, masks, responses, starts, dtype) if len(masks) else ():
+        part, layout, count = call.part, call.layout, call.size
+        data = (problem.rows(layout), problem.samples(layout), tolerances, call.jobs, np.int64(count))
+        folds = folding and Folding(*(_by_row(each, layout) for each in folding))
+        done = run_kernel(
+            climb, Climbed, (problem.family, dtype, call.lanes), *data, np.float64(close), folds
         )
-        for first in range(batch.start, batch.stop, queue):
-            part = slice(first, min(first + queue, batch.stop))
-            count, shape = part.stop - first, (queue, sum(layout.widths))
-            jobs = Jobs(
-                np.zeros(shape, bool), np.zeros(shape), _padded(responses[part].astype(np.int64), queue)
-            )
-            jobs.masks[:count, places] = masks[part, columns]
-            jobs.starts[:count, places] = np.where(masks[part], starts[part], 0)[:, columns]
-            done = run_kernel(
-                climb, Climbed, static, *data, tolerances, jobs, np.int64(count), np.float64(close)
-            )
-            fits.params[part, columns], fits.llf[part] = done.params[:count, places], done.llf[:count]
-            fits.status[part], fits.misfit[part] = done.status[:count], done.misfit[:count]
-            work = _WORK_OF_A_CALL + done.turns * lanes * _work_of_evaluation(layout.rows, shape[1], dtype)
-            fits.work[part] = work * done.iterations[:count] / done.iterations[:count].sum()
+        columns, places = layout.places(problem.widths)
+        fits.params[part, columns], fits.llf[part] = done.params[:count, places], done.llf[:count]
+        fits.status[part], fits.misfit[part] = done.status[:count], done.misfit[:count]
+        fits.work[part] = (
+            call.work(done.turns, dtype) * done.iterations[:count] / done.iterations[:count].sum()
+        )
     fits.error[:] = ROUGH_ERROR * rough
     return fits
+
+
+def one_step_pass(problem: Problem, fits: Fits, left_out: np.ndarray) -> tuple[np.ndarray, float]:
+    """The leave-one-out sum of each fit by one step, and the work done."""
+    sums, work = np.empty(len(fits)), 0.0
+    for call in _calls(problem, fits.masks, fits.responses, fits.params, "float64"):
+        data = (problem.rows(call.layout), problem.samples(call.layout), _by_row(left_out, call.layout))
+        done = run_kernel(
+            one_step, LeftOut, (problem.family, call.lanes), *data, call.jobs, np.int64(call.size)
+        )
+        sums[call.part], work = (
+            done.llf[: call.size],
+            work + call.work(2 * -(-call.size // call.lanes), "float64"),
+        )
+    return sums, work
 
 
 def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed: float) -> Quadratics:
@@ -130,35 +181,65 @@ def lbfgs_pass(problem: Problem, fits: Fits, starts: np.ndarray) -> Fits:
     return climb_pass(problem, fits.masks, fits.responses, ends)
 
 
-def fast_pass(problem: Problem, masks: np.ndarray, responses: np.ndarray, *, rough: bool = False) -> Fits:
-    """Walk through `masks` in the order given. Models at which the walk fails stay "not converged".
-
-    With one response, each lane takes a run of the masks. With several, each lane takes a response, so
-    the masks must come grouped by response, equally many for each.
-    """
-    layout = replace(problem.layout, block=ROWS_PER_BLOCK)
-    rows, samples = problem.rows(layout), problem.samples(layout)
-    count, shared = len(masks), len(problem.y) == 1
-    lanes = problem.lanes if shared else len(samples.weights)
-    length = -(-count // lanes) if shared else count // len(problem.y)
-    paths = _padded(masks, lanes * length).reshape(lanes, length, -1)
-    home = flat_starts(problem, np.asarray(paths.all(1)), np.arange(lanes) % len(problem.y))
-    switched = (paths[0, 1:] != paths[0, :-1]).sum(1)
-    sweeps = 1 if not len(switched) or np.quantile(switched, 0.9) <= 1 else 4
-    static = (problem.family, Gait(problem.rough_dtype, not rough, sweeps))
-
-    params, llf, misfit = np.empty(paths.shape), np.empty((lanes, length)), np.empty((lanes, length, 2))
-    for first in range(0, length, WALK_STEPS):
-        leg, steps = slice(first, first + WALK_STEPS), min(WALK_STEPS, length - first)
-        leg_masks = _padded(paths[:, leg].swapaxes(0, 1), WALK_STEPS)
-        walked = run_kernel(walk, Walked, static, rows, samples, leg_masks, home, np.int64(steps))
-        for whole, part in zip((params, llf, misfit), walked, strict=True):
-            whole[:, leg] = np.asarray(part)[:steps].swapaxes(0, 1)
-    fits = Fits.pending(masks, responses)
-    fits.params, fits.llf, fits.misfit = (
-        each.reshape(-1, *each.shape[2:])[:count] for each in (params, llf, misfit)
+def walk_queue(problem: Problem, models: int) -> int:
+    """The length to which the masks of a walk are padded."""
+    return walking_lanes(problem.lanes, models) * (
+        WALK_STEPS if problem.lanes <= CPU_LANES else _steps(problem, models)
     )
+
+
+def _steps(problem: Problem, models: int) -> int:
+    return min(WALK_STEPS, 1 << ((models - 1) // walking_lanes(problem.lanes, models)).bit_length())
+
+
+def walk_pass(
+    problem: Problem,
+    masks: Any,
+    count: int,
+    floor: np.ndarray | None,
+    sweeps: int,
+    first: int = 0,
+    each: int = 2**62,
+) -> Any:
+    """The results of a walk, left on the device. Without a `floor`, every fit is certified."""
+    layout, lanes = replace(problem.layout, block=ROWS_PER_BLOCK), walking_lanes(problem.lanes, len(masks))
+    samples = problem.samples(layout)
+    responses = np.arange(1 if len(problem.y) == 1 else len(samples.weights)) % len(problem.y)
+    constants = [np.arange(side.width) == side.intercept for side in problem.sides]
+    home = np.concatenate([each if each.any() else ~each for each in constants])
+    homes = flat_starts(problem, np.tile(home, (len(responses), 1)), responses)
+    length = min(_LONGEST_PATH, 1 << ((count - 1) // lanes).bit_length())
+    floor = np.full(problem.width + 1, -np.inf) if floor is None else floor
+    paths = Paths(masks, *np.array([count, length, first, each]), homes, floor)
+    static = (problem.family, Gait(problem.rough_dtype, lanes, sweeps))
+    return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
+
+
+def walked_fits(problem: Problem, masks: np.ndarray, responses: np.ndarray, results: np.ndarray) -> Fits:
+    """Models at which the walk failed are "not converged"."""
+    fits = Fits.pending(masks, responses)
+    fits.params, fits.llf, fits.misfit, fits.error = (np.array(each) for each in unpack(results))
     fits.status[np.isfinite(fits.llf)] = Status.CONVERGED
-    fits.error[:] = ROUGH_ERROR if rough else SAME_MAXIMUM
-    fits.work[:] = work_of_fit(problem, problem.width) / 2
+    fits.error[~fits.converged] = 0
+    fits.work[:] = work_of_fit(problem, problem.width) / 4
     return fits
+
+
+def sweeps_for(masks: np.ndarray) -> int:
+    """How many columns a step along these masks must be able to switch."""
+    switched = (masks[1:256] != masks[:-1][:255]).sum(1)
+    return 1 if not len(switched) or np.quantile(switched, 0.9) <= 1 else 4
+
+
+def fast_pass(
+    problem: Problem, masks: np.ndarray, responses: np.ndarray, floor: np.ndarray | None = None
+) -> Fits:
+    """Walk through `masks` in the order given. They must come grouped by response, equally many for each."""
+    queue, each, results = walk_queue(problem, len(masks)), len(masks) // len(problem.y), []
+    for first in range(0, len(masks), queue):
+        part = masks[first : first + queue]
+        walked = walk_pass(
+            problem, _padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each
+        )
+        results.append(fetched(walked)[: len(part)])
+    return walked_fits(problem, masks, responses, np.concatenate(results))

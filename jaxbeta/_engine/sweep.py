@@ -22,7 +22,10 @@ Function = TypeVar("Function", bound=Callable)
 
 
 class Swept(NamedTuple):
-    """With H the information scaled to a unit diagonal, `matrix` holds −H⁻¹ on the swept columns."""
+    """With H the information scaled to a unit diagonal, `matrix` holds 2I − H⁻¹ on the swept columns.
+
+    The 2I is what a sweep by one outer product leaves behind. Taking it off would cost more than the sweep.
+    """
 
     matrix: Array  # (K, K)
     scale: Array  # (K,)
@@ -64,12 +67,9 @@ def _rank_one(column: Array, pivot: Array, at: Array, sign: Array) -> tuple[Arra
     # Lowering the pivot's own entry by `sign` makes one outer product update its row and column too.
     column -= jnp.where(at, sign, 0)
     safe = (sign <= 0) | (pivot > _SMALLEST_PIVOT[column.dtype.name])
-    return column, column * jnp.where(sign == 0, 0, 1 / pivot), safe
-
-
-def _diagonal(values: Array) -> Array:
-    index = _column_numbers(values)
-    return jnp.where(index[:, None] == index[None], values, 0)
+    # Both come from a division, which XLA computes once. Cheaper arithmetic it would repeat for each entry.
+    column /= jnp.where((sign == 0) | (column == 0), jnp.inf, jnp.sqrt(jnp.abs(pivot)))
+    return column, column * jnp.sign(pivot), safe
 
 
 @lanes_last
@@ -95,13 +95,20 @@ def factor(entries: Array, mask: Array) -> Swept:
     scaled = information * scale[:, None] * scale[None]
     state = (scaled, jnp.ones(mask.shape[1:], bool), prepare(jnp.array(0), scaled))
     matrix, definite, _ = lax.fori_loop(0, width, sweep_one, state)
-    return Swept(matrix - _diagonal(2 * sign), scale, mask, definite)
+    return Swept(matrix, scale, mask, definite)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def unscaled(swept: Swept) -> Array:
+    """The swept information itself, unscaled: minus the covariance on the swept columns."""
+    units = jnp.where(swept.mask, swept.scale, 1 / swept.scale)
+    return (swept.matrix - jnp.diag(2.0 * swept.mask)) * units[:, None] * units
+
+
+def _times(swept: Swept, vector: Array) -> Array:
+    surplus = jnp.where(swept.mask, 2 * vector, 0)
     if vector.ndim == 1:
-        return vector @ matrix
-    return sum(row * value for row, value in zip(matrix, vector, strict=True))  # type: ignore[return-value]
+        return vector @ swept.matrix - surplus
+    return sum(row * value for row, value in zip(swept.matrix, vector, strict=True)) - surplus
 
 
 @lanes_last
@@ -110,9 +117,9 @@ def sweep_towards(swept: Swept, mask: Array) -> Swept:
     index, dtype = _column_numbers(mask), swept.matrix.dtype
     at = index == jnp.where(mask != swept.mask, index, len(mask)).min(0)
     signs = jnp.where(at, mask.astype(dtype) - swept.mask.astype(dtype), 0)
-    column = _times(swept.matrix, at.astype(dtype))
+    column = _times(swept, at.astype(dtype))
     column, ratios, safe = _rank_one(column, jnp.where(at, column, 0).sum(0), at, signs.sum(0))
-    matrix = swept.matrix - column[:, None] * ratios[None] - _diagonal(2 * signs)
+    matrix = swept.matrix - column[:, None] * ratios[None]
     return Swept(matrix, swept.scale, swept.mask ^ at, swept.definite & safe)
 
 
@@ -123,5 +130,5 @@ def newton_step(swept: Swept, params: Array, score: Array) -> tuple[Array, Array
     The decrement is scoreᵀ H⁻¹ score: twice the gain in ℓ that the step promises.
     """
     known = jnp.where(swept.mask, score * swept.scale, -params / swept.scale).astype(swept.matrix.dtype)
-    step = jnp.where(swept.mask, -_times(swept.matrix, known) * swept.scale, -params)
+    step = jnp.where(swept.mask, -_times(swept, known) * swept.scale, -params)
     return step, jnp.where(swept.mask, step * score, 0).sum(0)

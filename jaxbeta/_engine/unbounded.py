@@ -14,7 +14,7 @@ from jaxbeta._engine.columns import Columns, batches, by_size, distinct_rows, so
 _EXACT = 1e-9
 
 
-def _spans(matrix: np.ndarray, targets: np.ndarray, masks: np.ndarray) -> np.ndarray:
+def spans(matrix: np.ndarray, targets: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """(masks, targets): whether those columns of `matrix` reproduce each column of `targets` exactly."""
     root = np.asarray(np.linalg.qr(np.column_stack([matrix, targets]), mode="r"))
     (distinct, inverse), wanted = distinct_rows(masks), root[:, matrix.shape[1] :]
@@ -68,10 +68,10 @@ class ExactGroups:
         if not exposed or not len(masks):
             return flagged
         indicators = np.column_stack([np.isin(np.flatnonzero(live), rows) for rows, _ in exposed])
-        singled_out = _spans(self._dispersion.values[live], indicators, masks[:, p:])
+        singled_out = spans(self._dispersion.values[live], indicators, masks[:, p:])
         for (rows, at_risk), candidates in zip(exposed, singled_out.T, strict=True):
             for response in at_risk:
                 if len(index := np.flatnonzero(candidates & (responses == response) & ~flagged)):
                     target = targets[response, rows, None]
-                    flagged[index] = _spans(self._mean.values[rows], target, masks[index, :p])[:, 0]
+                    flagged[index] = spans(self._mean.values[rows], target, masks[index, :p])[:, 0]
         return flagged

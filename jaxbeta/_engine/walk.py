@@ -1,44 +1,66 @@
-"""The fast pass: each lane walks through a sequence of masks, from one model to its neighbour.
+"""The fast pass: each lane walks along a path of masks, from one model to its neighbour.
 
 The last model's information, swept to the next mask, predicts where that model's maximum lies. One
-evaluation in low precision then usually gives a Newton step that is good enough to rank by. A second, in
-float64, gives ℓ and the score, and so certifies the result.
+evaluation in low precision then usually gives a Newton step that is good enough to rank by. Where more
+digits matter, a second, in float64, certifies the result.
 
-Nothing here searches along a line or insists on success: a model that fails is handed back for a climb.
+A lane moves on as soon as its model is done, and takes a new path at the end of one. Nothing here searches
+along a line or insists on success: a model that fails is handed back for a climb.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta._engine.family import Family
+from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM
 from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, misfit, with_products
 from jaxbeta._engine.sweep import SHORT_AXIS, Swept, factor, newton_step, sweep_towards
 
-# With the last decrement d below this, ℓ + d/2 is good to about 1e-7.
-_CERTIFIED_DECREMENT = 1e-5
-_MAX_ITERATIONS = 16
-# The batch moves on when all but this share of its lanes are ready.
-_STRAGGLERS = 1 / 64
+# With the last decrement d below these, ℓ + d/2 is good to about 1e-7, and to about 0.01.
+_CERTIFIED_DECREMENT, _ROUGH_DECREMENT = 1e-5, 0.3
+_STALE_DECREMENT = 0.05  # the same, by an information that was computed for an earlier model
+_MAX_ITERATIONS = 12
+_MOST_STALE_TURNS = 7
 
 
 class Gait(NamedTuple):
     dtype: str  # of the steps that approach a maximum
-    certify: bool
+    lanes: int
     sweeps: int  # how many columns a step of the walk can switch
 
 
+class Paths(NamedTuple):
+    """The first `count` masks, cut into paths of one `length`."""
+
+    masks: Any  # (queue, K)
+    count: Any
+    length: Any
+    first: Any  # how many masks came before these
+    each: Any  # so many masks in a row explain one sample
+    homes: Any  # (samples, K): where a path starts, and where it returns when it is lost
+    floor: Any  # (K + 1,): by number of columns, the ℓ above which a fit must be certified
+
+
 class Walked(NamedTuple):
-    params: Array  # (steps, lanes, K)
-    llf: Array  # (steps, lanes): NaN where the model failed
-    misfit: Array  # (steps, lanes, 2)
+    results: Any  # (queue, K + 4), as `unpack` reads them
+    turns: Any  # of the loop, each of which costs an evaluation in every lane
+    evaluations: Any  # in lanes that had work
+
+
+def unpack(results: Any) -> tuple[Any, Any, Any, Any]:
+    """The estimates, ℓ, the misfit, and the most by which ℓ may be off.
+
+    A model that failed has NaN for ℓ, and for its estimates either NaN or a start for a climb.
+    """
+    return results[:, :-4], results[:, -4], results[:, -3:-1], results[:, -1]
 
 
 class _Point(NamedTuple):
-    """Where a model was last evaluated."""
+    """Where a lane last evaluated its model."""
 
     params: Array
     llf: Array
@@ -46,97 +68,142 @@ class _Point(NamedTuple):
     swept: Swept
     step: Array
     decrement: Array  # infinite if the step is of no use
+    near: Array  # the information is the observed one
 
 
-def _predict(sweeps: int, last: _Point, mask: Array, home: Array) -> tuple[Array, Array]:
-    """A start for the model `mask`, and whether it is likely to be near the maximum."""
-    swept = last.swept
+def _predict(sweeps: int, sample: Sample, last: _Point, mask: Array, home: Array) -> _Point:
+    """The next point to evaluate: a damped step on the last quadratic approximation, moved to `mask`."""
+    swept, nobs = last.swept, sample.weights.sum()
     for _ in range(sweeps):
         swept = sweep_towards(swept, mask)
-    step, _ = newton_step(swept, last.params, last.score)
-    sound = last.decrement < 1
-    near = sound & swept.definite
-    return jnp.where(near, last.params + step, jnp.where(sound, last.params, home)) * mask, near
+    step = newton_step(swept, last.params, last.score)[0] * jnp.minimum(
+        1, jnp.sqrt(0.5 * nobs / last.decrement)
+    )
+    usable = swept.definite & (last.decrement < jnp.inf)
+    # Where the observed information fails, the expected may not. Where that fails, the point itself is bad.
+    params = jnp.where(usable, last.params + step, jnp.where(last.near, last.params, home))
+    return last._replace(params=params * mask, swept=swept, near=usable & (last.decrement < 0.1 * nobs))
 
 
-def _newton(
-    family: Family, rows: Rows, sample: Sample, mask: Array, home: Array, params: Array, near: Array
-) -> tuple[_Point, Array, Array]:
-    """One damped step of Fisher scoring or, if `near` the top, of Newton's method."""
-    nobs = sample.weights.sum()
-    at = evaluate(family, True, rows, sample, params, near.astype(params.dtype))
-    swept = factor(at.information, mask)  # type: ignore[arg-type]
-    step, decrement = newton_step(swept, params, at.score)
-    usable = swept.definite & (decrement >= 0) & (decrement < jnp.inf)
-    damping = jnp.minimum(1, jnp.sqrt(0.5 * nobs / decrement))
-    # Where even the expected information fails, the point itself is bad.
-    following = jnp.where(usable, params + damping * step, jnp.where(near, params, home * mask))
-    point = _Point(params, at.llf, at.score, swept, step, jnp.where(usable & near, decrement, jnp.inf))
-    return point, following, usable & (decrement < 0.1 * nobs)
+def _newton(family: Family, fresh: bool, rows: Rows, sample: Sample, point: _Point, mask: Array) -> _Point:
+    """Fisher scoring or, near the top, Newton's method. Unless `fresh`, the last information serves again."""
+    at = evaluate(
+        family, True, rows, sample, point.params, point.near.astype(point.llf.dtype) if fresh else None
+    )
+    swept = point.swept if at.information is None else factor(at.information, mask)
+    step, decrement = newton_step(swept, point.params, at.score)
+    finite = jnp.isfinite(at.llf)
+    usable = finite & swept.definite & (swept.mask == mask).all() & (decrement >= 0)
+    decrement = jnp.where(usable, decrement, jnp.inf)
+    return _Point(point.params, at.llf, at.score, swept, step, decrement, point.near & finite)
 
 
-def _certify(family: Family, rows: Rows, sample: Sample, point: _Point) -> tuple[Array, Array]:
-    params = (point.params + point.step).astype(jnp.float64)
-    at = evaluate(family, True, rows, sample, params)
-    step, decrement = newton_step(point.swept, params, at.score)
-    certified = jnp.abs(decrement) < _CERTIFIED_DECREMENT
-    return params + jnp.where(certified, step, 0), jnp.where(certified, at.llf + decrement / 2, jnp.nan)
+def _result(family: Family, certify: bool, rows: Rows, sample: Sample, point: _Point, ready: Array) -> Array:
+    params, llf, certified = point.params + point.step, point.llf + point.decrement / 2, jnp.array(False)
+    if certify:
+        params = params.astype(jnp.float64)
+        at = evaluate(family, True, rows, sample, params)
+        step, decrement = newton_step(point.swept, params, at.score)
+        certified = ready & (jnp.abs(decrement) < _CERTIFIED_DECREMENT) & jnp.isfinite(at.llf)
+        params, llf = (
+            params + jnp.where(certified, step, 0),
+            jnp.where(certified, at.llf + decrement / 2, llf),
+        )
+    error = jnp.where(certified, jnp.float64(SAME_MAXIMUM), ROUGH_ERROR)
+    return jnp.hstack([params, llf, misfit(family, rows, sample, params), error])
 
 
-def _result(
-    family: Family, gait: Gait, rows: Rows, sample: Sample, point: _Point, ready: Array, home: Array
-) -> Walked:
-    params, llf = point.params + point.step, point.llf + point.decrement / 2
-    if gait.certify:
-        params, llf = _certify(family, rows, sample, point)
-    params = jnp.where(point.decrement < 0.3 * sample.weights.sum(), params, home * point.swept.mask)
-    return Walked(params, jnp.where(ready, llf, jnp.nan), misfit(family, rows, sample, params))
+class _Loop(NamedTuple):
+    point: _Point
+    place: Array  # (lanes,): of each one's model in the queue
+    iteration: Array  # (lanes,): spent on that model
+    next_path: Any
+    stale: Any  # turns since the information was computed
+    results: Array
+    turns: Any
+    evaluations: Any
 
 
-def walk(
-    family: Family, gait: Gait, rows: Rows, samples: Sample, masks: Array, home: Array, count: Array
-) -> Walked:
-    """Fit the first `count` of `masks` (steps, lanes, K). A lane that gets lost returns to its `home`."""
-    steps, lanes, width = masks.shape
-    rough_rows, rough_samples, home = cast((rows, samples, home), gait.dtype)
-    rough_rows, axis = with_products(rough_rows, lanes), None if samples.weights.ndim == 2 else 0
-    if not gait.certify:
-        rows, samples = rough_rows, rough_samples
-    nobs = samples.weights.sum((-2, -1))
-    # One Newton step takes a decrement d to about d²/n, times a constant.
-    limit = jnp.minimum(jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 3, 0.1)
+def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) -> Walked:
+    (queue, width), lanes, shared = paths.masks.shape, gait.lanes, samples.weights.ndim == 2
+    rough_rows, rough_samples, homes = cast((rows, samples, paths.homes), gait.dtype)
+    rough_rows, take = with_products(rough_rows, lanes), partial(jnp.take, axis=0, mode="clip")
 
-    def stored(point: _Point, source: int, target: int) -> _Point:
-        """Between steps a narrow matrix stays in the layout that `lanes_last` gives it."""
+    def each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
+        own = samples if shared else jax.tree.map(lambda each: take(each, sample), samples)
+        return jax.vmap(function, (None if shared else 0, *[0] * len(arguments)))(own, *arguments)
+
+    def moved(point: _Point, source: int, target: int) -> _Point:
+        """Between operations a narrow matrix stays in the layout that `lanes_last` gives it."""
         if not width <= SHORT_AXIS < lanes:
             return point
         return point._replace(
             swept=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, target), point.swept)
         )
 
-    def fit_next(index: Array, carry: tuple[_Point, Walked]) -> tuple[_Point, Walked]:
-        last, results = carry
-        mask = masks[index]
-        newton = partial(
-            jax.vmap(partial(_newton, family, rough_rows), (axis, 0, 0, 0, 0)), rough_samples, mask, home
+    def turn(now: _Loop) -> _Loop:
+        mask, busy = take(paths.masks, now.place), now.place < paths.count
+        sample = (paths.first + now.place) // paths.each
+        # 1. Step and evaluate.
+        last = moved(now.point, -1, 0)
+        start = each_lane(
+            partial(_predict, gait.sweeps), rough_samples, sample, last, mask, take(homes, sample)
+        )
+        behind = busy & (~start.near | (now.iteration > 0) | (start.swept.mask != mask).any(1))
+        fresh = (behind.sum() > lanes // 16) | (now.stale >= _MOST_STALE_TURNS)
+
+        def newton(fresh: bool, start: _Point) -> _Point:
+            step = partial(_newton, family, fresh, rough_rows)
+            return moved(each_lane(step, rough_samples, sample, moved(start, -1, 0), mask), 0, -1)
+
+        point = lax.cond(fresh, partial(newton, True), partial(newton, False), moved(start, 0, -1))
+        # 2. Record the models that are done, or given up.
+        ready = point.near & (point.decrement < jnp.where(fresh, _ROUGH_DECREMENT, _STALE_DECREMENT))
+        matters = ready & busy & (point.llf > paths.floor[mask.sum(1)])
+
+        def result(certify: bool) -> Array:
+            own_rows, own_samples = (rows, samples) if certify else (rough_rows, rough_samples)
+            return each_lane(
+                partial(_result, family, certify, own_rows), own_samples, sample, moved(point, -1, 0), ready
+            )
+
+        row = lax.cond(matters.any(), partial(result, True), partial(result, False))
+        ready &= ~matters | (unpack(row)[3] < ROUGH_ERROR / 2)
+        iteration = now.iteration + 1 + 2 * (matters | ~jnp.isfinite(point.llf))
+        done = ready | (iteration >= _MAX_ITERATIONS)
+        last_params = jnp.where((point.decrement < jnp.inf)[:, None], point.params, jnp.nan)
+        row = jnp.where(ready[:, None], row, jnp.pad(last_params, ((0, 0), (0, 4)), constant_values=jnp.nan))
+        results = now.results.at[jnp.where(busy, now.place, queue)].set(row, mode="drop")
+        # 3. Move on, to a new path at the end of one.
+        ended = done & ((now.place + 1) % paths.length == 0)
+        taken, lost = jnp.cumsum(ended), ended | (done & ((paths.first + now.place + 1) % paths.each == 0))
+        return _Loop(
+            point._replace(decrement=jnp.where(lost, jnp.inf, point.decrement), near=point.near & ~lost),
+            jnp.where(ended, (now.next_path + taken - 1) * paths.length, now.place + done),
+            jnp.where(done, 0, iteration),
+            now.next_path + taken[-1],
+            jnp.where(matters.any(), _MOST_STALE_TURNS, jnp.where(fresh, 0, now.stale + 1)),
+            results,
+            now.turns + 1,
+            now.evaluations + busy.sum(),
         )
 
-        def iterate(state: tuple) -> tuple:
-            point, params, near = newton(*state[1:3])
-            return stored(point, 0, -1), params, near, state[3] + 1
+    def unfinished(now: _Loop) -> Array:
+        # The last few lanes cost as much as all, so what they have left goes to climbs.
+        return (now.place < paths.count).sum() > jnp.where(now.turns > paths.length, lanes // 16, 0)
 
-        def unfinished(state: tuple) -> Array:
-            behind = (~(state[0].decrement < limit)).sum() > int(_STRAGGLERS * lanes)
-            return (state[3] == 0) | (behind & (state[3] < _MAX_ITERATIONS))
-
-        start = jax.vmap(partial(_predict, gait.sweeps))(stored(last, -1, 0), mask, home)
-        point, *_ = lax.while_loop(unfinished, iterate, (last, *start, 0))
-        finish = jax.vmap(partial(_result, family, gait, rows), (axis, 0, 0, 0))
-        result = finish(samples, stored(point, -1, 0), point.decrement < limit, home)
-        return point, jax.tree.map(lambda column, value: column.at[index].set(value), results, result)
-
-    dtype, blank = "float64" if gait.certify else gait.dtype, jnp.zeros((lanes, width), gait.dtype)
-    unswept = Swept(blank[:, None] + blank[..., None], blank + 1, masks[0], jnp.zeros(lanes, bool))
-    origin = _Point(blank, blank[:, 0], blank, unswept, blank, blank[:, 0] + jnp.inf)
-    results = Walked(*(jnp.zeros((steps, lanes, *shape), dtype) for shape in ((width,), (), (2,))))
-    return lax.fori_loop(0, count, fit_next, (stored(origin, 0, -1), results))[1]
+    blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
+    unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)
+    lost = moved(_Point(blank, blank[:, 0], blank, unswept, blank, blank[:, 0] + jnp.inf, no), 0, -1)
+    begin = _Loop(
+        lost,
+        first * paths.length,
+        0 * first,
+        lanes,
+        _MOST_STALE_TURNS,
+        jnp.full((queue, width + 4), jnp.nan),
+        0,
+        0,
+    )
+    end = lax.while_loop(unfinished, turn, begin)
+    return Walked(end.results, end.turns, end.evaluations)

@@ -82,10 +82,7 @@ class BoundSearch:
 
     def init(self) -> BoundState:
         assert self._opening is not None
-        board, terms = self._opening.board, np.zeros((0, len(self._space.side)), bool)
-        nodes = Nodes(
-            terms, terms, board.leaders.params[:0].astype(np.float32), np.zeros(0), np.zeros(0), terms.any(1)
-        )
+        board, nodes = self._opening.board, self._tree.whole()[:0]
         priority, doubts = self._tree.priority(self._best(board)), int(board.leaders.doubtful.sum())
         state = BoundState(
             board, nodes, 1, -np.inf, priority, self._opening.seen, 0.0, 0.0, 0, doubts, 0, np.nan

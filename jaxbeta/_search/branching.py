@@ -28,6 +28,7 @@ class Nodes(Records):
     ceiling: np.ndarray  # no model in the node has a higher ℓ; infinite if no fit can be trusted to say
     bound: np.ndarray  # no model in the node has a lower loss
     suspected: np.ndarray  # `params` may be the wrong one of several maxima for the children to start from
+    excess: np.ndarray  # of the ceiling over the first maximum, when this model or an ancestor was restarted
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,17 @@ class Tree:
             failing |= self._evaluator.has_no_maximum(space.masks(full_mean | space.needs))
         return 2.0 * failing + space.terms(leaders.masks).sum(0) / (len(leaders) + 1)
 
-    def root(self, task: Branching) -> Branched:
+    def whole(self) -> Nodes:
+        """The root, unfitted."""
         space, unknown = self._space, np.full(1, np.inf)
         params = np.full((1, len(space.term_of_column)), np.nan, np.float32)
-        node = Nodes(space.largest[None], space.kept[None], params, unknown, -unknown, np.zeros(1, bool))
-        return self._fit(task, node, np.zeros(1, int), params.astype(float))[0]
+        return Nodes(
+            space.largest[None], space.kept[None], params, unknown, -unknown, np.zeros(1, bool), np.zeros(1)
+        )
+
+    def root(self, task: Branching) -> Branched:
+        node = self.whole()
+        return self._fit(task, node, np.zeros(1, int), node.params.astype(float))[0]
 
     def divide(self, task: Branching) -> Branched:
         children, parent, starts, rest = self._children(task)
@@ -127,10 +134,10 @@ class Tree:
         rest = replace(parents, fixed=parents.fixed | (free & (position < promising.sum(1)[:, None])))
         parent, turn = np.nonzero(promising)
         fixed = parents.fixed[parent] | (free[parent] & (position[parent] < turn[:, None]))
-        terms = parents.terms[parent] & ~space.needs.T[order[parent, turn]]
+        terms = parents.terms[parent] & ~space.needs.T[order[parent, turn]] & ~space.barred_by(fixed)
         terms &= fixed | (sizes[parent, turn][:, 2 + space.side] < np.array(space.most)[space.side])
         children = replace(parents[parent], terms=terms, fixed=fixed, bound=bound[parent, turn])
-        viable = ~self._evaluator.has_no_maximum(space.masks(fixed))
+        viable = (terms >= fixed).all(1) & ~self._evaluator.has_no_maximum(space.masks(fixed))
         children, parent = children[viable], parent[viable]
         # 3. Foresee their estimates.
         starts, warm = np.full((len(parent), masks.shape[1]), np.nan), among_known[parent] >= 0
@@ -144,7 +151,7 @@ class Tree:
         """Fit nodes that have their parents' ceilings. Also says which have risen above those."""
         evaluator, space, problem = self._evaluator, self._space, self._evaluator.problem
         masks, sizes, least = space.masks(nodes.terms), space.sizes(nodes.terms), space.sizes(nodes.fixed)
-        eligible, divisible = space.allows(sizes), (nodes.terms & ~nodes.fixed).any(1)
+        eligible, divisible = space.within_limits(nodes.terms), (nodes.terms & ~nodes.fixed).any(1)
         fits, useful = (
             Fits.pending(masks, np.zeros(len(masks), int)),
             eligible | MULTISTART.can_bound(problem, masks),
@@ -158,9 +165,12 @@ class Tree:
         floor = heights.max(1) - 10 * TIE
         too_low = np.flatnonzero(fits.converged & (fits.llf + fits.error < floor))
         evaluator.refit(fits, too_low, task.leaders.params[heights[too_low].argmax(1)])
+        first = np.where(fits.converged, fits.llf + fits.error, np.nan)
         # 2. Restart the fits that would prune narrowly, or narrowly miss the top list.
         bound, own = self.bound(least, fits.llf), self.bound(sizes, fits.llf)
         margin = np.maximum(bound - task.threshold, 0) + _MARGIN_OF_FREE_TERMS * (own - bound)
+        # A restart may also rid a large node of the excess that it has inherited.
+        margin = np.where(nodes.excess > 1, -(own - bound) * nodes.excess * (bound <= task.threshold), margin)
         contending, work = eligible & (own <= task.threshold), fits.work.sum()
         evaluator.check_bounds(
             fits, np.nan_to_num(margin, nan=np.inf, posinf=np.inf), contending, task.restart_budget
@@ -172,9 +182,16 @@ class Tree:
         # 3. Prune.
         false = fits.llf - fits.error > nodes.ceiling + 10 * TIE
         inherited = np.where(np.isin(parent, parent[false]), np.inf, nodes.ceiling)
-        trusted = MULTISTART.trusts(problem, fits) & (fits.llf + fits.error >= floor)
-        ceiling = np.where(trusted, fits.llf + fits.error, inherited)
-        params, suspected = fits.maxima.astype(np.float32), nodes.suspected | fits.doubtful
-        nodes = Nodes(nodes.terms, nodes.fixed, params, ceiling, self.bound(least, ceiling), suspected)
+        ceiling = MULTISTART.ceilings(problem, fits)
+        # What more starts added to a parent, they are taken to add to a child that has not had them.
+        measured = (fits.tilts > 0) & np.isfinite(ceiling) & np.isfinite(first)
+        excess = np.where(measured, np.maximum(ceiling - first, 0), nodes.excess)
+        ceiling = np.fmax(ceiling, first + excess)
+        ceiling = np.where(measured | false, ceiling, np.minimum(ceiling, inherited))
+        ceiling = np.where((ceiling >= floor) & np.isfinite(ceiling), ceiling, inherited)
+        params = fits.maxima.astype(np.float32)
+        nodes = Nodes(
+            nodes.terms, nodes.fixed, params, ceiling, self.bound(least, ceiling), fits.multimodal, excess
+        )
         stays = divisible & (nodes.bound <= task.threshold)
         return Branched(fits, parent, nodes[stays], parent[stays], work, len(too_low)), false

@@ -21,13 +21,14 @@ from jaxbeta._search.space import Space
 
 _DESCENTS = 8  # that a perturbation starts
 _MOVES_OF_A_DESCENT = 6  # fitted at each step
+_MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that may enter it
 _BEAM = 8  # of the best models, so many have their neighbours fitted in a round
 _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
 # No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
-_ENOUGH_WORK, _FEWEST_FITS = 20.0, 3000
+_ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,8 @@ class LocalSearch:
             return self._expand(state, beam, leaders)
         if self._persistent or (self._may_improve(state, leaders) and spent < 1):
             return self._perturb(state, leaders)
-        if self._depth(state) < self._evaluator.top and spent < 2:
-            return replace(state, failed_perturbations=self._patience + 1)
+        if state.failed_perturbations <= self._patience and spent < 2:
+            return replace(state, failed_perturbations=self._patience + 1, expanded=state.expanded[:0])
         # The end, unless more starts take a leader so much higher that its neighbours are worth a look.
         confirmed = self._evaluator.confirm(self._space, state.board.leaders)
         risen = model_keys(confirmed.masks[confirmed.llf > state.board.leaders.llf + 2 * ROUGH_ERROR])
@@ -160,6 +161,7 @@ class LocalSearch:
         depth = min(evaluator.top, 3 * self._depth(state))
         last = evaluator.loss(leaders[depth - 1 : depth]).sum() if len(leaders) >= depth else np.inf
         wanted = (loss[moves.parent] + moves.change < last + _FORESIGHT_ERROR) & ~is_head[moves.parent]
+        wanted &= (rank < _MOVES_OF_A_LEADER) | (state.failed_perturbations > self._patience)
         wanted |= (rank < _MOVES_OF_A_DESCENT) | (complete[moves.parent] & moves.single) | self._blind
         new = np.flatnonzero(wanted & ~is_among(move_keys, state.seen))
         new = new[np.sort(np.unique(move_keys[new], return_index=True)[1])]
@@ -224,7 +226,7 @@ def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, rows: 
     for term in present[:dropping]:
         terms = terms & ~space.needs[:, term]
     for term in absent[:adding]:
-        larger = terms | space.needs[term]
+        larger = terms & ~space.excludes[term] | space.needs[term]
         if space.within_limits(larger) and space.masks(larger).sum() <= max(
             rows / 3, space.masks(terms).sum()
         ):

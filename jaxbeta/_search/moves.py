@@ -24,7 +24,7 @@ class Moves(Records):
     masks: np.ndarray
     starts: np.ndarray
     change: np.ndarray  # foreseen, in the loss
-    single: np.ndarray  # one term is added or dropped, with those that hierarchy ties to it
+    single: np.ndarray  # one term is added or dropped, with those that the rules tie to it
 
 
 def foreseeable(criterion: Criterion) -> Penalised:
@@ -74,11 +74,11 @@ class Neighbourhood:
         singles = _least(loss, len(loss) if complete else _MOST_SINGLE_MOVES if blind else _MOST_MOVES // 2)
 
         first, second = np.triu_indices(len(columns), 1)
-        if space.is_hierarchical:
-            # Two moves clash if one switches a term that the other switches or needs.
-            clash = switched.astype(np.float32) @ (switched | (switched & ~terms) @ space.needs).T.astype(
-                np.float32
-            )
+        if space.is_hierarchical or space.has_exclusions:
+            # Two moves clash if one switches a term that the other switches, needs or excludes.
+            clash = switched.astype(np.float32) @ (
+                switched | (switched & ~terms) @ (space.needs | space.excludes)
+            ).T.astype(np.float32)
             apart = (clash + clash.T)[first, second] == 0
             first, second = first[apart], second[apart]
         loss = self._penalty(own + steps[first] + steps[second])

@@ -22,6 +22,7 @@ class Space:
     kept: np.ndarray  # (T,): in every model
     free: np.ndarray  # (T,): in some models
     most: tuple[int, int]  # terms in each submodel
+    excludes: np.ndarray  # (T, T): the terms that each term cannot be with, through those it needs too
 
     def masks(self, terms: np.ndarray) -> np.ndarray:
         always = np.ones((*terms.shape[:-1], 1), bool)
@@ -45,6 +46,15 @@ class Space:
     def is_hierarchical(self) -> bool:
         return bool(self.needs.sum() > len(self.side))
 
+    @cached_property
+    def has_exclusions(self) -> bool:
+        return bool(self.excludes.any())
+
+    def barred_by(self, terms: np.ndarray) -> np.ndarray:
+        if not self.has_exclusions:
+            return np.zeros_like(terms)
+        return terms.astype(np.float32) @ self.excludes.astype(np.float32) > 0
+
     @property
     def largest(self) -> np.ndarray:
         """The model with every term, which may be past the limits."""
@@ -58,16 +68,19 @@ class Space:
         return (sizes[..., 2] <= self.most[0]) & (sizes[..., 3] <= self.most[1])
 
     def within_limits(self, terms: np.ndarray) -> np.ndarray:
-        return self.allows(self.sizes(terms))
+        """On the number of terms, and on which may stand together."""
+        return self.allows(self.sizes(terms)) & ~(terms & self.barred_by(terms)).any(-1)
 
     def contains(self, terms: np.ndarray) -> np.ndarray:
         """Of models that respect the hierarchy. If `kept` has a first axis, so has the answer."""
         return ((terms == self.kept[..., None, :]) | self.free).all(-1) & self.within_limits(terms)
 
     def neighbours(self, terms: np.ndarray) -> np.ndarray:
-        """For each free term, the model with that term switched, and others with it as hierarchy demands."""
+        """For each free term, the model with that term switched, and others with it as the rules demand."""
         own, present = terms[..., None, :], terms[..., self.free, None]
-        return np.where(present, own & ~self.needs.T[self.free], own | self.needs[self.free])
+        return np.where(
+            present, own & ~self.needs.T[self.free], own & ~self.excludes[self.free] | self.needs[self.free]
+        )
 
     def fixing(self, side: int, terms: np.ndarray) -> "Space":
         """The same space with one submodel held at its part of `terms`."""
@@ -87,9 +100,12 @@ class Space:
         # An interaction stays close to its main effects, which keeps the counting cheap.
         leaves = np.flatnonzero(self.free & (self.side == side) & (self.needs.sum(0) == 1))
         heaviest = np.array([weight[self.needs[leaf]].max() for leaf in leaves])
-        order = self.parents_first(leaves[np.argsort(-heaviest, kind="stable")])
+        own = np.flatnonzero(self.free & (self.side == side))
+        order = self.parents_first(np.concatenate([leaves[np.argsort(-heaviest, kind="stable")], own]))
+        if self.has_exclusions and order:
+            order = _linked_together(order, self.needs | self.excludes)
         room = self.most[side] - int((self.kept & (self.side == side)).sum())
-        return Subsets(order, self.needs, room, likely)
+        return Subsets(order, self.needs, self.excludes, room, likely)
 
     def identity(self) -> dict[str, Any]:
         """The user's restrictions, as a checkpoint records them."""
@@ -99,3 +115,11 @@ class Space:
     def size(self) -> int:
         mean, dispersion = (self.subsets(side, np.zeros(len(self.side)), self.kept) for side in (0, 1))
         return mean.size * dispersion.size
+
+
+def _linked_together(terms: list[int], links: np.ndarray) -> list[int]:
+    """An order in which few links span any one place (Cuthill and McKee, 1969), so that states are few."""
+    from scipy.sparse import csgraph, csr_array  # slow to import
+
+    graph = csr_array((links | links.T)[np.ix_(terms, terms)])
+    return [terms[place] for place in csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]

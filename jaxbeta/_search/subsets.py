@@ -8,34 +8,45 @@ _MOST_STATES = 2_000_000
 _DEAD_END = -1
 
 
-class Subsets:
-    """The subsets of `order` that have at most `room` terms, and every term that their terms need.
+def _bits(flags: np.ndarray) -> int:
+    return sum(1 << int(place) for place in np.flatnonzero(flags))
 
-    Terms are decided in `order`. All that the later decisions depend on is a *state*: which later terms
-    have lost a parent, and how much room is left. Counting the ways on from each state numbers the subsets.
-    The numbering is a reflected Gray code that starts from the `likely` terms, so that consecutive subsets
-    mostly differ in one term, and mostly in one of the last.
+
+class Subsets:
+    """The subsets of `order` that have at most `room` terms, all that their terms need, and none they exclude.
+
+    Terms are decided in `order`. All that the later decisions depend on is a *state*: which later terms are
+    barred, which are demanded, and how much room is left. Counting the ways on from each state numbers the
+    subsets. The numbering is a reflected Gray code that starts from the `likely` terms, so that consecutive
+    subsets mostly differ in one term, and mostly in one of the last.
     """
 
-    def __init__(self, order: list[int], needs: np.ndarray, room: int, likely: np.ndarray) -> None:
+    def __init__(
+        self, order: list[int], needs: np.ndarray, excludes: np.ndarray, room: int, likely: np.ndarray
+    ) -> None:
         self._order, self._likely, self._terms = order, likely, len(needs)
         self._next: list[np.ndarray] = []  # for each term, (states, 2): the state if left out, and if put in
-        states, total = [(0, min(room, len(order)))], 0
+        states, total = [(0, 0, min(room, len(order)))], 0
         for place, term in enumerate(order):
-            children = sum(1 << step for step, later in enumerate(order[place + 1 :]) if needs[later, term])
-            following: dict[tuple[int, int], int] = {}
+            later = order[place + 1 :]
+            children, parents, rivals = map(
+                _bits, (needs[later, term], needs[term, later], excludes[term, later])
+            )
+            following: dict[tuple[int, int, int], int] = {}
             moves = np.full((len(states), 2), _DEAD_END)
-            for index, (orphans, left) in enumerate(states):
-                without = (orphans >> 1 | children, min(left, len(order) - place - 1))
-                moves[index, 0] = following.setdefault(without, len(following))
-                if left and not orphans & 1:
-                    moves[index, 1] = following.setdefault((orphans >> 1, left - 1), len(following))
+            for index, (barred, demanded, left) in enumerate(states):
+                if not demanded & 1:
+                    without = (barred >> 1 | children, demanded >> 1, min(left, len(later)))
+                    moves[index, 0] = following.setdefault(without, len(following))
+                if left and not barred & 1:
+                    within = (barred >> 1 | rivals, demanded >> 1 | parents, left - 1)
+                    moves[index, 1] = following.setdefault(within, len(following))
             self._next.append(moves)
             states, total = list(following), total + len(following)
             if total > _MOST_STATES:
                 raise InputError(
-                    "The interactions link too many terms for their hierarchical models to be counted. Use "
-                    "fewer interactions, keep their main effects, or set hierarchy=False."
+                    "Interactions or rules link too many terms for their models to be counted. Use fewer "
+                    "interactions, keep their main effects, set hierarchy=False, or give fewer rules."
                 )
         # Python's integers, which do not overflow. The extra 0 is what a dead end indexes.
         self._counts = [np.array([1] * len(states) + [0], dtype=object)]

@@ -29,9 +29,11 @@ def _board(old: Arrays) -> Arrays:
             "error": np.full(count, SAME_MAXIMUM),
             "tilts": np.zeros(count, np.int8),
             "work": np.zeros(count),
+            "validated": np.full(count, np.nan),
         }
-        board |= nested(name, fits | added | {"multimodal": fits.pop("rugged")})
-    return {name: array for name, array in board.items() if not name.endswith("rugged")}
+        added |= {"multimodal": fits.pop("rugged"), "runaway": np.where(fits.pop("escaped"), np.inf, -np.inf)}
+        board |= nested(name, fits | added)
+    return board
 
 
 def _exhaustive(old: Arrays) -> Arrays:
@@ -53,6 +55,7 @@ def _bound(old: Arrays, space: Space, top: int) -> Arrays:
     terms[:, order], fixed[:, order] = has, has & (np.arange(len(order)) < old["nodes/depth"][:, None])
     priority[order] = -np.arange(len(order))
     nodes = {"terms": terms, "fixed": fixed, "suspected": np.full(len(has), old["rugged"])}
+    nodes["excess"] = np.zeros(len(has))
     nodes |= {name: old[f"nodes/{name}"] for name in ("params", "ceiling", "bound")}
     state = {
         "ranks": top,

@@ -123,4 +123,6 @@ def _all_subsets(p: int, q: int) -> Space:
     terms = np.arange(p + q - 2)
     nothing = np.zeros(len(terms), bool)
     term_of_column = np.insert(terms, [0, p - 1], -1)
-    return Space(term_of_column, (terms >= p - 1) * 1, np.diag(~nothing), nothing, ~nothing, (p, q))
+    return Space(
+        term_of_column, (terms >= p - 1) * 1, np.diag(~nothing), nothing, ~nothing, (p, q), np.diag(nothing)
+    )

@@ -1,0 +1,103 @@
+"""What fitted models earn on rows that they have not seen. Neither figure can exceed a model's highest ℓ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxbeta._engine.climb import Folding
+from jaxbeta._engine.columns import Columns, batches, distinct_rows
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.passes import climb_pass, one_step_pass
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.unbounded import spans
+
+_NEARLY_ONE = 1 - 1e-6  # as a leverage
+_LOWEST = -1e15  # stands for −∞, so that losses stay comparable
+
+
+@dataclass(frozen=True, eq=False)
+class Validation(ABC):
+    problem: Problem
+    left_out: np.ndarray  # (n,): how much of its weight a row loses when it is left out
+
+    def _leverages(self, side: Columns) -> np.ndarray:
+        """Under all of a side's columns, and so at least those under any model's."""
+        inverse = np.linalg.pinv(side.gram, 1e-15, hermitian=True)
+        lengths = [
+            ((side.values[part] @ inverse) * side.values[part]).sum(1) for part in batches(*side.values.shape)
+        ]
+        return np.concatenate(lengths) * np.minimum(self.left_out, side.weights) / side.weights.sum()
+
+    @cached_property
+    def _at_risk(self) -> list[tuple[Columns, np.ndarray]]:
+        return [(side, np.flatnonzero(self._leverages(side) > _NEARLY_ONE)) for side in self.problem.sides]
+
+    def alone(self, masks: np.ndarray) -> np.ndarray:
+        """(models, n): the rows that have a coefficient to themselves, such as the only one at some level."""
+        alone = np.zeros((len(masks), len(self.left_out)), bool)
+        for (side, rows), own in zip(self._at_risk, self.problem.by_side(masks), strict=True):
+            if len(rows):
+                live = np.flatnonzero(side.weights)
+                alone[:, rows] |= spans(side.values[live], live[:, None] == rows, own)
+        return alone
+
+    @abstractmethod
+    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
+        """One for each converged fit of `problem`, which has this one's covariates, and the work done."""
+
+
+class Guard(Validation):
+    """ℓ_LOO + k, by one step. A row that is alone cannot be left out, and counts as it is fitted."""
+
+    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
+        values, work = np.empty(len(fits)), 0.0
+        for part in batches(len(fits), len(self.left_out)):
+            patterns, inverse = distinct_rows(self.alone(fits.masks[part]))
+            for number, alone in enumerate(patterns):
+                own = part.start + np.flatnonzero(inverse == number)
+                values[own], spent = one_step_pass(problem, fits[own], self.left_out * ~alone)
+                work += spent
+        return np.fmax(values + fits.masks.sum(1), _LOWEST), work
+
+
+@dataclass(frozen=True, eq=False)
+class Folds(Validation):
+    """The log density of each fold under an exact refit without it; −∞ if one fails or loses rank."""
+
+    numbers: np.ndarray  # (n,): each row's fold
+
+    @cached_property
+    def _folds(self) -> np.ndarray:
+        return np.unique(self.numbers[self.problem.weights > 0])
+
+    @cached_property
+    def _without_folds(self) -> list[tuple[int, Columns]]:
+        """The sides that may lose rank without a fold of several rows."""
+        several, found = np.bincount(self.numbers) > 1, []
+        for place, side in enumerate(self.problem.sides):
+            for fold in np.flatnonzero(
+                several & (np.bincount(self.numbers, self._leverages(side)) > _NEARLY_ONE)
+            ):
+                weights = np.where(self.numbers == fold, 0, side.weights)
+                # Rows that are out copy one that is in, so that they set no scale.
+                values = side.values[np.where(weights > 0, np.arange(len(weights)), weights.argmax())]
+                found.append((place, Columns(values, weights + (not weights.any()), side.intercept)))
+        return found
+
+    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
+        values, work, count = np.full(len(fits), -np.inf), 0.0, len(self._folds)
+        for part in batches(len(fits), max(len(self.numbers), count * problem.width)):
+            masks = fits.masks[part]
+            deficient = self.alone(masks).any(1)
+            for place, columns in self._without_folds:
+                deficient |= columns.rank_deficient(problem.by_side(masks)[place])
+            own = part.start + np.flatnonzero(~deficient)
+            jobs, folds = fits[own.repeat(count)], np.tile(self._folds, len(own))
+            folding = Folding(self.numbers, self.left_out)
+            refits = climb_pass(problem, jobs.masks, folds, jobs.params, close=True, folding=folding)
+            held_out = np.fmax(refits.misfit[:, 0], _LOWEST)
+            values[own] = np.where(refits.converged, held_out, -np.inf).reshape(-1, count).sum(1)
+            work += refits.work.sum()
+        return values, work
