@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbeta._arguments import whole_number
 from jaxbeta._errors import InputError, unknown_name
 
 
@@ -28,10 +29,16 @@ class Measures(NamedTuple):
     u_dispersion: np.ndarray  # U_σ
     llnull: np.ndarray
     nobs: float
+    credited: np.ndarray | None = None  # under the guard, what stands for ℓ in the criteria
+    held_out: np.ndarray | None = None  # the cross-validated log density
+
+    def take(self, places: Any) -> "Measures":
+        return self._replace(**{name: each[places] for name, each in self._asdict().items() if np.ndim(each)})
 
 
-def _over(numerator: float, denominator: np.ndarray) -> np.ndarray:
-    return numerator / np.where(denominator > 0, denominator, np.nan)
+def _over(numerator: float, denominator: Any) -> np.ndarray:
+    xp = getattr(denominator, "__array_namespace__", lambda: np)()  # a criterion runs on the device too
+    return numerator / xp.where(denominator > 0, denominator, np.nan)
 
 
 class Criterion(ABC):
@@ -61,7 +68,7 @@ class Penalised(Criterion):
         # A table of the few sizes is quicker than a penalty for each model.
         side = int(max(of.r.max(initial=0), of.s.max(initial=0))) + 1
         table = self._penalty(*np.divmod(np.arange(side * side), side), of.nobs)
-        return table.take(of.r * side + of.s) - 2 * of.llf
+        return table.take(of.r * side + of.s) - 2 * (of.llf if of.credited is None else of.credited)
 
     def _value(self, of: Measures) -> np.ndarray:
         loss = self._loss(of)
@@ -126,7 +133,8 @@ def _adjusted(unexplained: np.ndarray, multiplier: str | float, columns: np.ndar
 
 def _as_loss(shortfall: np.ndarray, n: float) -> np.ndarray:
     """From 1 − R² to the scale of −2ℓ."""
-    return n * np.log(np.maximum(shortfall, 1e-300))
+    xp = shortfall.__array_namespace__()
+    return n * xp.log(xp.maximum(shortfall, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -186,6 +194,36 @@ class R2_D(Criterion):
         return _as_loss(self.alpha * mean + (1 - self.alpha) * dispersion, of.nobs)
 
 
+@dataclass(frozen=True, eq=False)
+class CV(Criterion):
+    """The log density of held-out rows, summed over `folds` exact refits. It has no penalty.
+
+    folds: how many. None leaves out one row at a time, or one group.
+    seed: of the shuffle that deals the rows to the folds. None deals them in order.
+    groups: a column's name, or a value for each row. Rows with the same value share a fold.
+    """
+
+    folds: int | None = 10
+    seed: int | None = 0
+    groups: Any = None
+    name: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for argument, least in (("folds", 2), ("seed", 0)):
+            if (value := getattr(self, argument)) is not None:
+                value = int(value) if isinstance(value, float) and value.is_integer() else value
+                object.__setattr__(self, argument, whole_number(argument, value, least))
+        self._named("LOO" if self.folds is None and self.groups is None else "CV")
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        return -2 * self._value(of)
+
+    def _value(self, of: Measures) -> np.ndarray:
+        return (
+            of.llf * np.nan if of.held_out is None else np.where(of.held_out > -np.inf, of.held_out, np.nan)
+        )
+
+
 CRITERIA: dict[str, Criterion] = {
     criterion.name: criterion
     for criterion in (
@@ -216,7 +254,9 @@ SCHEMES = {
     "PS7": ("R2_LRw5", "R2_LRw5"),
 }
 _ALIASES = {"BIC": "SIC", "BICc": "SICc"}
-_FAMILIES: dict[str, Callable[..., Criterion]] = {family.__name__: family for family in (R2_HS, R2_LRw, R2_D)}
+_FAMILIES: dict[str, Callable[..., Criterion]] = {
+    family.__name__: family for family in (R2_HS, R2_LRw, R2_D, CV)
+}
 
 
 class Scheme(NamedTuple):
@@ -231,7 +271,9 @@ def standard_spelling(wanted: Any) -> Any:
     """Text with each known name in its usual case: "aicc" is "AICc". Anything else is left as it is."""
     if not isinstance(wanted, str):
         return wanted
-    known = {name.casefold(): name for name in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS)}
+    known = {
+        name.casefold(): name for name in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS, "LOO")
+    }
     return re.sub(r"\w+", lambda word: known.get(word[0].casefold(), word[0]), wanted.strip())
 
 
@@ -247,9 +289,11 @@ def find_criterion(wanted: Any) -> Criterion:
         )
     if (name := _ALIASES.get(wanted, wanted)) in CRITERIA:
         return CRITERIA[name]
+    if wanted in ("CV", "LOO"):
+        return CV() if wanted == "CV" else CV(None)
     call = re.fullmatch(r"(\w+)\((.*)\)", wanted)
     if not call or call[1] not in _FAMILIES:
-        raise unknown_name("criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES])
+        raise unknown_name("criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES, "CV", "LOO"])
     try:
         return _FAMILIES[call[1]](*map(_number_or_text, call[2].split(",")))
     except TypeError:

@@ -1,5 +1,7 @@
 """From a batch of fits to the few numbers per model that the criteria need."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from jaxbeta._criteria import Measures
@@ -16,37 +18,56 @@ def null_llf(problem: Problem) -> np.ndarray:
     return np.where(fits.converged, fits.llf, np.nan)
 
 
-def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
-    """`llnull` has one entry for each response. A fit that did not converge measures NaN."""
-    usable = np.where(fits.converged, 1.0, np.nan)
-    u_link = u_mean = usable * np.nan  # where y reaches 0 or 1, they have no meaning
-    if isinstance(problem.family, Beta):
-        u_link = _unexplained_on_link_scale(problem, fits) * usable
-        u_mean = fits.misfit[:, 0] / (problem.nobs * problem.moments_of_y[1])[fits.responses] * usable
-    return Measures(
-        llf=fits.llf * usable,
-        r=np.einsum("mi->m", fits.masks[:, : problem.p], dtype=int),
-        s=np.einsum("mi->m", fits.masks[:, problem.p :], dtype=int),
-        u_link=u_link,
-        u_mean=u_mean,
-        u_dispersion=fits.misfit[:, 1] * usable,
-        llnull=llnull[fits.responses],
-        nobs=problem.nobs,
+class Moments(NamedTuple):
+    """Mean products about the means, of the mean's columns, its offset, and g(y) of each response."""
+
+    columns: Any  # (p, p)
+    columns_offset: Any  # (p,)
+    offset: Any
+    columns_target: Any  # (p, responses)
+    offset_target: Any  # (responses,)
+    target: Any  # (responses,)
+    squares_of_y: Any  # (responses,): Σ(y − ȳ)²
+
+
+def moments_of(problem: Problem) -> Moments | None:
+    """None where y reaches 0 or 1, since the shares of `unexplained` then have no meaning."""
+    if not isinstance(problem.family, Beta):
+        return None
+    columns, slope = problem.mean, np.arange(problem.p) != problem.mean.intercept
+    target = problem.linked_y - problem.average(problem.linked_y)[:, None]
+    offset = problem.mean_offset - problem.average(problem.mean_offset)
+    return Moments(
+        columns.gram * slope * slope[:, None],
+        columns.moments(offset) * slope,
+        problem.average(offset**2),
+        (columns.moments(target) * slope).T,
+        problem.average(target * offset),
+        problem.average(target**2),
+        problem.nobs * problem.moments_of_y[1],
     )
 
 
-def _unexplained_on_link_scale(problem: Problem, fits: Fits) -> np.ndarray:
-    """1 − corr(g(y), η)², from the columns' mean products and not from the rows."""
-    columns = problem.mean
-    target = problem.linked_y - problem.average(problem.linked_y)[:, None]
-    offset = problem.mean_offset - problem.average(problem.mean_offset)
+def unexplained(moments: Moments, beta: Any, misfit: Any, responses: Any) -> tuple[Any, Any, Any]:
+    """U_FC, U_μ and U_σ, in NumPy or in JAX. The first is 1 − corr(g(y), η)², which needs no rows."""
     # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
-    slopes = fits.params[:, : problem.p].T.copy()
-    slopes[:, ~fits.converged] = slopes[columns.intercept] = 0
-    covariance = np.einsum("im,im->m", slopes, columns.moments(target).T.take(fits.responses, axis=1))
-    covariance += problem.average(target * offset)[fits.responses]
-    variance = np.einsum("im,im->m", slopes, np.einsum("ij,jm->im", columns.gram, slopes))
-    variance += 2 * np.einsum("i,im->m", columns.moments(offset), slopes) + problem.average(offset**2)
-    total = problem.average(target**2)[fits.responses]
-    varies = variance > 1e-24 * total
-    return 1 - np.where(varies, covariance**2 / np.where(varies, variance * total, 1), 0)
+    xp, beta = beta.__array_namespace__(), beta.T.copy()
+    covariance = (beta * moments.columns_target[:, responses]).sum(0) + moments.offset_target[responses]
+    variance = (
+        beta * (xp.einsum("ij,jm->im", moments.columns, beta) + 2 * moments.columns_offset[:, None])
+    ).sum(0)
+    variance, total = variance + moments.offset, moments.target[responses]
+    varies = ~(variance <= 1e-24 * total)
+    u_link = 1 - xp.where(varies, covariance**2 / xp.where(varies, variance * total, 1), 0)
+    return u_link, misfit[:, 0] / moments.squares_of_y[responses], misfit[:, 1]
+
+
+def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
+    """`llnull` has one entry for each response. A fit that did not converge measures NaN."""
+    usable, moments = np.where(fits.converged, 1.0, np.nan), moments_of(problem)
+    shares = (usable * np.nan,) * 3
+    if moments is not None:
+        beta, misfit = (each * usable[:, None] for each in (fits.params[:, : problem.p], fits.misfit))
+        shares = unexplained(moments, beta, misfit, fits.responses)
+    r, s = (np.einsum("mi->m", side, dtype=int) for side in np.split(fits.masks, [problem.p], axis=1))
+    return Measures(fits.llf * usable, r, s, *shares, llnull[fits.responses], problem.nobs)

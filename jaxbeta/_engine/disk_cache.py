@@ -1,7 +1,7 @@
 """Compiled CPU kernels on disk, so that a later process neither traces nor compiles them.
 
 JAX's own cache is a process-wide setting, and saves the compilation only. An entry is machine code, so
-the folder must be the user's alone, and the key covers the processor, JAX and the engine's source.
+the folder must be the user's alone, and the key covers the processor, JAX and the kernels' source.
 """
 
 import contextlib
@@ -19,9 +19,10 @@ import platformdirs
 from jaxbeta._writing import replacing
 
 _MOST_ENTRIES = 200
+_TRACED = ("_engine/*.py", "_criteria.py", "_measures.py", "_search/reductions.py", "_search/tile.py")
 # Read on import, so that an upgrade under a running process cannot file old kernels as new ones.
 _SOURCES = hashlib.sha256(
-    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))
+    b"".join(path.read_bytes() for each in _TRACED for path in sorted(Path(__file__).parents[1].glob(each)))
 ).digest()
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbeta._engine.devices import WALK_STEPS
+from jaxbeta._engine.devices import CPU_LANES, WALK_STEPS, walking_lanes
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.problem import Problem
@@ -45,13 +45,26 @@ def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
     if not effort.walk:
         return 256 if rows <= 5000 else 32
     longest = WALK_STEPS if rows <= 2000 else 64 if rows <= 50_000 else 16
-    steps = min(longest, max(16, models // (4 * problem.lanes)))
-    return problem.lanes << (steps.bit_length() - 1)
+    lanes = walking_lanes(problem.lanes, models // 2)
+    steps = min(longest, max(16 if lanes <= CPU_LANES else 32, models // (4 * lanes)))
+    return lanes << (steps.bit_length() - 1)
 
 
-def fit_family(problem: Problem, masks: np.ndarray, pairs: np.ndarray, effort: Effort) -> Fits:
-    """`masks` are in the order of the walk, equally many for each response. `pairs` are nested."""
+def fit_family(
+    problem: Problem, masks: np.ndarray, pairs: np.ndarray, effort: Effort, floor: np.ndarray | None = None
+) -> Fits:
+    """`masks` are in the order of the walk, equally many for each response. `pairs` are nested.
+
+    `floor` gives, for each size of model, the ℓ below which a fit does not matter.
+    """
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
-    fits = fit_models(problem, masks, responses, walk=effort.walk)
-    MULTISTART.family(problem, fits, pairs, effort.spacing, effort.multimodal, effort.walk)
+    fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor)
+    settle_family(problem, fits, pairs, effort, floor)
     return fits
+
+
+def settle_family(
+    problem: Problem, fits: Fits, pairs: np.ndarray, effort: Effort, floor: np.ndarray | None
+) -> None:
+    reached = MULTISTART.within_reach(problem, fits, floor, effort.spacing)
+    MULTISTART.family(problem, fits, pairs, reached, effort.spacing, effort.multimodal, effort.walk)

@@ -49,8 +49,23 @@ def to_device(arrays: Any) -> Any:
         return jax.device_put(arrays, current_device())
 
 
-def run_kernel(kernel: Callable[..., Result], result: type[Result], static: tuple, *arguments: Any) -> Result:
-    """`kernel(*static, *arguments)`, which returns a `result`: a named tuple of arrays."""
+def run_kernel(
+    kernel: Callable[..., Result], result: type[Result], static: tuple, *arguments: Any, fetch: bool = True
+) -> Result:
+    """`kernel(*static, *arguments)`, which returns a `result`: a named tuple of arrays.
+
+    Without `fetch` they stay on the device, and the host does not wait for them.
+    """
+    answer = _run(kernel, result, static, arguments)
+    return fetched(answer) if fetch else answer
+
+
+def fetched(arrays: Any) -> Any:
+    with jax.transfer_guard("allow"):
+        return jax.tree.map(np.asarray, arrays)
+
+
+def _run(kernel: Callable[..., Result], result: type[Result], static: tuple, arguments: tuple) -> Result:
     device = current_device()
     with engine_settings():
         arguments = jax.device_put(arguments, device)
@@ -65,7 +80,7 @@ def run_kernel(kernel: Callable[..., Result], result: type[Result], static: tupl
                     return answer
                 with while_compiling[-1]():
                     _compiled[key] = _build(partial(kernel, *static), arguments, device, name)
-        return jax.tree.map(np.asarray, _compiled[key](*arguments))
+        return _compiled[key](*arguments)
 
 
 def _jax_settings() -> list[tuple[str, Any]]:
@@ -85,7 +100,7 @@ def _run_stored(name: str, result: Any, arguments: tuple, device: Device) -> tup
             loaded = serialize_executable.deserialize_and_load(
                 payload, *trees, backend=device.client, execution_devices=[device]
             )
-            return loaded, jax.tree.map(np.asarray, loaded(*arguments))
+            return loaded, jax.block_until_ready(loaded(*arguments))
     return None
 
 

@@ -15,6 +15,7 @@ from jaxbeta._engine.passes import work_of_fit
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from, fit_models, polish, restart
 from jaxbeta._engine.starts import cold_starts
+from jaxbeta._engine.status import Status
 
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
 _FITS_IN_A_RESTART = 15
@@ -37,6 +38,7 @@ class Multistart:
     most_rows_to_probe: int = 5000
     most_rows: int = 20_000  # past this, one start is all that a model gets
     runaway_slack: float = 1.0  # of ℓ, that a climb which ran off may have left to gain in other directions
+    reach: float = 8.0  # of ℓ: in a large family, a model further than this from mattering has one start
     front: int = 5  # so many of the best under each criterion are always restarted
     budget: float = 4.0  # that any search may spend on restarts, once it has reason to
     probe_budget: float = 0.1  # that it may spend without reason
@@ -76,27 +78,54 @@ class Multistart:
         work = _FITS_IN_A_RESTART * work_of_fit(problem, problem.width) * min(models, 2**60)
         return int(min(self.sparsest, max(1, work // self.budget)))
 
+    def within_reach(
+        self, problem: Problem, fits: Fits, floor: np.ndarray | None, spacing: int
+    ) -> np.ndarray:
+        """The models that a higher maximum might lift over the `floor`. In a small family, all."""
+        if floor is None or spacing == 1:
+            return np.ones(len(fits), bool)
+        return ~(fits.llf + self.reach < floor[problem.sizes(fits.masks)])
+
+    def suspects(
+        self, problem: Problem, fits: Fits, reached: np.ndarray, suspected: bool, rough: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each response, whether its models seem to have local maxima. Also, which rose in the probe."""
+        by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
+        if len(problem.weights) > self.most_rows_to_probe:
+            return np.zeros(len(by_response), bool), np.empty(0, int)
+        sizes = np.where(fits.climbed, fits.masks.sum(1), 0)[by_response]
+        largest, matters = by_response[:, 0] + sizes.argmax(1), reached[by_response].any(1)
+        doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
+        risen = restart(problem, fits, largest[matters & ~doubtful], self.probe_tilts, rough=rough)
+        return matters & (doubtful | fits.doubtful[by_response].any(1)), risen
+
     def family(
-        self, problem: Problem, fits: Fits, pairs: np.ndarray, spacing: int, suspected: bool, rough: bool
+        self,
+        problem: Problem,
+        fits: Fits,
+        pairs: np.ndarray,
+        reached: np.ndarray,
+        spacing: int,
+        suspected: bool,
+        rough: bool,
     ) -> None:
         """Models that are all fitted, equally many for each response. `pairs` says which are nested."""
+        pairs = pairs if reached.all() else pairs[:, reached[pairs[0]] | reached[pairs[1]]]
         share_maxima(problem, fits, pairs, np.empty(0, int), rough)
-        if len(problem.weights) > self.most_rows_to_probe:
-            return
+        doubtful, risen = self.suspects(problem, fits, reached, suspected, rough)
         by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
-        sizes = np.where(fits.climbed, fits.masks.sum(1), 0)[by_response]
-        largest = by_response[:, 0] + sizes.argmax(1)
-        doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
-        risen = restart(problem, fits, largest[~doubtful], self.probe_tilts, rough=rough)
-        doubtful |= fits.doubtful[by_response].any(1)
         place = np.arange(by_response.shape[1], dtype=np.uint64) * np.uint64(_GOLDEN_RATIO)
         chosen = by_response[doubtful][:, place <= (2**64 - 1) // spacing].ravel()
-        risen = np.concatenate([risen, restart(problem, fits, chosen, self.tilts, rough=rough)])
+        risen = np.concatenate(
+            [risen, restart(problem, fits, chosen[reached[chosen]], self.tilts, rough=rough)]
+        )
         share_maxima(problem, fits, pairs, risen, rough)
 
     def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
         """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""
-        index = np.flatnonzero(fits.climbed & (suspected | ~fits.converged))
+        # In a large search, a climb that has run off is seldom worth another.
+        lost = fits.status == Status.NOT_CONVERGED if rough else ~fits.converged
+        index = np.flatnonzero(fits.climbed & (lost | (suspected & fits.converged)))
         starts = cold_starts(problem, fits.masks[index], fits.responses[index])
         climb_from(problem, fits, index, starts, rough=rough)
 

@@ -31,7 +31,7 @@ _WORK_OF_A_CALL = 1e-3
 _ROWS_FOR_ONE_LANE = 20_000
 
 
-def _padded(array: np.ndarray, length: int) -> np.ndarray:
+def padded(array: np.ndarray, length: int) -> np.ndarray:
     """Repeat the last entry, so that spare lanes do work that is known to be harmless."""
     return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
 
@@ -89,9 +89,7 @@ def _calls(
         (columns, places), shape = layout.places(problem.widths), (queue, sum(layout.widths))
         for first in range(batch.start, batch.stop, queue):
             part = slice(first, min(first + queue, batch.stop))
-            jobs = Jobs(
-                np.zeros(shape, bool), np.zeros(shape), _padded(samples[part].astype(np.int64), queue)
-            )
+            jobs = Jobs(np.zeros(shape, bool), np.zeros(shape), padded(samples[part].astype(np.int64), queue))
             jobs.masks[: part.stop - first, places] = masks[part, columns]
             jobs.starts[: part.stop - first, places] = np.where(masks[part], params[part], 0)[:, columns]
             yield _Call(part, layout, lanes, jobs)
@@ -160,7 +158,7 @@ def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed
     for first in range(0, len(masks), lanes):
         part, shape = slice(first, first + lanes), (lanes, sum(layout.widths))
         sent, count = (np.zeros(shape, bool), np.zeros(shape)), len(masks[part])
-        sent[0][:, places], sent[1][:, places] = _padded(masks[part], lanes), _padded(params[part], lanes)
+        sent[0][:, places], sent[1][:, places] = padded(masks[part], lanes), padded(params[part], lanes)
         done = run_kernel(expand, Expanded, (problem.family,), *data, np.float64(observed), *sent)
         good = np.flatnonzero(done.definite[:count] & np.isfinite(done.score[:count]).all(1))
         score[first + good] = done.score[good][:, places]
@@ -209,8 +207,8 @@ def walk_pass(
     home = np.concatenate([each if each.any() else ~each for each in constants])
     homes = flat_starts(problem, np.tile(home, (len(responses), 1)), responses)
     length = min(_LONGEST_PATH, 1 << ((count - 1) // lanes).bit_length())
-    floor = np.full(problem.width + 1, -np.inf) if floor is None else floor
-    paths = Paths(masks, *np.array([count, length, first, each]), homes, floor)
+    floor = np.full(problem.n_sizes, -np.inf) if floor is None else floor
+    paths = Paths(masks, *np.array([count, length, first, each]), homes, floor, problem.size_strides)
     static = (problem.family, Gait(problem.rough_dtype, lanes, sweeps))
     return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
 
@@ -239,7 +237,7 @@ def fast_pass(
     for first in range(0, len(masks), queue):
         part = masks[first : first + queue]
         walked = walk_pass(
-            problem, _padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each
+            problem, padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each
         )
         results.append(fetched(walked)[: len(part)])
     return walked_fits(problem, masks, responses, np.concatenate(results))

@@ -121,6 +121,18 @@ class Problem:
         """The model with the intercepts only."""
         return np.concatenate([np.arange(side.width) == side.intercept for side in self.sides])
 
+    @cached_property
+    def size_strides(self) -> np.ndarray:
+        return np.where(np.arange(self.width) < self.p, self.width - self.p + 1, 1)
+
+    @property
+    def n_sizes(self) -> int:
+        return int(self.size_strides.sum()) + 1
+
+    def sizes(self, masks: np.ndarray) -> np.ndarray:
+        """Each model's place in a table with a row for each r and a column for each s, laid out flat."""
+        return masks @ self.size_strides
+
     @property
     def lanes(self) -> int:
         return lanes_for(current_device(), self.width)

@@ -38,6 +38,7 @@ def fit_models(
     *,
     starts: np.ndarray | None = None,
     walk: bool = False,
+    floor: np.ndarray | None = None,
     rough: bool = False,
     rescued: bool = True,
 ) -> Fits:
@@ -45,6 +46,7 @@ def fit_models(
 
     starts: near the maxima, or NaN where none is known.
     walk: put the fast pass first. The masks must then be neighbours.
+    floor: for each size, the ℓ below which the fast pass need not certify a fit.
     rough: settle for an ℓ that is good to `ROUGH_ERROR`.
     rescued: give a model that does not converge every other chance.
     """
@@ -56,25 +58,39 @@ def fit_models(
     # 2. The fast pass. It idles on the last viable mask where one was turned away.
     if walk and viable.any():
         stand_in = np.maximum.accumulate(np.where(viable, np.arange(len(masks)), viable.argmax()))
-        fits = fast_pass(problem, masks.take(stand_in, 0), responses, rough=rough)
+        fits = fast_pass(problem, masks.take(stand_in, 0), responses, floor)
         fits.masks = masks
-    elif len(left := np.flatnonzero(viable)):
-        known = np.full(masks[left].shape, np.nan) if starts is None else starts[left]
-        fits.params[left] = starts_from(problem, masks[left], responses[left], known)
+    else:
+        fits.params[:] = np.nan if starts is None else starts
     fits[~viable] = Fits.pending(masks[~viable], responses[~viable])
     fits.status[~viable] = screened[~viable]
-    # 3. Climbs, for the rest: a rough one if that will do, and then the careful one.
-    for roughly in (True, False)[: 1 + (problem.rough_dtype == "float32")] if rough else (False,):
-        if len(left := np.flatnonzero(viable & ~fits.converged)):
+    # 3. Climbs, for the rest.
+    finish(problem, fits, np.flatnonzero(viable), close, rough, rescued)
+    return fits
+
+
+def finish(
+    problem: Problem,
+    fits: Fits,
+    index: np.ndarray,
+    close: bool = False,
+    rough: bool = False,
+    rescued: bool = True,
+) -> None:
+    """Climb those of these models that have not converged, from their `params` or, where those are NaN, cold."""
+    left = index[~fits.converged[index]]
+    if len(left):
+        fits.params[left] = starts_from(problem, fits.masks[left], fits.responses[left], fits.params[left])
+    for dtype in dict.fromkeys((problem.rough_dtype if rough else "float64", "float64")):
+        if len(left := left[~fits.converged[left]]):
+            own = fits[left]
             ends = climb_pass(
-                problem, masks[left], responses[left], fits.params[left], close=close, rough=roughly
+                problem, own.masks, own.responses, own.params, close=close, rough=rough, dtype=dtype
             )
             fits.overwrite(left, ends)
             fits.work[left] += ends.work
-            close = False
     if rescued:
-        rescue(problem, fits, np.flatnonzero(viable))
-    return fits
+        rescue(problem, fits, index)
 
 
 def rescue(problem: Problem, fits: Fits, index: np.ndarray) -> None:

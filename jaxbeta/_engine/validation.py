@@ -72,6 +72,10 @@ class Folds(Validation):
     def _folds(self) -> np.ndarray:
         return np.unique(self.numbers[self.problem.weights > 0])
 
+    @property
+    def count(self) -> int:
+        return len(self._folds)
+
     @cached_property
     def _without_folds(self) -> list[tuple[int, Columns]]:
         """The sides that may lose rank without a fold of several rows."""

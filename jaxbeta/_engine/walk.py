@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta._engine.devices import CPU_LANES
 from jaxbeta._engine.family import Family
 from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM
 from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, misfit, with_products
@@ -42,7 +43,8 @@ class Paths(NamedTuple):
     first: Any  # how many masks came before these
     each: Any  # so many masks in a row explain one sample
     homes: Any  # (samples, K): where a path starts, and where it returns when it is lost
-    floor: Any  # (K + 1,): by number of columns, the ℓ above which a fit must be certified
+    floor: Any  # for each size of model, the ℓ above which a fit must be certified
+    strides: Any  # (K,): what each column adds to the number of a model's size
 
 
 class Walked(NamedTuple):
@@ -159,7 +161,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         point = lax.cond(fresh, partial(newton, True), partial(newton, False), moved(start, 0, -1))
         # 2. Record the models that are done, or given up.
         ready = point.near & (point.decrement < jnp.where(fresh, _ROUGH_DECREMENT, _STALE_DECREMENT))
-        matters = ready & busy & (point.llf > paths.floor[mask.sum(1)])
+        matters = ready & busy & (point.llf > paths.floor[(mask * paths.strides).sum(1)])
 
         def result(certify: bool) -> Array:
             own_rows, own_samples = (rows, samples) if certify else (rough_rows, rough_samples)
@@ -189,8 +191,9 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         )
 
     def unfinished(now: _Loop) -> Array:
-        # The last few lanes cost as much as all, so what they have left goes to climbs.
-        return (now.place < paths.count).sum() > jnp.where(now.turns > paths.length, lanes // 16, 0)
+        # On a CPU the last few lanes cost as much as all, so what they have left goes to climbs.
+        stragglers = lanes // 16 if lanes <= CPU_LANES else 0
+        return (now.place < paths.count).sum() > jnp.where(now.turns > paths.length, stragglers, 0)
 
     blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)

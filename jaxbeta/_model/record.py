@@ -15,11 +15,12 @@ Meta = dict[str, Any]
 
 
 def write_measures(measures: Measures) -> Arrays:
-    return measures._asdict()
+    return {name: value for name, value in measures._asdict().items() if value is not None}
 
 
 def read_measures(arrays: Arrays) -> Measures:
-    return Measures(*(arrays[name] for name in Measures._fields[:-1]), nobs=float(arrays["nobs"]))  # type: ignore
+    stored = [name for name in Measures._fields if name in arrays or name not in Measures._field_defaults]
+    return Measures(**{name: arrays[name] for name in stored} | {"nobs": float(arrays["nobs"])})  # type: ignore
 
 
 def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:

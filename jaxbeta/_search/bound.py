@@ -49,13 +49,15 @@ class BoundState:
     ranks: int  # that this pass is proving
     level: float  # earlier passes have seen every model with a loss below this
     priority: np.ndarray
-    seen: np.ndarray  # the keys of the models that were fitted before this pass, sorted
+    seen: np.ndarray  # the keys of the models that have been fitted, sorted
+    confirmed: np.ndarray  # the same, for those that have been confirmed as leaders
     work: float
     restart_work: float
     n_nodes: int
     n_multimodal: int
     n_false_bounds: int
     foreseen_work: float  # by the end of this pass; NaN before a forecast
+    finished: bool
 
 
 def _branch(shared: tuple[Evaluator, Space], task: Branching) -> Branched:
@@ -85,25 +87,37 @@ class BoundSearch:
         board, nodes = self._opening.board, self._tree.whole()[:0]
         priority, doubts = self._tree.priority(self._best(board)), int(board.leaders.doubtful.sum())
         state = BoundState(
-            board, nodes, 1, -np.inf, priority, self._opening.seen, 0.0, 0.0, 0, doubts, 0, np.nan
+            board,
+            nodes,
+            1,
+            -np.inf,
+            priority,
+            self._opening.seen,
+            self._opening.seen[:0],
+            0.0,
+            0.0,
+            0,
+            doubts,
+            0,
+            np.nan,
+            False,
         )
         return self._round(state, [nodes], nodes)
 
     def accepts(self, state: BoundState) -> bool:
         return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
 
-    def is_finished(self, state: BoundState) -> bool:
-        return not len(state.nodes) and state.ranks >= self._evaluator.top
-
     def terminate(self, state: BoundState) -> bool:
         """At the end, or when patience has run out."""
         hopeless = (
             len(state.nodes) > 0 and np.fmax(state.foreseen_work, state.work) > self._patience.most_work
         )
-        return self.is_finished(state) or bool(hopeless)
+        return state.finished or bool(hopeless)
 
     def level(self, state: BoundState) -> float:
         """Every model with a loss below this has been seen."""
+        if state.finished:
+            return state.level
         return max(state.level, float(state.nodes.bound.min(initial=self._threshold(state))))
 
     def progress(self, state: BoundState) -> Progress:
@@ -124,8 +138,7 @@ class BoundSearch:
     def step(self, state: BoundState) -> BoundState:
         nodes = state.nodes
         if not len(nodes):
-            state = replace(state, ranks=self._evaluator.top, level=self.level(state), foreseen_work=np.nan)
-            return self._round(state, [nodes], nodes)
+            return self._next_pass(state)
         if state.work > self._patience.work and np.isnan(state.foreseen_work):
             return replace(state, foreseen_work=state.work + _MARGIN_OF_A_FORECAST * self._forecast(state))
         urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
@@ -134,6 +147,18 @@ class BoundSearch:
         waiting = np.ones(len(nodes), bool)
         waiting[order[np.concatenate(parts)]] = False
         return self._round(state, [nodes[order[part]] for part in parts], nodes[waiting])
+
+    def _next_pass(self, state: BoundState) -> BoundState:
+        """A leader can drop out when it is confirmed, and then the pass has pruned by too low a threshold."""
+        level, top = self.level(state), self._evaluator.top
+        board = state.board.with_leaders(self._evaluator.confirm(self._space, state.board.leaders))
+        confirmed = np.union1d(state.confirmed, model_keys(board.leaders.masks))
+        state = replace(state, board=board, level=level, confirmed=confirmed, foreseen_work=np.nan)
+        if self._threshold(state) <= level + TIE:
+            state = replace(
+                state, ranks=top, finished=self._threshold(replace(state, ranks=top)) <= level + TIE
+            )
+        return state if state.finished else self._round(state, [state.nodes], state.nodes)
 
     def _best(self, board: Leaderboard) -> Fits:
         return board.leaders[self._evaluator.order(board.leaders)[: self._evaluator.top]]
@@ -178,13 +203,15 @@ class BoundSearch:
         done = self._divide(state, groups, allowance - state.restart_work)
         fits = Fits.join([each.fits for each in done])
         eligible = fits[space.within_limits(space.terms(fits.masks))]
+        # A leader that has dropped out must not come back at the lower maximum that it had before.
+        dropped = np.setdiff1d(state.confirmed, model_keys(state.board.leaders.masks))
+        eligible = eligible[~is_among(model_keys(eligible.masks), dropped)]
         keys = model_keys(eligible.masks)
         new = ~is_among(keys, state.seen)
         state = replace(
             state,
             board=state.board.merged(evaluator, Leaderboard.of(evaluator, eligible, new)),
-            # The last pass meets no model twice.
-            seen=with_keys(state.seen, keys[new]) if state.ranks < evaluator.top else state.seen,
+            seen=with_keys(state.seen, keys[new]),
             work=state.work + _work_of(fits, sum(map(len, groups))),
             restart_work=state.restart_work + sum(each.restart_work for each in done),
             n_nodes=state.n_nodes + len(fits),

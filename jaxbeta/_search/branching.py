@@ -179,6 +179,9 @@ class Tree:
         evaluator.polish(
             fits, np.flatnonzero(eligible & (self.bound(sizes, fits.llf + fits.error) <= task.threshold))
         )
+        evaluator.validate(
+            fits, np.flatnonzero(eligible & (self.bound(sizes, fits.llf + fits.error) <= task.threshold))
+        )
         # 3. Prune.
         false = fits.llf - fits.error > nodes.ceiling + 10 * TIE
         inherited = np.where(np.isin(parent, parent[false]), np.inf, nodes.ceiling)

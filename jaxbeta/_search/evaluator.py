@@ -1,10 +1,13 @@
 """The one way for a search or a study to have models fitted and scored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from jaxbeta._criteria import Criterion, Measures
+from jaxbeta._criteria import CV, WEIGHING, Criterion, Measures, Penalised
 from jaxbeta._engine import effort, solver
 from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
@@ -13,11 +16,17 @@ from jaxbeta._engine.nesting import nested_pairs
 from jaxbeta._engine.passes import quadratics
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import starts_from
+from jaxbeta._engine.validation import Guard, Validation
 from jaxbeta._measures import measure, null_llf
+from jaxbeta._search.reductions import Ranks, WalkedTile
 from jaxbeta._search.space import Space
+from jaxbeta._search.tile import Tile
 
 # Losses closer than this are a tie.
 TIE = 1e-6
+# A model this far behind the best has too little weight for the error of a rough fit to show in any sum.
+_WEIGHTLESS = 24.0
+_BEHIND = 0.5  # a top list's last model, in loss, and still worth a close look
 # Wider submodels would compile a kernel in float32 for each stock width.
 _WIDEST_FOR_FLOAT32 = 32
 
@@ -39,6 +48,7 @@ class Evaluator:
     criteria: tuple[Criterion, ...]
     top: int
     rough: bool  # models that are not reported may be fitted roughly
+    validation: Validation | None = None  # the guard, or the folds of CV
 
     @classmethod
     def of(cls, problem: Problem, criteria: tuple[Criterion, ...], top: int, models: int) -> "Evaluator":
@@ -47,7 +57,74 @@ class Evaluator:
         return cls(problem, null_llf(problem), criteria, top, rough)
 
     def measure(self, fits: Fits) -> Measures:
-        return measure(self.problem, fits, self.llnull)
+        """Under a validation, a model that has not had it is inadmissible."""
+        measures = measure(self.problem, fits, self.llnull)
+        if self.validation is None:
+            return measures
+        if isinstance(self.validation, Guard):
+            return measures._replace(credited=np.minimum(measures.llf, fits.validated))
+        return measures._replace(held_out=fits.validated + 0 * measures.llf)
+
+    def penalties(self, criteria: Sequence[Criterion]) -> np.ndarray:
+        """(criteria, sizes), for criteria of ℓ. CV never exceeds ℓ, so it stands as one without a penalty."""
+        problem = self.problem
+        r, s = np.indices((problem.p + 1, problem.width - problem.p + 1)).reshape(2, -1)
+        tables = [
+            each._penalty(r, s, problem.nobs) if isinstance(each, Penalised) else 0.0 * r for each in criteria
+        ]
+        return np.reshape(tables, (len(criteria), len(r)))
+
+    @cached_property
+    def of_llf(self) -> tuple[Criterion, ...]:
+        """The criteria whose loss is no less than −2ℓ and a penalty."""
+        return tuple(each for each in self.criteria if isinstance(each, Penalised | CV))
+
+    @cached_property
+    def _penalties(self) -> np.ndarray:
+        return np.nan_to_num(self.penalties(self.of_llf), nan=1e300)
+
+    def floor_of(self, cutoffs: Any) -> np.ndarray:
+        """For each size, the least ℓ with which a model can have a loss under any of the `cutoffs`."""
+        return ((self._penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
+
+    def floor(self, fits: Fits, rank: int, weighed: bool = False) -> np.ndarray:
+        """The same for passing the model of that `rank` among `fits` or, if `weighed`, for having any weight."""
+        measures, cutoffs = self.measure(fits), []
+        for criterion in self.of_llf:
+            loss = np.sort(np.append(np.fmin(criterion._loss(measures) + 2 * fits.error, np.inf), np.inf))
+            felt = loss[0] + _WEIGHTLESS if weighed and not criterion.larger_is_better else -np.inf
+            cutoffs.append(max(loss[min(rank, len(loss)) - 1] + _BEHIND, felt))
+        return self.floor_of(cutoffs)
+
+    def least_loss(self, fits: Fits) -> np.ndarray:
+        """That each model could have once it is validated."""
+        if self.validation is None or self.criteria[0] not in self.of_llf:
+            return np.full(len(fits), -np.inf)
+        return self._penalties[0][self.problem.sizes(fits.masks)] - 2 * (fits.llf + fits.error)
+
+    def validate(self, fits: Fits, index: np.ndarray) -> None:
+        """Find what these models earn on rows left out, if that is to count and is not yet known."""
+        index = index[fits.converged[index] & np.isnan(fits.validated[index])]
+        if self.validation is not None and len(index):
+            fits.validated[index], work = self.validation.values(self.problem, fits[index])
+            fits.work[index] += work / len(index)
+
+    def validate_contenders(self, fits: Fits, floor: np.ndarray) -> None:
+        """The same for those over the `floor` that could enter a top list of `fits`, the likeliest first."""
+        if self.validation is None:
+            return
+        sizes, batch = self.problem.sizes(fits.masks), max(64, 2 * self.top)
+        height, first = (
+            np.where(fits.converged, fits.llf + fits.error, -np.inf),
+            self._penalties[0][sizes] / 2,
+        )
+        while True:
+            lowest = np.maximum(floor, self.floor(fits[~np.isnan(fits.validated)], self.top))
+            waiting = np.flatnonzero((height > lowest[sizes]) & np.isnan(fits.validated))
+            if not len(waiting):
+                return
+            self.validate(fits, waiting[np.argsort((first - height)[waiting], kind="stable")[:batch]])
+            batch *= 2
 
     def loss(self, fits: Fits) -> np.ndarray:
         return self.criteria[0]._loss(self.measure(fits))
@@ -71,11 +148,41 @@ class Evaluator:
         MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.rough)
         return fits
 
-    def fit_family(self, masks: np.ndarray, pairs: np.ndarray, planned: effort.Effort) -> Fits:
+    def fit_family(
+        self, masks: np.ndarray, pairs: np.ndarray, planned: effort.Effort, floor: np.ndarray | None = None
+    ) -> Fits:
         """Fit neighbouring models for each response, in the order given. `pairs` says which are nested."""
         firsts = len(masks) * np.arange(len(self.problem.y))
         every_pair = (pairs[:, None] + firsts[:, None]).reshape(2, -1)
-        return effort.fit_family(self.problem, np.tile(masks, (len(firsts), 1)), every_pair, planned)
+        return effort.fit_family(self.problem, np.tile(masks, (len(firsts), 1)), every_pair, planned, floor)
+
+    def fit_tile(
+        self, tile: Tile, planned: effort.Effort, floor: np.ndarray
+    ) -> tuple[Fits, np.ndarray | None]:
+        """Fit a tile. Only the models that may lead come back if all is plain, and the others' log weights."""
+        problem = self.problem
+        union = tile.axes[0].any(0) | tile.axes[1].any(0)
+        if not planned.walk or self.has_no_maximum(union[None])[0]:
+            return self.fit_family(tile.masks(), tile.pairs(), planned, floor), None
+        walked, wanted_above = (
+            WalkedTile(problem, tile, floor),
+            floor if self.validation else np.full_like(floor, np.inf),
+        )
+        ranks = Ranks(self.penalties(self.of_llf), self.penalties(WEIGHING), wanted_above)
+        others = tuple(each for each in self.criteria if each not in self.of_llf)
+        places, some, below, log_weights = walked.reduce(ranks, others, self.top)
+        troubled = below | ~some.converged
+        solver.finish(problem, some, np.arange(len(some)))
+        reached = MULTISTART.within_reach(problem, some, floor, planned.spacing)
+        if (
+            not (troubled & reached).any()
+            and not MULTISTART.suspects(problem, some, reached, planned.multimodal, True)[0][0]
+        ):
+            return some, log_weights
+        fits = walked.all_fits()
+        fits[places] = some
+        effort.settle_family(problem, fits, tile.pairs(), planned, floor)
+        return fits, None
 
     def refit(self, fits: Fits, index: np.ndarray, params: np.ndarray) -> None:
         """Climb again from the estimates of other models, which have shown these fits to be too low."""
@@ -100,10 +207,12 @@ class Evaluator:
         """The leaders at full precision, and at the highest maxima that more starts can find."""
 
         def rank(fits: Fits) -> list[np.ndarray]:
+            self.validate(fits, np.arange(len(fits)))
             measures = self.measure(fits)
             return [ranked(criterion._loss(measures), fits.masks) for criterion in self.criteria]
 
         leaders, budget = leaders.copy(), 0.0 if hurried else MULTISTART.budget
         pairs = nested_pairs(space.terms(leaders.masks))
         MULTISTART.leaders(self.problem, leaders, pairs, rank, self.top, budget, self.rough)
+        self.validate(leaders, np.arange(len(leaders)))
         return leaders

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from jaxbeta._engine.effort import Effort, chunk_size, plan_effort, spread_over
-from jaxbeta._engine.nesting import nested_pairs
 from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.leaderboard import Leaderboard
 from jaxbeta._search.space import Space
+from jaxbeta._search.tile import Tile
 
 # A term that adds this much to ℓ is in the first tiles, so that a search cut short has seen good models.
 _LIKELY_GAIN = 2.0
+_CORNER, _FEWEST_FOR_A_FLOOR = 1024, 8  # models, and corners
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Plan:
     likely: np.ndarray  # (T,)
     tile_size: int
     effort: Effort
+    floor: np.ndarray  # for each size of model or for all, the ℓ below which it cannot matter
 
 
 @dataclass(frozen=True)
@@ -50,38 +51,21 @@ class Grid:
         )
         return self.space.masks(mean | dispersion | self.space.kept)
 
-    def tile(self, number: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
-        """A tile's masks in the order of the walk, and the pairs among them that are nested."""
+    def tile(self, number: int) -> Tile:
         mean, dispersion = (
             axis.at(range(place * length, min((place + 1) * length, axis.size)))
             for axis, place, length in zip(
                 self.axes, divmod(number, self._across), self.tile_shape, strict=True
             )
         )
-        row, column = _walk_order(len(mean), len(dispersion), lanes)
-        masks = self.space.masks(mean | self.space.kept).take(row, 0) | self.space.masks(dispersion).take(
-            column, 0
-        )
-        place = np.empty((len(mean), len(dispersion)), int)
-        place[row, column] = np.arange(len(row))
-        pairs = (place[nested_pairs(mean)], place.T[nested_pairs(dispersion)])
-        return masks, np.concatenate([part.reshape(2, -1) for part in pairs], axis=1)
+        axes = self.space.masks(mean | self.space.kept), self.space.masks(dispersion)
+        return Tile(axes, (mean, dispersion), self.tile_shape)
 
 
 def _rectangle(cells: int, most_rows: int, most_columns: int) -> tuple[int, int]:
     """The squarest shape within the limits that has up to `cells` cells."""
     rows = min(most_rows, 1 << max(cells.bit_length() // 2, (cells // most_columns).bit_length() - 1))
     return rows, max(1, min(most_columns, cells // rows))
-
-
-@lru_cache(16)
-def _walk_order(rows: int, columns: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each lane snakes through one patch of the tile, within which only the lightest terms change."""
-    height, width = _rectangle(max(1, rows * columns // lanes), rows, columns)
-    row, column = np.indices((rows, columns)).reshape(2, -1)
-    along = np.where(row % 2 == 0, column % width, width - 1 - column % width)
-    order = np.argsort(((row // height * columns + column // width) * rows + row) * width + along)
-    return row[order], column[order]
 
 
 def _weigh_terms(evaluator: Evaluator, space: Space) -> tuple[np.ndarray, np.ndarray]:
@@ -102,16 +86,29 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
     weight, likely = np.zeros(len(space.side)), space.kept
     effort = plan_effort(evaluator.problem, space.size, Grid(space, weight, likely, 1).sample)
     tile_size = chunk_size(evaluator.problem, space.size, effort)
+    floor = np.full(evaluator.problem.n_sizes, -np.inf)
     if space.size > tile_size:
         weight, likely = _weigh_terms(replace(evaluator, rough=False), space)
-    return Plan(weight, likely, tile_size, effort)
+    if space.size > max(tile_size, _FEWEST_FOR_A_FLOOR * _CORNER) and effort.walk:
+        # The likeliest models show how high another must come to matter.
+        corner = Grid(space, weight, likely, _CORNER).tile(0)
+        fits = evaluator.fit_family(
+            corner.masks(), corner.pairs(), replace(effort, spacing=2**40), np.full_like(floor, np.inf)
+        )
+        evaluator.validate(fits, np.arange(len(fits)))
+        floor = evaluator.floor(fits, 2 * evaluator.top, weighed=evaluator.validation is None)
+    return Plan(weight, likely, tile_size, effort, floor)
 
 
-def _fit_tile(shared: tuple[Evaluator, Grid, Effort], number: int) -> Leaderboard:
-    evaluator, grid, effort = shared
-    return Leaderboard.of(
-        evaluator, evaluator.fit_family(*grid.tile(number, evaluator.problem.lanes), effort)
+def _fit_tile(shared: tuple[Evaluator, Grid, Plan], number: int) -> Leaderboard:
+    evaluator, grid, plan = shared
+    tile = grid.tile(number)
+    fits, log_weights = evaluator.fit_tile(
+        tile, plan.effort, plan.floor + np.zeros(evaluator.problem.n_sizes)
     )
+    evaluator.validate_contenders(fits, plan.floor)
+    board = Leaderboard.of(evaluator, fits)
+    return board if log_weights is None else board.with_unseen(len(tile) - len(fits), log_weights)
 
 
 class ExhaustiveSearch:
@@ -145,6 +142,6 @@ class ExhaustiveSearch:
         if self._ahead is None:
             grid = Grid(self._space, plan.weight, plan.likely, plan.tile_size)
             self._ahead = self._runner.map(
-                _fit_tile, (self._evaluator, grid, plan.effort), range(number, grid.tiles)
+                _fit_tile, (self._evaluator, grid, plan), range(number, grid.tiles)
             )
         return next(self._ahead)

@@ -10,9 +10,8 @@ from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.status import Status
 from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.reductions import MARGIN, MARGIN_IN_ERRORS, MARGIN_OF_A_SIZE
 
-# Losses are not yet at full precision, so models this close behind the last leader stay too.
-_MARGIN = 1e-3
 _MOST_IN_MARGIN = 256
 _EXAMPLES_OF_A_FAILURE = 5
 
@@ -40,6 +39,11 @@ class Leaderboard:
             np.sum([each.counts for each in boards], axis=0),
             [each.log_weights for each in boards],
         )
+
+    def with_unseen(self, count: int, log_weights: np.ndarray) -> "Leaderboard":
+        """Take in converged models that are known to be no leaders."""
+        counts = self.counts + count * (np.arange(len(Status)) == Status.CONVERGED)
+        return replace(self, counts=counts, log_weights=np.logaddexp(self.log_weights, log_weights))
 
     def with_better(self, fits: Fits) -> "Leaderboard":
         """Take in another search's leaders, which the counts and the sums do not take in twice."""
@@ -79,15 +83,15 @@ def _highest_of_each(fits: Fits) -> Fits:
 def _reduce(
     evaluator: Evaluator, fits: Fits, failures: Fits, counts: np.ndarray, weights: Sequence[np.ndarray]
 ) -> Leaderboard:
-    measures, margin = evaluator.measure(fits), _MARGIN + 4 * fits.error.max(initial=0)
+    measures, margin = evaluator.measure(fits), MARGIN + MARGIN_IN_ERRORS * fits.error.max(initial=0)
     size, leading = measures.r + measures.s, np.zeros(len(fits), bool)
     for criterion in evaluator.criteria:
         loss = np.fmin(criterion._loss(measures), np.inf)
         leading[_front(loss, evaluator.top, margin)] = True
         best_of_size = np.full(evaluator.problem.width + 1, np.finfo(float).max)
         np.minimum.at(best_of_size, size, loss)
-        leading |= loss == best_of_size.take(size)
-    others = log_weights(measures._replace(llf=np.where(leading, np.nan, measures.llf)), fits.masks)
+        leading |= loss <= best_of_size.take(size) + margin * MARGIN_OF_A_SIZE
+    others = log_weights(measures.take(~leading), fits.masks[~leading])
     return Leaderboard(fits[leading], _examples(failures), counts, np.logaddexp.reduce([others, *weights]))
 
 

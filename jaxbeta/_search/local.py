@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._criteria import Penalised
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._run.job import Progress
@@ -49,8 +48,12 @@ def _find_moves(shared: tuple[Evaluator, Space], task: tuple[Fits, np.ndarray, n
     return Neighbourhood(*shared).moves(*task)
 
 
-def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Fits:
-    return shared[0].fit(*task)
+def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, ...]) -> Fits:
+    """Models that cannot have a loss under their `cutoffs` are not validated."""
+    evaluator, (masks, starts, suspected, cutoffs) = shared[0], task
+    fits = evaluator.fit(masks, starts, suspected)
+    evaluator.validate(fits, np.flatnonzero(evaluator.least_loss(fits) <= cutoffs))
+    return fits
 
 
 def is_among(keys: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -65,14 +68,30 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class LocalSearch:
-    """A `persistent` one goes on perturbing until it is stopped."""
+    """A `persistent` one goes on perturbing until it is stopped.
+
+    Given `known` models and a `budget` of work, it only descends from those and from the smallest.
+    """
 
     state_type = LocalState
 
-    def __init__(self, evaluator: Evaluator, space: Space, runner: Runner, persistent: bool = False) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        space: Space,
+        runner: Runner,
+        persistent: bool = False,
+        known: Fits | None = None,
+        budget: float = np.inf,
+    ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
-        self._shared, self._persistent = (evaluator, space), persistent
-        self._blind = not isinstance(evaluator.criteria[0], Penalised)
+        self._shared, self._persistent, self._known, self._budget = (
+            (evaluator, space),
+            persistent,
+            known,
+            budget,
+        )
+        self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
 
     def init(self) -> LocalState:
@@ -86,16 +105,20 @@ class LocalSearch:
         varying = masks[:, self._evaluator.problem.p :].sum(1) > masks[0, self._evaluator.problem.p :].sum()
         masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3.5, 1.5) <= rows)]
         masks = masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
-        fits = self._fit(masks, np.full(masks.shape, np.nan), np.zeros(len(masks), bool), 1)
+        fits = self._fit_cold(masks if self._known is None else masks[:1], 1)
         none, board = np.empty(0, np.uint64), Leaderboard.of(self._evaluator, fits)
-        seen = np.sort(model_keys(masks))
+        if self._known is not None:
+            self._evaluator.validate_contenders(self._known, np.array(-np.inf))
+            board = board.merged(self._evaluator, Leaderboard.of(self._evaluator, self._known))
+        seen = np.sort(model_keys(fits.masks))
         return LocalState(board, fits[fits.converged], seen, none, none, 0, 0, np.inf, fits.work.sum(), False)
 
     def accepts(self, state: LocalState) -> bool:
         return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
 
     def terminate(self, state: LocalState) -> bool:
-        return not self._space.free.any() or (state.finished and not self._persistent)
+        spent = state.work > self._budget
+        return spent or not self._space.free.any() or (state.finished and not self._persistent)
 
     def progress(self, state: LocalState) -> Progress:
         best = self._evaluator.describe_best(state.board.leaders)
@@ -165,9 +188,9 @@ class LocalSearch:
         wanted |= (rank < _MOVES_OF_A_DESCENT) | (complete[moves.parent] & moves.single) | self._blind
         new = np.flatnonzero(wanted & ~is_among(move_keys, state.seen))
         new = new[np.sort(np.unique(move_keys[new], return_index=True)[1])]
-        fits = self._fit(
-            moves.masks[new], moves.starts[new], parents.doubtful[moves.parent[new]], _FITS_IN_A_TASK
-        )
+        cutoffs = np.where(is_head, np.maximum(loss, last), last)[moves.parent[new]]
+        suspected = parents.doubtful[moves.parent[new]]
+        fits = self._fit((moves.masks[new], moves.starts[new], suspected, cutoffs), _FITS_IN_A_TASK)
         # 3. Each descent takes its best move, and ends if that is no better or joins another's path.
         expanded, known = np.union1d(state.expanded, keys), Fits.join([fits, state.board.leaders])
         known_keys, known_loss = model_keys(known.masks), np.nan_to_num(evaluator.loss(known), nan=np.inf)
@@ -192,9 +215,7 @@ class LocalSearch:
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]
-        fits = self._fit(
-            masks[new], np.full(masks[new].shape, np.nan), np.zeros(len(new), bool), _DESCENTS // 2
-        )
+        fits = self._fit_cold(masks[new], _DESCENTS // 2)
         state = replace(
             state,
             heads=fits[fits.converged],
@@ -204,10 +225,17 @@ class LocalSearch:
         )
         return self._record(state, fits)
 
-    def _fit(self, masks: np.ndarray, starts: np.ndarray, suspected: np.ndarray, most: int) -> Fits:
+    def _fit_cold(self, masks: np.ndarray, most: int) -> Fits:
+        count = len(masks)
+        return self._fit(
+            (masks, np.full(masks.shape, np.nan), np.zeros(count, bool), np.full(count, np.inf)), most
+        )
+
+    def _fit(self, work: tuple[np.ndarray, ...], most: int) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
-        count = 1 if 2 * len(masks) <= most else min(len(masks), 2 * -(-len(masks) // (2 * most)))
-        tasks = zip(*(np.array_split(each, count) for each in (masks, starts, suspected)), strict=True)
+        size = len(work[0])
+        count = 1 if 2 * size <= most else min(size, 2 * -(-size // (2 * most)))
+        tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
         return Fits.join(list(self._runner.map(_fit, self._shared, tasks)))
 
     def _record(self, state: LocalState, fits: Fits) -> LocalState:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbeta._criteria import CRITERIA, Criterion, Penalised
+from jaxbeta._criteria import CRITERIA, CV, Criterion, Penalised
 from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.records import Records
@@ -29,7 +29,11 @@ class Moves(Records):
 
 def foreseeable(criterion: Criterion) -> Penalised:
     """The criterion itself if it depends on ℓ and the model's size alone, and else one that does."""
-    stand_in = criterion if isinstance(criterion, Penalised) else CRITERIA["HQ"]
+    stand_in = (
+        criterion
+        if isinstance(criterion, Penalised)
+        else CRITERIA["AIC" if isinstance(criterion, CV) else "HQ"]
+    )
     assert isinstance(stand_in, Penalised)
     return stand_in
 
@@ -70,7 +74,7 @@ class Neighbourhood:
         switched, own = reached ^ terms, space.sizes(terms)
         columns, steps = space.masks(switched) & (space.term_of_column >= 0), space.sizes(reached) - own
         loss = self._penalty(own + steps) - quadratics.gains(np.full(len(columns), place), columns)
-        blind = self._criterion is not self._evaluator.criteria[0]
+        blind = self._evaluator.criteria[0] not in self._evaluator.of_llf
         singles = _least(loss, len(loss) if complete else _MOST_SINGLE_MOVES if blind else _MOST_MOVES // 2)
 
         first, second = np.triu_indices(len(columns), 1)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxbeta._criteria import Penalised
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.validation import Folds
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import BoundSearch, Patience
 from jaxbeta._search.coverage import Claim, Coverage, Ending
@@ -59,6 +60,17 @@ def run_search(
     return run.bound(Patience()) if search == "bound" else run.local()
 
 
+def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: float) -> Found:
+    """The best that about so much `work` can find, given some good models."""
+    if seconds_for(evaluator.problem, space.size) < work / 4:
+        return _Run(evaluator, space, job, "glance").exhaustive()
+    known = known[space.contains(space.terms(known.masks))]
+    state = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work))
+    leaders = state.board.leaders[evaluator.order(state.board.leaders)[:1]]
+    board = state.board.with_leaders(evaluator.confirm(space, leaders, hurried=True))
+    return Found(evaluator, space, "local", board, Coverage(Claim.FOUND, Ending.FINISHED, 0, None))
+
+
 class _Run:
     def __init__(self, evaluator: Evaluator, space: Space, job: Job, step: str) -> None:
         self._evaluator, self._space, self._job, self._step = evaluator, space, job, step
@@ -67,6 +79,7 @@ class _Run:
     def auto(self, patience: Patience) -> Found:
         problem, space, job = self._evaluator.problem, self._space, self._job
         work, timed = seconds_for(problem, space.size), job.deadline < math.inf
+        work *= 1 + 2 * (self._own.validation.count if isinstance(self._own.validation, Folds) else 0)
         room = max(patience.most_work, (job.deadline - time.monotonic()) * job.runner.workers if timed else 0)
         can_exhaust = _SLOWNESS_OF_REAL_TABLES * work < room
         can_bound = isinstance(self._own.criteria[0], Penalised)
@@ -127,8 +140,8 @@ class _Run:
             return Found(
                 evaluator, space, "bound", opening.board, Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
             )
-        finished = search.is_finished(state)
-        board = self._confirmed(evaluator, state.board, hurried=job.must_stop and not finished)
+        finished = state.finished
+        board = state.board if finished else self._confirmed(evaluator, state.board, hurried=job.must_stop)
         loss, level = np.sort(evaluator.loss(board.leaders))[: evaluator.top], search.level(state)
         n_proved = int((loss <= level).sum())
         gap = 0.0 if n_proved else float(np.fmax(np.nan_to_num(loss[:1], nan=np.inf).sum() - level, 0))

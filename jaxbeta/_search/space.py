@@ -23,6 +23,7 @@ class Space:
     free: np.ndarray  # (T,): in some models
     most: tuple[int, int]  # terms in each submodel
     excludes: np.ndarray  # (T, T): the terms that each term cannot be with, through those it needs too
+    rules: str = ""  # the user's, in words
 
     def masks(self, terms: np.ndarray) -> np.ndarray:
         always = np.ones((*terms.shape[:-1], 1), bool)
@@ -109,7 +110,8 @@ class Space:
 
     def identity(self) -> dict[str, Any]:
         """The user's restrictions, as a checkpoint records them."""
-        return {"keep": self.kept.tolist(), "max_terms": self.most, "hierarchy": int(self.needs.sum())}
+        limits = {"keep": self.kept.tolist(), "max_terms": self.most, "hierarchy": int(self.needs.sum())}
+        return limits | ({"rules": self.rules} if self.rules else {})
 
     @cached_property
     def size(self) -> int:

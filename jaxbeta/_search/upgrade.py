@@ -39,7 +39,8 @@ def _board(old: Arrays) -> Arrays:
 def _exhaustive(old: Arrays) -> Arrays:
     every = int(old["plan/effort/scout_every"])
     effort = {"walk": old["plan/effort/walk"], "spacing": every or 128, "multimodal": every > 0}
-    kept = ("plan/weight", "plan/likely", "plan/tile_size", "tiles_done")
+    old = old | {"plan/floor": np.array(-np.inf)}
+    kept = ("plan/floor", "plan/weight", "plan/likely", "plan/tile_size", "tiles_done")
     return {name: old[name] for name in kept} | nested(
         "plan/effort", {k: np.asarray(v) for k, v in effort.items()}
     )
@@ -62,11 +63,13 @@ def _bound(old: Arrays, space: Space, top: int) -> Arrays:
         "level": -np.inf,
         "priority": priority,
         "seen": np.unique(model_keys(old["seeds/masks"])),
+        "confirmed": np.empty(0, np.uint64),
         "work": 0.0,
         "restart_work": 0.0,
         "n_nodes": 0,
         "n_multimodal": old["n_rugged"],
         "n_false_bounds": old["n_false_bounds"],
         "foreseen_work": np.nan,
+        "finished": False,
     }
     return {name: np.asarray(value) for name, value in state.items()} | nested("nodes", nodes)

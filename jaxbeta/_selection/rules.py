@@ -42,6 +42,13 @@ class Rules:
                 )
         return cls(tuple(map(tuple, groups)), tuple(pairs), max_correlation)
 
+    def __str__(self) -> str:
+        parts = [f"at most one of {', '.join(map(str, group))}" for group in self.exclude]
+        parts += [f"{term} needs {needed}" for term, needed in self.requires]
+        if self.max_correlation is not None:
+            parts.append(f"no correlation above {self.max_correlation}")
+        return "; ".join(parts)
+
     def apply(self, design: Design, submodel: Submodel, needs: np.ndarray) -> tuple[np.ndarray, ...]:
         """What each term needs and what it excludes, both in all their consequences, and whether it can enter.
 

@@ -45,7 +45,8 @@ class _Batch:
 
     def __init__(self, evaluator: Evaluator, space: Space, truth: np.ndarray) -> None:
         count = len(evaluator.problem.y)
-        masks, pairs = Grid(space, truth * 1.0, space.free, space.size).tile(0, lanes=1)
+        tile = Grid(space, truth * 1.0, space.free, space.size).tile(0)
+        masks, pairs = tile.masks(), tile.pairs()
         fits = evaluator.fit_family(masks, pairs, Effort(walk=True, spacing=1, multimodal=False))
         # In the order that breaks ties, so that the first of the best is the winner.
         order, measures = ranked(np.zeros(len(masks)), masks), evaluator.measure(fits)
