@@ -8,7 +8,7 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 if TYPE_CHECKING:
     from jaxbeta import plots
     from jaxbeta._batch import Batch, fit_masks
-    from jaxbeta._criteria import R2_D, R2_HS, R2_LRw
+    from jaxbeta._criteria import CV, R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
     from jaxbeta._load import load
     from jaxbeta._model.comparison import Comparison, compare
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "CV",
     "R2_D",
     "R2_HS",
     "Batch",
@@ -55,7 +56,7 @@ __all__ = [
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
     "_batch": ("Batch", "fit_masks"),
-    "_criteria": ("R2_D", "R2_HS", "R2_LRw"),
+    "_criteria": ("CV", "R2_D", "R2_HS", "R2_LRw"),
     "_engine.status": ("Status",),
     "_load": ("load",),
     "_model.comparison": ("Comparison", "compare"),

@@ -21,7 +21,7 @@ def load(path: str | Path, *, trust_formula: bool = False) -> Fit | Selection:
     try:
         design = design_from_record(meta["design"], within("design", arrays), trust_formula=trust_formula)
         if meta["content"] == "selection":
-            return Selection(*read_selection(meta, arrays, design))
+            return Selection(*read_selection(meta, arrays, design), meta.get("alternative", ""))
         return Fit(read_estimate(meta, arrays, design), selected=meta["selected"])
     except InputError:
         raise

@@ -51,6 +51,10 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         time_limit: float | None = None,
         progress: bool | str = False,
         weights_kind: str | None = None,
+        guard: bool = False,
+        exclude: Any = None,
+        requires: Any = None,
+        max_correlation: float | None = None,
     ) -> None:
         self.formula = formula
         self.method = method
@@ -67,6 +71,10 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.time_limit = time_limit
         self.progress = progress
         self.weights_kind = weights_kind
+        self.guard = guard
+        self.exclude = exclude
+        self.requires = requires
+        self.max_correlation = max_correlation
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select on these rows. `weights_kind` says whether a `sample_weight` counts observations."""

@@ -13,7 +13,7 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._run.archive import VERSIONS
-from jaxbeta._search.bound import BranchAndBound
+from jaxbeta._search.bound import BoundSearch
 from tests import datasets, truth
 
 FOLDER = Path(__file__).parent / "formats"
@@ -129,13 +129,13 @@ def write_missing_fixtures():
     for name, make in RESULTS.items():
         if not (path := FOLDER / f"result-{VERSIONS['result']}-{name}.zip").exists():
             make().save(path)
-    first_round = BranchAndBound._round
+    first_round = BoundSearch._round
 
     def stop_after_one_round(*arguments):
-        BranchAndBound._round = mock.Mock(side_effect=KeyboardInterrupt)
+        BoundSearch._round = mock.Mock(side_effect=KeyboardInterrupt)
         return first_round(*arguments)
 
-    BranchAndBound._round = stop_after_one_round
+    BoundSearch._round = stop_after_one_round
     for name, job in JOBS.items():
         if not (path := FOLDER / f"checkpoint-{VERSIONS['checkpoint']}-{name}.zip").exists():
             job(checkpoint=path, time_limit=None if name == "bound" else 0)

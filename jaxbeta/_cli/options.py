@@ -113,6 +113,30 @@ def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> 
     return value[0] if value and len(value) == 1 else value
 
 
+def _terms(text: str) -> list[str]:
+    """Split at the commas that are outside brackets and backticks."""
+    terms, depth, quoted = [""], 0, False
+    for character in text:
+        quoted ^= character == "`"
+        depth += 0 if quoted else (character in "([{") - (character in ")]}")
+        if character == "," and not depth and not quoted:
+            terms.append("")
+        else:
+            terms[-1] += character
+    return [term.strip() for term in terms]
+
+
+def _requirements(
+    _: click.Context, __: click.Parameter, values: tuple[str, ...]
+) -> dict[str, list[str]] | None:
+    requires: dict[str, list[str]] = {}
+    for term, *needed in map(_terms, values):
+        if not needed:
+            raise click.BadParameter(f"give {term} and then what it needs, with commas between them.")
+        requires.setdefault(term, []).extend(needed)
+    return requires or None
+
+
 def file(required: bool = True) -> Callable[[Command], Command]:
     """The FILE argument and its flags, which reach the command as `data`."""
     return group(
@@ -158,9 +182,13 @@ method = group(
     click.option(
         "--criterion",
         help="AIC, SIC, HQ, R2_LRw5, 'R2_LRw(0.4, 2)' and so on; for two-step also PS1 to PS7, or a pair "
-        "such as AIC,HQ. The default is the paper's advice for the sample size.",
+        "such as AIC,HQ. CV, LOO and 'CV(folds, seed, groups column)' cross-validate. "
+        "The default is the paper's advice for the sample size.",
     ),
     click.option("--search", default="auto", help="exhaustive, bound (branch and bound), local, or auto."),
+)
+guard = click.option(
+    "--guard", is_flag=True, help="Credit no model with more ℓ than it earns on rows left out."
 )
 candidates = group(
     click.option(
@@ -176,6 +204,24 @@ candidates = group(
     click.option(
         "--hierarchy/--no-hierarchy", default=True, help="Whether an interaction needs its main effects."
     ),
+    click.option(
+        "--exclude",
+        multiple=True,
+        metavar="TERMS",
+        callback=lambda *given: [_terms(each) for each in given[2]] or None,
+        help="Terms of which a submodel has at most one, such as a,b. Repeatable.",
+    ),
+    click.option(
+        "--requires",
+        multiple=True,
+        metavar="TERMS",
+        callback=_requirements,
+        help="A term and then those that it needs, such as 'I(a^2),a'. Repeatable.",
+    ),
+    click.option(
+        "--max-correlation", type=float, help="Keep apart terms that are more correlated than this."
+    ),
+    guard,
 )
 running = group(
     click.option(

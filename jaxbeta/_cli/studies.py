@@ -47,6 +47,7 @@ def _run_study(function: Any, approaches: tuple, table: Path | None, as_json: bo
 @click.option("--n", type=int, help="The number of rows. The default is 100, or those of FILE.")
 @options.replications(5000)
 @options.links
+@options.guard
 @_contest
 @options.long_running
 def simulate(data: Any, **arguments: Any) -> None:

@@ -24,7 +24,7 @@ class LeftOut(NamedTuple):
     llf: Array  # (queue,)
 
 
-def _solve(table: list[list[Array]]) -> tuple[list[Array], Any]:
+def _solve(table: list[list[Any]]) -> tuple[list[Array], Any]:
     """Gauss–Jordan on a few equations whose entries are arrays. Also gives the determinant."""
     determinant: Any = 1.0
     for k in range(len(table)):

@@ -17,6 +17,11 @@ _NEARLY_ONE = 1 - 1e-6  # as a leverage
 _LOWEST = -1e15  # stands for −∞, so that losses stay comparable
 
 
+def one_observation(weights: np.ndarray, whole_rows: bool) -> np.ndarray:
+    """The weight that a row loses when it is left out."""
+    return weights if whole_rows else np.minimum(weights, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Validation(ABC):
     problem: Problem

@@ -35,10 +35,10 @@ class Gait(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The first `count` masks, cut into paths of one `length`."""
+    """The first `size` masks, cut into paths of one `length`."""
 
     masks: Any  # (queue, K)
-    count: Any
+    size: Any
     length: Any
     first: Any  # how many masks came before these
     each: Any  # so many masks in a row explain one sample
@@ -144,7 +144,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         )
 
     def turn(now: _Loop) -> _Loop:
-        mask, busy = take(paths.masks, now.place), now.place < paths.count
+        mask, busy = take(paths.masks, now.place), now.place < paths.size
         sample = (paths.first + now.place) // paths.each
         # 1. Step and evaluate.
         last = moved(now.point, -1, 0)
@@ -193,7 +193,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
     def unfinished(now: _Loop) -> Array:
         # On a CPU the last few lanes cost as much as all, so what they have left goes to climbs.
         stragglers = lanes // 16 if lanes <= CPU_LANES else 0
-        return (now.place < paths.count).sum() > jnp.where(now.turns > paths.length, stragglers, 0)
+        return (now.place < paths.size).sum() > jnp.where(now.turns > paths.length, stragglers, 0)
 
     blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)

@@ -49,6 +49,7 @@ class Evaluator:
     top: int
     rough: bool  # models that are not reported may be fitted roughly
     validation: Validation | None = None  # the guard, or the folds of CV
+    weighing: tuple[Criterion, ...] = WEIGHING  # under which the weights of all models are summed
 
     @classmethod
     def of(cls, problem: Problem, criteria: tuple[Criterion, ...], top: int, models: int) -> "Evaluator":
@@ -161,14 +162,14 @@ class Evaluator:
     ) -> tuple[Fits, np.ndarray | None]:
         """Fit a tile. Only the models that may lead come back if all is plain, and the others' log weights."""
         problem = self.problem
-        union = tile.axes[0].any(0) | tile.axes[1].any(0)
+        union = tile.axes[0].max(0) | tile.axes[1].max(0)
         if not planned.walk or self.has_no_maximum(union[None])[0]:
             return self.fit_family(tile.masks(), tile.pairs(), planned, floor), None
         walked, wanted_above = (
             WalkedTile(problem, tile, floor),
             floor if self.validation else np.full_like(floor, np.inf),
         )
-        ranks = Ranks(self.penalties(self.of_llf), self.penalties(WEIGHING), wanted_above)
+        ranks = Ranks(self.penalties(self.of_llf), self.penalties(self.weighing), wanted_above)
         others = tuple(each for each in self.criteria if each not in self.of_llf)
         places, some, below, log_weights = walked.reduce(ranks, others, self.top)
         troubled = below | ~some.converged

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._criteria import WEIGHING, Measures
+from jaxbeta._criteria import Criterion, Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.status import Status
@@ -57,9 +57,9 @@ class Leaderboard:
         return int(self.counts.sum())
 
 
-def log_weights(measures: Measures, masks: np.ndarray) -> np.ndarray:
+def log_weights(weighing: Sequence[Criterion], measures: Measures, masks: np.ndarray) -> np.ndarray:
     """(criteria that weigh, K): log Σ exp(−loss/2) over the models that have each column."""
-    exponents = np.fmax(-0.5 * np.array([each._loss(measures) for each in WEIGHING]), -1e300)
+    exponents = np.fmax(-0.5 * np.array([each._loss(measures) for each in weighing]), -1e300)
     peak = exponents.max(1, keepdims=True, initial=-1e300)
     # Models further below the peak add less than the last digit of the total.
     felt = np.flatnonzero((exponents > np.maximum(peak - 45, -1e300)).any(0))
@@ -91,7 +91,7 @@ def _reduce(
         best_of_size = np.full(evaluator.problem.width + 1, np.finfo(float).max)
         np.minimum.at(best_of_size, size, loss)
         leading |= loss <= best_of_size.take(size) + margin * MARGIN_OF_A_SIZE
-    others = log_weights(measures.take(~leading), fits.masks[~leading])
+    others = log_weights(evaluator.weighing, measures.take(~leading), fits.masks[~leading])
     return Leaderboard(fits[leading], _examples(failures), counts, np.logaddexp.reduce([others, *weights]))
 
 

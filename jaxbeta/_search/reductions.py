@@ -35,7 +35,7 @@ class _Masks(NamedTuple):
 
 class _Reduced(NamedTuple):
     places: Array  # of the models that must come back, and then padding
-    count: Array
+    size: Array
     below: Array  # (queue,): the model lies below one nested in it
     log_weights: Array  # of the others, as `leaderboard.log_weights` gives them
 
@@ -91,10 +91,9 @@ def _reduce(
     real, size = place < shape.prod(), r * (width - p + 1) + s
     losses = [ranks.penalties[:, size] - 2 * llf]
     if moments is not None:
-        measures = Measures(
-            llf, r, s, *unexplained(moments, params[:, :p], misfit, np.zeros(1, int)), llf, nobs
-        )  # type: ignore
-        losses += [criterion._loss(measures)[None] + 0 * llf for criterion in others]
+        shares = unexplained(moments, params[:, :p], misfit, np.zeros(1, int))
+        measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
+        losses += [criterion._loss(measures)[None] for criterion in others]
     margin = MARGIN + MARGIN_IN_ERRORS * jnp.nanmax(error)
     wanted = _leading(jnp.concatenate(losses), r + s, width, top, margin) | (llf > ranks.wanted_above[size])
     below = _below_nested(llf, error, smaller, shape, cell_at(place, *shape))
@@ -164,7 +163,7 @@ class WalkedTile:
             moments_of(problem) if others else None,
         )
         reduced = run_kernel(_reduce, _Reduced, static, *data, fetch=False)
-        count = int(fetched(reduced.count))
+        count = int(fetched(reduced.size))
         pages = [
             run_kernel(_page, _Page, (), self._results, reduced.places, reduced.below, np.int64(first))
             for first in range(0, count, _ROWS_OF_A_PAGE)

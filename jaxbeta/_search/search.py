@@ -16,7 +16,7 @@ from jaxbeta._search.bound import BoundSearch, Patience
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.exhaustive import ExhaustiveSearch
-from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.leaderboard import Leaderboard, log_weights
 from jaxbeta._search.local import LocalSearch, LocalState
 from jaxbeta._search.outlook import has_bounds, seconds_for
 from jaxbeta._search.space import Space
@@ -41,6 +41,13 @@ class Found:
     board: Leaderboard
     coverage: Coverage
     work: float = 0.0
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """Over all fitted models, the leaders too."""
+        evaluator, leaders = self.evaluator, self.board.leaders
+        leading = log_weights(evaluator.weighing, evaluator.measure(leaders), leaders.masks)
+        return np.logaddexp(self.board.log_weights, leading)
 
     @cached_property
     def winner(self) -> Fits:

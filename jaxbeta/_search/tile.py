@@ -49,5 +49,6 @@ class Tile:
 
     def pairs(self) -> np.ndarray:
         """(2, pairs): the places of all models that differ by one term."""
-        place = place_of(*np.indices(self.shape), *self.shape)
+        row, column = np.indices(self.shape)
+        place = place_of(row, column, *self.shape)
         return np.hstack([place[self.nested[0]].reshape(2, -1), place.T[self.nested[1]].reshape(2, -1)])

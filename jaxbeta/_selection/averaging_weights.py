@@ -67,8 +67,12 @@ class Weighing:
 
     @property
     def saw_all(self) -> bool:
-        """Whether sums over all fitted models mean anything. The other searches fit a biased few."""
-        return self.ranking.search == "exhaustive"
+        """Whether sums over all fitted models mean anything. Other searches, and the guard, see a biased few."""
+        return self.ranking.search == "exhaustive" and not self._is_validated
+
+    @property
+    def _is_validated(self) -> bool:
+        return self.ranking.is_guarded or self.ranking.folds is not None
 
     @property
     def share(self) -> float | None:
@@ -89,7 +93,12 @@ class Weighing:
     def sampled(self) -> Sampled | None:
         """None if there is no need of it, or no means."""
         space, coefficients = self.ranking.space, self.ranking.coefficients[self.places]
-        if self.is_complete or space is None or not isinstance(self.criterion, Penalised):
+        if (
+            self.is_complete
+            or self._is_validated
+            or space is None
+            or not isinstance(self.criterion, Penalised)
+        ):
             return None
         problem = problem_of(self.design, self.links)
         return sample_weight(problem, space, self.criterion, self.masks, coefficients, self.loss)
@@ -155,7 +164,7 @@ class Weighing:
         models = "models fitted so far" if so_far else counted(len(self.places), "kept model")
         missed = "an unknown share" if share is None else self.in_percent(1 - share)
         cure = "Select with a larger top."
-        if of_importance:
+        if of_importance and not self._is_validated:
             cure = 'A finished search="exhaustive" sums over every model'
             cure += ", and importance(sample=True) estimates that sum." if self.sampled else "."
         return [
@@ -220,7 +229,7 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
 
 
 def weighing_criterion(ranking: Ranking, wanted: Any) -> Criterion:
-    deciding, has_choice = ranking.criteria[0], ranking.search == "exhaustive"
+    deciding, has_choice = ranking.criteria[0], ranking.search == "exhaustive" and ranking.folds is None
     if wanted is None:
         return CRITERIA["AIC"] if has_choice and deciding not in WEIGHING else deciding
     criterion = find_criterion(wanted)

@@ -8,17 +8,25 @@ import numpy as np
 from jaxbeta._arguments import whole_number
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design, Submodel
+from jaxbeta._input.table import listed
 from jaxbeta._search.space import Space
+from jaxbeta._selection.rules import NO_RULES, Rules
 
 SUBMODELS = ("mean", "dispersion")
 
 
 def build_space(
-    design: Design, keep: Any = (), keep_dispersion: Any = (), max_terms: Any = None, hierarchy: bool = True
+    design: Design,
+    keep: Any = (),
+    keep_dispersion: Any = (),
+    max_terms: Any = None,
+    hierarchy: bool = True,
+    rules: Rules = NO_RULES,
 ) -> Space:
     submodels = (design.mean, design.dispersion)
     side = np.repeat([0, 1], [len(submodel.terms) for submodel in submodels])
     needs, kept = np.eye(len(side), dtype=bool), np.zeros(len(side), bool)
+    excludes, possible = np.zeros_like(needs), np.ones(len(side), bool)
     term_of_column: list[int] = []
     for submodel, first, names in zip(
         submodels, (0, len(design.mean.terms)), (keep, keep_dispersion), strict=True
@@ -28,8 +36,17 @@ def build_space(
             term_of_column += [first + term] * len(columns)
             needs[first + term, [first + parent for parent in parents if hierarchy]] = True
         kept[[first + term for term in _find_terms(submodel, names)]] = True
+        own = slice(first, first + len(submodel.terms))
+        needs[own, own], excludes[own, own], possible[own] = rules.apply(design, submodel, needs[own, own])
     kept |= needs[kept].any(0)
-    most, free = _limits(max_terms, len(side)), ~kept
+    possible &= ~excludes.diagonal() & ~excludes[kept].any(0)
+    if len(barred := np.flatnonzero(kept & ~possible)):
+        terms = [term for submodel in submodels for term in submodel.terms]
+        raise InputError(
+            f"The rules contradict keep: no model can have {listed([terms[term] for term in barred])} under "
+            f"them ({rules}). Keep fewer terms, or change the rules."
+        )
+    most, free = _limits(max_terms, len(side)), ~kept & possible
     for number, name in enumerate(SUBMODELS):
         if (count := int(kept[side == number].sum())) > most[number]:
             raise InputError(
@@ -37,7 +54,7 @@ def build_space(
                 "terms count. Raise max_terms or keep fewer."
             )
         free[side == number] &= count < most[number]
-    return Space(np.array(term_of_column), side, needs, kept, free, most)
+    return Space(np.array(term_of_column), side, needs, kept, free, most, excludes, str(rules))
 
 
 def term_names(design: Design, mask: np.ndarray) -> tuple[tuple[str, ...], tuple[str, ...]]:

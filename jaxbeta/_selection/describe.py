@@ -51,6 +51,7 @@ def facts(
             + why,
             "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
             "Models": "{}, of which {} fitted and {} failed".format(*map(large_count, counts)),
+            **_restrictions(rankings),
             **_candidates(design),
         }
     )
@@ -77,6 +78,16 @@ def changes(design: Design, best: np.ndarray, mask: np.ndarray) -> dict[str, str
         side: ", ".join([*(f"+{term}" for term in added), *(f"−{term}" for term in dropped)])
         for side, added, dropped in sides
     }
+
+
+def _restrictions(rankings: Sequence[Ranking]) -> dict[str, str]:
+    folds = [f"{each.folds.max() + 1:,}" for each in rankings if each.folds is not None]
+    found = {
+        "Guard": "ℓ is credited up to its leave-one-out sum + k" * any(each.is_guarded for each in rankings),
+        "Folds": ", then ".join(dict.fromkeys(folds)),
+        "Rules": rankings[0].space.rules if rankings[0].space else "",
+    }
+    return {name: words for name, words in found.items() if words}
 
 
 def _candidates(design: Design) -> dict[str, str]:
@@ -110,6 +121,7 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         "Δ": (loss - loss.min())[:_RUNNERS_UP],
         "weight": relative_weights(loss)[:_RUNNERS_UP],
         "llf": ranking.measures.llf[shown],
+        **({} if ranking.measures.credited is None else {"credited": ranking.measures.credited[shown]}),
         "k": ranking.masks[shown].sum(1),
     }
     yield Table(
@@ -117,6 +129,7 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         f"{heading}Best by {criterion.name} ({direction} is better)",
         {
             "llf": ".4f",
+            "credited": ".4f",
             "Δ": ".2f",
             "weight": ".3f",
             criterion.name: ".5f" if criterion.larger_is_better else ".3f",

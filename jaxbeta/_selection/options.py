@@ -12,7 +12,8 @@ from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._search.space import Space
-from jaxbeta._selection.candidates import build_space
+from jaxbeta._selection.candidates import SUBMODELS, build_space
+from jaxbeta._selection.rules import Rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,10 @@ class Options:
     weights: Any = None
     weights_kind: str | None = None
     boundary: str = "error"
+    guard: bool = False
+    exclude: Any = None
+    requires: Any = None
+    max_correlation: float | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -71,8 +76,10 @@ class Options:
 
     def candidates(self, formula: str, data: Any) -> Candidates:
         links, design = find_links(self.link, self.dispersion_link), self.design(formula, data)
+        submodels = [getattr(design, name) for name in SUBMODELS]
+        rules = Rules.check(self.exclude, self.requires, self.max_correlation, submodels)
         return Candidates(
             design,
             links,
-            build_space(design, self.keep, self.keep_dispersion, self.max_terms, self.hierarchy),
+            build_space(design, self.keep, self.keep_dispersion, self.max_terms, self.hierarchy, rules),
         )

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxbeta._criteria import WEIGHING, Criterion, Measures
 from jaxbeta._engine.status import Status
+from jaxbeta._engine.validation import Folds
 from jaxbeta._errors import InputError
 from jaxbeta._search.coverage import Coverage
 from jaxbeta._search.evaluator import ranked
-from jaxbeta._search.leaderboard import log_weights
 from jaxbeta._search.search import Found
 from jaxbeta._search.space import Space
 
@@ -32,12 +32,12 @@ class Ranking:
     log_weights: dict[str, np.ndarray]  # by criterion, as `leaderboard.log_weights` gives them
     failed_masks: np.ndarray  # a few of each kind
     failed_status: np.ndarray
+    folds: np.ndarray | None = None  # each row's, under CV
 
     @classmethod
     def of(cls, step: str, found: Found, top: int) -> "Ranking":
         evaluator, board = found.evaluator, found.board
         measures, masks = evaluator.measure(board.leaders), board.leaders.masks
-        sums = np.logaddexp(board.log_weights, log_weights(measures, masks))
         return cls(
             step=step,
             search=found.search,
@@ -51,10 +51,15 @@ class Ranking:
             coefficients=evaluator.problem.to_user_scale(board.leaders.params) * masks + 0.0,
             measures=measures,
             counts=board.counts,
-            log_weights={each.name: row for each, row in zip(WEIGHING, sums, strict=True)},
+            log_weights={each.name: row for each, row in zip(WEIGHING, found.log_weights, strict=True)},
             failed_masks=board.failures.masks,
             failed_status=board.failures.status,
+            folds=evaluator.validation.numbers if isinstance(evaluator.validation, Folds) else None,
         )
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.measures.credited is not None
 
     @property
     def n_failed(self) -> int:

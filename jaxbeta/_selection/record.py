@@ -40,6 +40,7 @@ def write_selection(
         meta["steps"].append({name: getattr(ranking, name) for name in _PLAIN} | step | coverage)
         own = {name: getattr(ranking, name) for name in _ARRAYS} | write_measures(ranking.measures)
         own |= nested("log_weights", ranking.log_weights) | {"gap": np.nan if gap is None else gap}
+        own |= {} if ranking.folds is None else {"folds": ranking.folds}
         arrays |= nested(ranking.step, own | (to_arrays(ranking.space, "space") if ranking.space else {}))
     return meta, arrays
 
@@ -65,6 +66,7 @@ def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
         coverage=Coverage(Claim.FOUND, Ending.STOPPED, 0, None),
         space=from_arrays(Space, arrays, "space") if within("space", arrays) else None,
         log_weights=weights,
+        folds=arrays.get("folds"),
         measures=read_measures(arrays),
         **as_stored,
     )

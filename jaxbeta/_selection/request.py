@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of, whole_number
-from jaxbeta._criteria import Criterion, advised, find_criterion, find_scheme
+from jaxbeta._criteria import CV, Criterion, Penalised, advised, find_criterion, find_scheme
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
+from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
 from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._run.checkpoint import digest
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Patience
 from jaxbeta._search.coverage import Claim, Coverage, Ending
@@ -20,6 +23,7 @@ from jaxbeta._search.outlook import announce
 from jaxbeta._search.search import AUTO_PATIENCE, SEARCHES, Found, run_search
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, step_spaces, two_step
+from jaxbeta._selection.folds import deal
 
 METHODS = ("two-step", "joint")
 
@@ -28,13 +32,22 @@ class NoWinnerError(InputError):
     """No model could be fitted and is admissible."""
 
 
-@dataclass(frozen=True)
+def check_guard(guard: Any) -> bool:
+    if not isinstance(guard, bool | np.bool_):
+        raise InputError(f"guard must be True or False, not {guard!r}.")
+    return bool(guard)
+
+
+@dataclass(frozen=True, eq=False)
 class Request:
     method: str
     name: str  # of the criterion or scheme
     criteria: tuple[Criterion, ...]  # one for each step
     search: str
     top: int
+    guard: bool = False
+    relative: bool = False  # weights, under which a row is one observation
+    folds: tuple[np.ndarray | None, ...] = (None, None)  # for each step under CV, each row's
 
     @classmethod
     def check(cls, method: Any, criterion: Any, search: Any, top: Any, nobs: float) -> "Request":
@@ -47,9 +60,33 @@ class Request:
         name, *criteria = find_scheme(criterion)
         return cls(method, name, tuple(criteria), search, top)
 
+    def on(self, design: Design, data: Any, guard: Any) -> "Request":
+        """The same, with all that leaving out rows of `design` needs."""
+        if check_guard(guard) and not any(isinstance(each, Penalised) for each in self.criteria):
+            raise InputError(
+                f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. Use a "
+                "criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
+            )
+        folds = tuple(deal(each, design, data) if isinstance(each, CV) else None for each in self.criteria)
+        return replace(self, guard=bool(guard), relative=design.weights_kind == "relative", folds=folds)
+
+    def guard_for(self, problem: Problem) -> Guard:
+        return Guard(problem, one_observation(problem.weights, self.relative))
+
+    def _validation(self, problem: Problem, step: int) -> Validation | None:
+        if (folds := self.folds[step]) is None:
+            return self.guard_for(problem) if self.guard else None
+        return Folds(
+            problem,
+            one_observation(problem.weights, self.relative or self.criteria[step].name != "LOO"),
+            folds,
+        )
+
     def identity(self) -> dict[str, Any]:
         criteria = [criterion.name for criterion in self.criteria]
-        return {"method": self.method, "criterion": criteria, "search": self.search, "top": self.top}
+        plain = {"method": self.method, "criterion": criteria, "search": self.search, "top": self.top}
+        folds = [each * 1.0 for each in self.folds if each is not None]
+        return plain | ({"guard": True} if self.guard else {}) | ({"folds": digest(folds)} if folds else {})
 
     def spaces(self, space: Space) -> dict[str, Space]:
         return {"joint": space} if self.method == "joint" else step_spaces(space)
@@ -71,10 +108,15 @@ class Request:
             own = replace(job, deadline=now + (job.deadline - now) / steps)
             most_work = (AUTO_PATIENCE.most_work - sum(each.work for each in found.values())) / steps
             patience = Patience(AUTO_PATIENCE.work / len(spaces), most_work)
-            criteria = tuple({each.name: each for each in (criterion, *self.criteria, *also)}.values())
-            found[step] = run_search(
-                self.search, replace(common, criteria=criteria), part, own, step, patience
-            )
+            # Every model that might lead under another criterion would need its folds too.
+            others = [
+                each
+                for each in (*self.criteria, *also)
+                if not isinstance(each, CV) and not isinstance(criterion, CV)
+            ]
+            criteria = tuple({each.name: each for each in (criterion, *others)}.values())
+            evaluator = replace(common, criteria=criteria, validation=self._validation(problem, len(found)))
+            found[step] = run_search(self.search, evaluator, part, own, step, patience)
             job.interrupted = own.interrupted
             if not len(found[step].winner):
                 raise _no_winner(found[step])
@@ -95,6 +137,11 @@ class Request:
 
 def _no_winner(found: Found) -> NoWinnerError:
     counts = found.board.counts
+    if counts[Status.CONVERGED] and isinstance(found.evaluator.validation, Folds):
+        return NoWinnerError(
+            "No model can be refitted without every fold: a kept term has a level, or a value, that occurs in "
+            "one fold only. Merge rare levels, keep fewer terms, or use other groups."
+        )
     if counts[Status.CONVERGED]:
         return NoWinnerError(
             f"No model is admissible under {found.evaluator.criteria[0].name}: with n = "

@@ -40,7 +40,7 @@ class Rules:
                 raise unknown_name(
                     "term", name, [*dict.fromkeys(t for each in submodels for t in each.terms)]
                 )
-        return cls(tuple(map(tuple, groups)), tuple(pairs), max_correlation)
+        return cls(tuple(map(tuple, groups)), tuple(pairs), None if max_correlation is None else float(max_correlation))
 
     def __str__(self) -> str:
         parts = [f"at most one of {', '.join(map(str, group))}" for group in self.exclude]
@@ -86,6 +86,9 @@ class Rules:
             correlated[np.ix_(single, single)] = correlation > self.max_correlation
             np.fill_diagonal(correlated, False)
         return correlated
+
+
+NO_RULES = Rules()
 
 
 def _a_clash(submodel: Submodel, excludes: np.ndarray, terms: np.ndarray) -> str:

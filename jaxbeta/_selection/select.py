@@ -15,6 +15,7 @@ from jaxbeta._run.progress import compile_notices, wants_progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.upgrade import upgrade_checkpoint
 from jaxbeta._selection import claims
+from jaxbeta._selection.alternative import guarded_alternative
 from jaxbeta._selection.candidates import term_numbers
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.ranking import Ranking
@@ -34,6 +35,10 @@ def select(
     keep_dispersion: Any = (),
     max_terms: int | tuple[int | None, int | None] | None = None,
     hierarchy: bool = True,
+    guard: bool = False,
+    exclude: Any = None,
+    requires: Any = None,
+    max_correlation: float | None = None,
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
@@ -51,7 +56,7 @@ def select(
 
     method: "two-step" chooses the mean's terms and then the dispersion's. "joint" chooses both at once.
     criterion: a name or a criterion object; for two-step also "PS1"…"PS7" or a pair. The default is Bayer
-        and Cribari-Neto's advice for the sample size.
+        and Cribari-Neto's advice for the sample size. "CV", "LOO" and `jaxbeta.CV` rank by held-out rows.
     search: "exhaustive" fits every model and ranks by all 18 criteria. "bound" proves the best under one
         criterion by branch and bound. "local" finds a good model in seconds, and proves nothing. "auto" finds
         one, and then proves what it can foresee to prove in about ten minutes, or else stops after about one.
@@ -59,6 +64,10 @@ def select(
     keep, keep_dispersion: terms that every model has.
     max_terms: the most terms in a submodel, kept ones included: one number, or (mean, dispersion).
     hierarchy: whether an interaction needs its main effects.
+    guard: credit no model with more ℓ than its leave-one-out sum + k, so that a few rows cannot carry it.
+    exclude: groups of terms, of each of which a submodel has at most one: [("a", "b")].
+    requires: for a term, the term or terms that it needs in its submodel: {"I(a^2)": "a"}.
+    max_correlation: excludes each pair of one-column terms that is more correlated than this.
     time_limit: seconds after which to return the best so far, with `exact=False`. So does Ctrl-C.
         "auto" works until then.
     checkpoint: a file to save progress in, and to resume from if it exists.
@@ -68,7 +77,7 @@ def select(
     options, deadline = Options.among(locals()), time.monotonic() + seconds_or_none("time_limit", time_limit)
     shown, candidates = wants_progress(progress), options.candidates(formula, data)
     design, problem, space = candidates.design, candidates.problem, candidates.space
-    request = Request.check(method, criterion, search, top, design.nobs)
+    request = Request.check(method, criterion, search, top, design.nobs).on(design, data, guard)
     with Runner(executor, deadline) as runner, compile_notices(shown):
         job = Job(runner, shown, deadline=deadline)
         request.announce(problem, space, job)
@@ -76,10 +85,15 @@ def select(
             identity = {"task": "select", **candidates.identity(), **request.identity()}
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
         found = request.answer(problem, space, job, also=tuple(CRITERIA.values()))
-    last = list(found.values())[-1]
-    chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
+        last = list(found.values())[-1]
+        chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
+        best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
+        wanted = best.fragility.fragile and not request.guard and not job.interrupted
+        alternative = guarded_alternative(candidates, request, found, job) if wanted else ""
     rankings = tuple(Ranking.of(step, each, request.top) for step, each in found.items())
-    best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
-    for doubt in claims.doubts(rankings):
+    selection = Selection(
+        design, request.method, request.name, criterion is None, rankings, best, alternative
+    )
+    for doubt in filter(None, [*claims.doubts(rankings), " ".join(selection._cautions)]):
         warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
-    return Selection(design, request.method, request.name, criterion is None, rankings, best)
+    return selection

@@ -44,7 +44,9 @@ class Selection:
         advised: bool,
         rankings: tuple[Ranking, ...],
         best: Estimate,
+        alternative: str = "",
     ) -> None:
+        self._alternative = alternative
         self._design, self._method, self._criterion = design, method, criterion
         self._advised, self._rankings, self._best = advised, rankings, best
         self._weighings: dict[tuple[str, str], Weighing] = {}
@@ -141,13 +143,7 @@ class Selection:
         mask, place = ranking.masks[places[rank - 1]], places[rank - 1 : rank]
         if (mask == self._best_mask).all():
             return self.best
-        measures = ranking.measures._replace(
-            **{
-                name: values[place]
-                for name, values in ranking.measures._asdict().items()
-                if np.shape(values) == ranking.measures.llf.shape
-            }
-        )
+        measures = ranking.measures.take(place)._replace(credited=None, held_out=None)
         estimate = replace(
             self._best,
             design=self._design.subset(*term_numbers(self._design, mask)),
@@ -208,12 +204,13 @@ class Selection:
 
     def save(self, path: str | Path) -> None:
         """Store the selection, with its data, for `jaxbeta.load`."""
-        write_archive(Path(path), "result", *record.write_selection(*self._parts()))
+        meta, arrays = record.write_selection(*self._parts())
+        write_archive(Path(path), "result", meta | {"alternative": self._alternative}, arrays)
 
     @property
     def _cautions(self) -> list[str]:
         """What the summary, the JSON and the report must all say of the winner."""
-        return [self._best.fragility.note] if self.best.fragile else []
+        return [*filter(None, [self._best.fragility.note, self._alternative])] if self.best.fragile else []
 
     @property
     def _best_mask(self) -> np.ndarray:
@@ -234,6 +231,12 @@ class Selection:
         criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
         search = "local" if (search, self.search) == ("auto", "local") else one_of("search", search, SEARCHES)
         request = Request(self.method, self.criterion, criteria, search, 1)
+        request = replace(
+            request,
+            guard=any(ranking.is_guarded for ranking in self._rankings),
+            relative=self._design.weights_kind == "relative",
+            folds=(first.folds, last.folds)[: len(criteria)],
+        )
         return Candidates(self._design, self._best.links, space), request
 
     def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:

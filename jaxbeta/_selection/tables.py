@@ -19,7 +19,8 @@ def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFr
     best, measures = ranking.best(criterion), ranking.measures
     shown = CRITERIA | {each.name: each for each in ranking.criteria}
     values = {name: each._value(measures)[best] for name, each in shown.items()}
-    return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **values)
+    credited = {} if measures.credited is None else {"credited_llf": measures.credited[best]}
+    return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **credited, **values)
 
 
 def winners(ranking: Ranking) -> list[tuple[Criterion, int]]:

@@ -14,7 +14,7 @@ from jaxbeta._model.fit import Fit
 from jaxbeta._model.point import predictors, training_rows
 from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Options
-from jaxbeta._selection.request import Request
+from jaxbeta._selection.request import Request, check_guard
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
 from jaxbeta._study.conduct import conduct
 from jaxbeta._study.experiment import Contest, Experiment
@@ -43,6 +43,10 @@ def advise(
     keep_dispersion: Any = (),
     max_terms: int | tuple[int | None, int | None] | None = None,
     hierarchy: bool = True,
+    guard: bool = False,
+    exclude: Any = None,
+    requires: Any = None,
+    max_correlation: float | None = None,
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
@@ -81,7 +85,9 @@ def advise(
     rows = _observations(design)
 
     if mask is None:
-        mask, doubts = plan.first_choice(candidates, Request.check("two-step", None, "auto", 1, design.nobs))
+        mask, doubts = plan.first_choice(
+            candidates, Request.check("two-step", None, "auto", 1, design.nobs).on(design, data, guard)
+        )
         notes += doubts
     fit = fit_thoroughly(problem, mask)
     if not fit.converged[0]:
@@ -95,7 +101,9 @@ def advise(
     relative = design.weights if design.weights_kind == "relative" else None
     simulated = Problem(design.y[rows], mean.matrix[rows], dispersion.matrix[rows], links, relative, *offsets)
     shapes = beta_shapes(links, eta[rows], nu[rows])
-    experiment = Experiment(simulated, space, space.terms(mask), shapes, seed, contest)
+    experiment = Experiment(
+        simulated, space, space.terms(mask), shapes, seed, contest, check_guard(guard), relative is not None
+    )
     picks = conduct(experiment, plan, {"task": "advise", "formula": design.formula, **space.identity()})
     names = [term for side in SUBMODELS for term in getattr(design, side).terms]
     notes = [*design.notes, *notes, _CAVEAT]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxbeta._criteria import Criterion
+from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.effort import Effort
 from jaxbeta._engine.status import Status
+from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._run.job import Job
 from jaxbeta._search.evaluator import TIE, Evaluator, ranked
 from jaxbeta._search.exhaustive import Grid
@@ -24,6 +25,9 @@ def pick(experiment: Experiment, task: Task) -> Picks:
     space, contest = experiment.space, experiment.contest
     problem = experiment.problem.with_response(experiment.draw(task.numbers)[0])
     evaluator = Evaluator.of(problem, contest.criteria, 1, space.size)
+    if experiment.guard:
+        guard = Guard(problem, one_observation(problem.weights, experiment.relative))
+        evaluator = replace(evaluator, validation=guard)
     batched = space.size <= MOST_MODELS_IN_A_BATCH
     models = _Batch(evaluator, space, experiment.truth) if batched else _Searches(evaluator, task.job())
     choices = []
@@ -49,19 +53,28 @@ class _Batch:
         masks, pairs = tile.masks(), tile.pairs()
         fits = evaluator.fit_family(masks, pairs, Effort(walk=True, spacing=1, multimodal=False))
         # In the order that breaks ties, so that the first of the best is the winner.
-        order, measures = ranked(np.zeros(len(masks)), masks), evaluator.measure(fits)
-        self._terms = space.terms(masks)[order]
-        self._losses = {
-            each.name: np.fmin(each._loss(measures).reshape(count, -1)[:, order], np.inf)
-            for each in evaluator.criteria
-        }
+        order = ranked(np.zeros(len(masks)), masks)
+        self._evaluator, self._terms = evaluator, space.terms(masks)[order]
+        self._fits = fits[(len(masks) * np.arange(count)[:, None] + order).ravel()]
+        self._measures = replace(evaluator, validation=None).measure(self._fits)
         self.n_fitted = np.full(count, len(masks))
         self.n_failed = (~fits.converged).reshape(count, -1).sum(1)
 
     def choose(self, _: str, part: Space, criterion: Criterion) -> Choice:
-        loss = np.where(part.contains(self._terms), self._losses[criterion.name], np.inf)
-        least = loss.min(1, keepdims=True)
-        return Choice(self._terms[(loss <= least + TIE).argmax(1)], np.isfinite(least[:, 0]))
+        """Under the guard, a model has its whole ℓ until it would win, and then has to earn it."""
+        fits, allowed, count = self._fits, part.contains(self._terms), len(self.n_fitted)
+        guarded = self._evaluator.validation is not None and isinstance(criterion, Penalised)
+        while True:
+            measures = self._measures._replace(
+                credited=np.minimum(self._measures.llf, np.fmin(fits.validated, np.inf)) if guarded else None
+            )
+            loss = np.where(allowed, np.fmin(criterion._loss(measures), np.inf).reshape(count, -1), np.inf)
+            least = loss.min(1, keepdims=True)
+            best, made = (loss <= least + TIE).argmax(1), np.isfinite(least[:, 0])
+            winners = (best + loss.shape[1] * np.arange(count))[made]
+            if not guarded or not np.isnan(fits.validated[winners]).any():
+                return Choice(self._terms[best], made)
+            self._evaluator.validate(fits, winners)
 
 
 class _Searches:

@@ -33,6 +33,7 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "links": repr(problem.links),
         "seed": experiment.seed,
         "approaches and criteria": contest.entries,
+        **({"guard": True} if experiment.guard else {}),
     }
     return replications.run(pick, _chunk_size, experiment, {**identity, **own})
 

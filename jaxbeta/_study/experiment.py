@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbeta._arguments import one_of
-from jaxbeta._criteria import CRITERIA, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
+from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
 from jaxbeta._errors import InputError
@@ -45,6 +45,8 @@ class Contest:
         pairs = {each.name: each for each in map(find_scheme, [*SCHEMES, *_several("schemes", schemes)])}
         own = [*map(find_criterion, _several("criteria", criteria))]
         own += [criterion for scheme in pairs.values() for criterion in (scheme.mean, scheme.dispersion)]
+        if any(isinstance(criterion, CV) for criterion in own):
+            raise InputError("A study cannot compare CV or LOO. Use guard=True, or select on study.data(i).")
         singles = CRITERIA | {criterion.name: criterion for criterion in own}
         return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*singles.values(),), (*pairs.values(),))
 
@@ -74,6 +76,8 @@ class Experiment:
     shapes: tuple[np.ndarray, np.ndarray]  # of each row's beta distribution
     seed: int
     contest: Contest
+    guard: bool = False
+    relative: bool = False  # weights
 
     def draw(self, replications: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
         """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""

@@ -12,6 +12,7 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import InputError
 from jaxbeta._search.space import Space
+from jaxbeta._selection.request import check_guard
 from jaxbeta._study.conduct import conduct
 from jaxbeta._study.experiment import APPROACHES, Contest, Experiment, generator
 from jaxbeta._study.replicate import Replications
@@ -41,6 +42,7 @@ def simulate(
     approaches: Any = APPROACHES,
     criteria: Any = (),
     schemes: Any = (),
+    guard: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
     executor: Any = None,
@@ -68,7 +70,9 @@ def simulate(
     if problem.mean.dependent.any() or problem.dispersion.dependent.any():
         raise InputError("X or Z has a column that is a combination of others. Remove it, or use more rows.")
     truth = np.concatenate([beta[1:], gamma[1:]]) != 0
-    experiment = Experiment(problem, _all_subsets(len(beta), len(gamma)), truth, shapes, seed, contest)
+    experiment = Experiment(
+        problem, _all_subsets(len(beta), len(gamma)), truth, shapes, seed, contest, check_guard(guard)
+    )
     picks = conduct(experiment, plan, {"task": "simulate"})
 
     # A column that both submodels share has one name.

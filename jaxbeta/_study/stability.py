@@ -136,6 +136,10 @@ def stability(
     keep_dispersion: Any = (),
     max_terms: int | tuple[int | None, int | None] | None = None,
     hierarchy: bool = True,
+    guard: bool = False,
+    exclude: Any = None,
+    requires: Any = None,
+    max_correlation: float | None = None,
     link: str = "logit",
     dispersion_link: str = "logit",
     weights: Any = None,
@@ -164,6 +168,7 @@ def stability(
     else:
         candidates = options.candidates(formula, data)
         request = Request.check(method, criterion, search, 1, candidates.design.nobs)
+        request = request.on(candidates.design, data, guard)
         original, notes = plan.first_choice(candidates, request)
     bootstrap = Bootstrap(candidates, request, seed)
     identity = candidates.identity() | request.identity() | {"task": "stability", "seed": seed}

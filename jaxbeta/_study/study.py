@@ -126,6 +126,7 @@ class Study:
             **self._facts,
             "Observations": len(self._covariates),
             "Links": f"{experiment.problem.links.mean.name}, {experiment.problem.links.dispersion.name}",
+            **({"Guard": "on"} if experiment.guard else {}),
             "Replications": f"{self.replications:,}, with seed {experiment.seed}",
             "Fits": f"{self.n_fitted:,}, of which {self.n_failed:,} failed",
             "Draws moved off 0 or 1": self.n_clipped,

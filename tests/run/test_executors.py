@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
-from jaxbeta._search.tally import Judge
+from jaxbeta._search.leaderboard import Leaderboard
 
 import jaxbeta as jb
 from jaxbeta._cli import main
@@ -35,7 +35,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("way", ["exhaustive", "bound"])
+@pytest.mark.parametrize("way", ["exhaustive", "bound", "local"])
 def test_a_dask_cluster_gives_the_local_result(client, way):
     assert search(way).equals(search(way, executor=client.get_executor()))
 
@@ -53,7 +53,7 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
 
 
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
-    expected, victims, merge = search(), list(client.run(os.getpid).values())[:1], Judge.merge
+    expected, victims, merge = search(), list(client.run(os.getpid).values())[:1], Leaderboard.merged
     monkeypatch.setattr("jaxbeta._run.runner._TASKS_PER_WORKER", 1)  # so that work is left when it dies
 
     def merge_and_kill(*arguments):
@@ -61,7 +61,7 @@ def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
             os.kill(victims.pop(), signal.SIGKILL)
         return merge(*arguments)
 
-    monkeypatch.setattr(Judge, "merge", merge_and_kill)
+    monkeypatch.setattr(Leaderboard, "merged", merge_and_kill)
     assert search(executor=client).equals(expected)
     assert not victims
 

@@ -27,7 +27,7 @@ def same(first, second):
     return first.table().equals(second.table()) and counts[0] == counts[1]
 
 
-@pytest.mark.parametrize("search", ["exhaustive", "bound"])
+@pytest.mark.parametrize("search", ["exhaustive", "bound", "local"])
 def test_a_search_killed_with_sigkill_resumes_to_the_unbroken_result(tmp_path, monkeypatch, search):
     path, unbroken = tmp_path / "state", jb.select("y ~ .", DATA, "joint", search=search)
     with subprocess.Popen([sys.executable, "-c", STALLING, search, path], stdout=subprocess.PIPE) as process:
@@ -36,7 +36,7 @@ def test_a_search_killed_with_sigkill_resumes_to_the_unbroken_result(tmp_path, m
     assert process.returncode == -signal.SIGKILL
     # The opening of either search is in the checkpoint, and must not be done again.
     monkeypatch.delattr("jaxbeta._search.exhaustive._make_plan")
-    monkeypatch.delattr("jaxbeta._search.bound.BranchAndBound._open")
+    monkeypatch.delattr("jaxbeta._search.local.LocalSearch.init")
     assert same(jb.select("y ~ .", DATA, "joint", search=search, checkpoint=path), unbroken)
 
 
@@ -55,7 +55,7 @@ def test_a_time_limit_gives_the_best_so_far_and_a_checkpoint_the_rest(tmp_path, 
 
 
 def test_ctrl_c_gives_the_best_so_far(stop_after):
-    stop_after("tally.Judge.merge", 1)
+    stop_after("leaderboard.Leaderboard.merged", 1)
     with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
         early = jb.select("y ~ .", DATA, "joint", search="exhaustive")
     assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 2)

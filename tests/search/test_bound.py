@@ -82,7 +82,7 @@ def test_a_bound_search_ranks_by_its_own_criterion_only():
 def test_the_gap_of_an_unfinished_search_covers_the_true_optimum(stop_after):
     arguments = ("y ~ .", datasets.simulated(m=7, seed=3), "joint", "AIC", "bound")
     optimum = jb.select(*arguments, top=1).best.aic
-    stop_after("bound.BranchAndBound._round", 2)
+    stop_after("bound.BoundSearch._round", 2)
     with pytest.warns(jb.JaxbetaWarning, match="beats it by more than"):
         early = jb.select(*arguments, top=1)
     assert not early.exact

@@ -31,7 +31,7 @@ def test_the_tiles_hold_each_allowed_model_once(restrictions, tile_size):
     expected = space.masks(every[closed & space.within_limits(every)])
     rng = np.random.default_rng(0)
     grid = Grid(space, rng.random(10), rng.random(10) < 0.5, tile_size)
-    tiles = [grid.tile(number, lanes=4) for number in range(grid.tiles)]
+    tiles = [(tile.masks(), tile.pairs()) for tile in map(grid.tile, range(grid.tiles))]
     assert sorted(np.concatenate([masks for masks, _ in tiles]).tolist()) == sorted(expected.tolist())
     assert space.size == len(expected)
     for masks, (smaller, larger) in tiles:

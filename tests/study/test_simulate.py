@@ -47,7 +47,8 @@ def test_the_studys_choices_are_those_of_select(model, n, true_dispersion):
 
 def test_large_studies_choose_as_small_ones_do(monkeypatch):
     batched = jb.simulate(model=3, replications=3, seed=5)
-    monkeypatch.setattr("jaxbeta._study.conduct.MOST_MODELS_IN_A_BATCH", 0)
+    for module in ("conduct", "choosing"):
+        monkeypatch.setattr(f"jaxbeta._study.{module}.MOST_MODELS_IN_A_BATCH", 0)
     assert jb.simulate(model=3, replications=3, seed=5).choices().equals(batched.choices())
 
 
