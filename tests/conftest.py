@@ -12,6 +12,12 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the seeded comparisons at their full size")
 
 
+def pytest_generate_tests(metafunc):
+    """`@pytest.mark.seeds(few, all)` runs a test for each of so many values of `seed`."""
+    if mark := metafunc.definition.get_closest_marker("seeds"):
+        metafunc.parametrize("seed", range(mark.args[metafunc.config.getoption("thorough")]))
+
+
 @pytest.fixture(scope="session")
 def reading_skills():
     return datasets.reading_skills()

@@ -49,3 +49,17 @@ def with_ends(family, n=120, m=3, seed=0, ends=(0, 1)):
     latent = eta + rng.logistic(size=n)
     frame.loc[(latent < -2) & (0 in ends), "y"], frame.loc[(latent > 1.7) & (1 in ends), "y"] = 0, 1
     return frame
+
+
+def skewed(seed, n=100, m=4):
+    """Correlated columns, half of them log-normal, with a sparse truth in both submodels."""
+    rng = np.random.default_rng(seed)
+    shared = rng.uniform(0.2, 0.8)
+    x = np.sqrt(shared) * rng.normal(size=(n, 1)) + np.sqrt(1 - shared) * rng.normal(size=(n, m))
+    x[:, ::2] = np.exp(x[:, ::2])
+    standard = (x - x.mean(0)) / x.std(0)
+    beta, gamma = rng.normal(size=(2, m)) * (rng.random((2, m)) < 0.4) * [[0.3], [0.15]]
+    mu, phi = 1 / (1 + np.exp(-standard @ beta)), (1 + np.exp(1.3 - standard @ gamma)) ** 2 - 1
+    frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(m)])
+    frame.insert(0, "y", rng.beta(mu * phi, (1 - mu) * phi).clip(1e-6, 1 - 1e-6))
+    return frame

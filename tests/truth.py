@@ -73,3 +73,22 @@ def arrays(data):
 def models(selection, criterion=None, **options):
     table = selection.table(criterion, **options)
     return list(zip(table["mean"], table["dispersion"], strict=True))
+
+
+def one_step_loo(y, X, Z, params):
+    """Σ log f(yᵢ) after one Newton step on the likelihood without row i, in the space of the coefficients."""
+    scale = np.hstack([X, Z]).std(0) + 1
+    steps = 1e-5 * np.diag(1 / scale)
+    by_row = np.stack([scores(y, X, Z, params - h) - scores(y, X, Z, params + h) for h in steps], 1) / 2e-5
+    information = by_row * scale[:, None]
+    moved = (
+        params - np.linalg.solve(information.sum(0) - information, scores(y, X, Z, params)[..., None])[..., 0]
+    )
+    with np.errstate(all="ignore"):
+        densities = log_densities(y, (X * moved[:, : X.shape[1]]).sum(1), (Z * moved[:, X.shape[1] :]).sum(1))
+    return np.nan_to_num(densities, nan=-1e300, neginf=-1e300).sum()
+
+
+def names(mask):
+    """The terms of one of `all_masks`, as a table gives them."""
+    return tuple(tuple(f"x{j}" for j in np.flatnonzero(side)[1:]) for side in mask.reshape(2, -1))

@@ -208,7 +208,16 @@ def walk_pass(
     homes = flat_starts(problem, np.tile(home, (len(responses), 1)), responses)
     length = min(_LONGEST_PATH, 1 << ((count - 1) // lanes).bit_length())
     floor = np.full(problem.n_sizes, -np.inf) if floor is None else floor
-    paths = Paths(masks, np.int64(count), np.int64(length), np.int64(first), np.int64(each), homes, floor, problem.size_strides)
+    paths = Paths(
+        masks,
+        np.int64(count),
+        np.int64(length),
+        np.int64(first),
+        np.int64(each),
+        homes,
+        floor,
+        problem.size_strides,
+    )
     static = (problem.family, Gait(problem.rough_dtype, lanes, sweeps))
     return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
 

@@ -40,7 +40,11 @@ class Rules:
                 raise unknown_name(
                     "term", name, [*dict.fromkeys(t for each in submodels for t in each.terms)]
                 )
-        return cls(tuple(map(tuple, groups)), tuple(pairs), None if max_correlation is None else float(max_correlation))
+        return cls(
+            tuple(map(tuple, groups)),
+            tuple(pairs),
+            None if max_correlation is None else float(max_correlation),
+        )
 
     def __str__(self) -> str:
         parts = [f"at most one of {', '.join(map(str, group))}" for group in self.exclude]

@@ -1,55 +1,45 @@
-import importlib
-import pkgutil
-from functools import partial
+import re
 
 import jax
 import numpy as np
 import pytest
 
 import jaxbeta as jb
-from jaxbeta import _engine
-from jaxbeta._engine import devices, disk_cache, kernels, passes, rowwise
+from bench.device import lowered_for_cuda
+from jaxbeta._engine import climb, devices, disk_cache, kernels, passes
+from jaxbeta._engine.family import Beta
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 from tests import datasets, truth
 
 
-@pytest.mark.parametrize("links", [("logit", "logit"), ("probit", "cloglog"), ("cauchit", "log_precision")])
-def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, links):
-    lowered = {}
+def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch):
+    calls, run = {}, kernels._run
 
-    def lower(kernel, result, static, *arguments):
-        with kernels.engine_settings():
-            function = partial(kernel, *static)
-            flat = jax.jit(lambda *leaves: tuple(function(*jax.tree.unflatten(tree, leaves))))
-            leaves, tree = jax.tree.flatten(arguments)
-            lowered[kernel] = jax.export.export(flat, platforms=["cuda"])(*leaves)
-        raise StopIteration
+    def note(kernel, result, static, arguments):
+        calls[kernel, isinstance(arguments[-1], climb.Folding)] = static, arguments
+        return run(kernel, result, static, arguments)
 
-    modules = [
-        importlib.import_module(f"{_engine.__name__}.{m.name}")
-        for m in pkgutil.iter_modules(_engine.__path__)
-    ]
-    assert {module for module in modules if hasattr(module, "run_kernel")} == {kernels, passes, rowwise}
-    monkeypatch.setattr(passes, "run_kernel", lower)
-    monkeypatch.setattr(rowwise, "run_kernel", lower)
-    y, X = truth.arrays(datasets.simulated(n=600))
-    problem, masks = Problem(y, X, X, find_links(*links)), truth.all_masks(4)
-    fits = passes.Fits.pending(masks, np.zeros(len(masks), int))
-    for run in (
-        lambda: fit_models(problem, masks),
-        lambda: fit_models(problem, masks, walk=True),
-        lambda: passes.lbfgs_pass(problem, fits, fits.params),
-        lambda: rowwise.rowwise(problem.links, y, y),
-    ):
-        with pytest.raises(StopIteration):
-            run()
-    assert len(lowered) == 4
-    for exported in lowered.values():
-        assert exported.platforms == ("cuda",)
-        # A host callback, like a call of LAPACK, would be a custom call.
-        assert "custom_call" not in exported.mlir_module()
+    monkeypatch.setattr(kernels, "_run", note)
+    data = datasets.simulated(m=7)
+    for options in ({"search": "exhaustive", "guard": True}, {"search": "local"}):
+        jb.select("y ~ .", data, "joint", **options)
+    jb.select("y ~ .", datasets.simulated(), criterion="CV")
+    y, X = truth.arrays(datasets.simulated())
+    problem = Problem(y, X, X, find_links("logit", "logit"))
+    fits = fit_models(problem, truth.all_masks(4)[:1])
+    passes.lbfgs_pass(problem, fits, fits.params)
+    assert {kernel.__name__ for kernel, _ in calls} == set(
+        "climb walk expand one_step lbfgs _rowwise _lay_out _reduce _page".split()  # noqa: SIM905
+    )
+    other_links = Beta(find_links("probit", "cloglog"))
+    for (kernel, _), (static, arguments) in calls.items():
+        static = (other_links, *static[1:]) if kernel is climb.climb else static
+        # A host callback, like a call of LAPACK, would be a custom call. The partial sort is XLA's own.
+        assert set(re.findall(r"custom_call @([\w.]+)", lowered_for_cuda(kernel, static, arguments))) <= {
+            "mhlo.topk"
+        }
 
 
 @pytest.mark.parametrize(("m", "search"), [(4, "exhaustive"), (7, "exhaustive"), (7, "bound")])
@@ -82,6 +72,16 @@ def test_batches_grow_with_a_devices_memory_and_shrink_with_the_models():
     cpu = devices.lanes_for(jax.devices("cpu")[0], 22)
     assert cpu < devices.lanes_for(Gpu(4), 22) < devices.lanes_for(Gpu(40), 22)
     assert devices.lanes_for(Gpu(4), 200) < devices.lanes_for(Gpu(4), 22)
+
+
+def test_the_lanes_of_a_gpu_give_the_cpus_result(monkeypatch):
+    data = datasets.simulated(m=7)
+    usual = jb.select("y ~ .", data, "joint", search="exhaustive")
+    monkeypatch.setattr("jaxbeta._engine.problem.lanes_for", lambda *_: 8192)
+    wide = jb.select("y ~ .", data, "joint", search="exhaustive")
+    assert max(key[1][1].lanes for key in kernels._compiled if key[0].__name__ == "walk") > 64
+    assert truth.models(wide) == truth.models(usual)
+    np.testing.assert_allclose(wide.importance(), usual.importance(), atol=1e-6)
 
 
 def test_the_disk_cache_ignores_damaged_entries_and_shared_folders(monkeypatch, tmp_path):

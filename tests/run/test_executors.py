@@ -8,11 +8,11 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
-from jaxbeta._search.leaderboard import Leaderboard
 
 import jaxbeta as jb
 from jaxbeta._cli import main
 from jaxbeta._run.runner import Runner
+from jaxbeta._search.leaderboard import Leaderboard
 from tests import datasets
 
 DATA = datasets.simulated(m=7)

@@ -4,6 +4,8 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._criteria import CRITERIA, Penalised
+from jaxbeta._search.bound import Patience
+from jaxbeta._search.evaluator import Evaluator
 from tests import datasets, truth
 
 BOUNDED = [name for name, criterion in CRITERIA.items() if isinstance(criterion, Penalised)]
@@ -30,11 +32,7 @@ def problem(seed):
     } | restrictions
 
 
-def pytest_generate_tests(metafunc):
-    if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(200 if metafunc.config.getoption("thorough") else 16))
-
-
+@pytest.mark.seeds(12, 200)
 def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
     everything = jb.select(**problem(seed), search="exhaustive")
     for name in BOUNDED if request.config.getoption("thorough") else BOUNDED[seed % 6 :: 6]:
@@ -42,6 +40,48 @@ def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
         assert truth.models(bounded) == truth.models(everything, name), name
         np.testing.assert_allclose(bounded.table()["llf"], everything.table(name)["llf"], rtol=0, atol=1e-6)
         assert (bounded.exact, bounded.gap, bounded.n_models) == (True, 0, everything.n_models)
+
+
+@pytest.mark.seeds(8, 200)
+def test_on_skewed_columns_a_proof_never_names_the_wrong_winner(seed):
+    """Seven candidates are enough for the fast pass and for rough bounds."""
+    data, top = datasets.skewed(seed, m=7), (1, 10)[seed % 4 == 3]
+    everything = jb.select("y ~ .", data, "joint", "HQ", "exhaustive", top=top)
+    bounded = jb.select("y ~ .", data, "joint", "HQ", "bound", top=top)
+    assert (bounded.exact, bounded.n_proved, bounded.gap) == (True, top, 0)
+    # Either search may be alone in finding some model's higher maximum, but a proof must not be beaten.
+    assert (bounded.table()["HQ"] <= everything.table()["HQ"] + 1e-5).all()
+    assert bounded.n_fitted < everything.n_fitted == everything.n_models
+
+
+def test_bounds_that_are_false_are_counted_and_do_not_hide_the_winner(monkeypatch):
+    data, fit = datasets.simulated(m=7), Evaluator.fit
+    right = jb.select("y ~ .", data, "joint", "AIC", "bound", top=10)
+
+    def too_low_if_large(self, masks, *arguments):
+        fits = fit(self, masks, *arguments)
+        fits.llf[masks.sum(1) >= 14] -= 30
+        return fits
+
+    monkeypatch.setattr(Evaluator, "fit", too_low_if_large)
+    with pytest.warns(jb.JaxbetaWarning, match="bounds proved too low"):
+        misled = jb.select("y ~ .", data, "joint", "AIC", "bound", top=10)
+    assert (right.n_false_bounds, misled.n_false_bounds > 0) == (0, True)
+    assert truth.models(misled) == truth.models(right)
+
+
+def test_auto_gives_up_by_counts_and_says_so_once(monkeypatch):
+    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
+    monkeypatch.setattr("jaxbeta._search.search._WORTH_A_FIRST_LOOK", 0)
+    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(0.0, 0.0))
+    runs = []
+    for _ in range(2):
+        with pytest.warns(jb.JaxbetaWarning, match="foresaw no end.*time_limit") as said:
+            runs.append(jb.select("y ~ .", datasets.simulated(m=7), "joint"))
+        assert len(said) == 1
+    assert (runs[0].exact, runs[0].n_proved, runs[0].gap > 0) == (False, 0, True)
+    assert (runs[0].n_fitted, runs[0].gap) == (runs[1].n_fitted, runs[1].gap)
+    assert jb.select("y ~ .", datasets.simulated(m=7), "joint", time_limit=600).n_proved == 100
 
 
 def test_a_bound_search_fits_few_of_the_models():

@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbeta as jb
+from tests import datasets, truth
+
+pytestmark = pytest.mark.filterwarnings("ignore:This fit is fragile")
+
+
+def test_it_finds_the_exhaustive_winner_of_skewed_problems(request):
+    """In 98 of 100 at least, under each criterion."""
+    thorough, hits = request.config.getoption("thorough"), []
+    for seed in range(100 if thorough else 4):
+        data = datasets.skewed(seed, *(((60, 120, 250, 500)[seed % 4], 8) if thorough else (100, 7)))
+        everything = jb.select("y ~ .", data, "joint", "HQ", "exhaustive", top=1)
+        for name, sign in (("HQ", 1), ("R2_D3", -1)):
+            local = jb.select("y ~ .", data, "joint", name, "local", top=1)
+            hits.append(sign * (local.table()[name][0] - everything.table(name)[name][0]) < 1e-6)
+            assert local.n_fitted < everything.n_fitted / 4
+    assert np.reshape(hits, (-1, 2)).mean(0).min() >= 0.98
+
+
+@pytest.mark.parametrize("criterion", ["AIC", "R2_FC", "R2_HS"])
+def test_it_gives_a_top_list_and_claims_no_proof(criterion):
+    data = datasets.simulated(m=7)
+    local, everything = (
+        jb.select("y ~ .", data, "joint", criterion, way, top=20) for way in ("local", "exhaustive")
+    )
+    assert truth.models(local) == truth.models(everything)
+    assert (local.exact, local.n_proved, local.gap, local.search) == (False, 0, None, "local")
+    assert "not proved" in local.claim
+
+
+def test_it_honours_keep_max_terms_and_hierarchy():
+    arguments = ("y ~ x1 * x2 + x3 * x4 + x5", datasets.simulated(m=7), "joint", "AIC")
+    options = {"keep": "x5", "max_terms": (4, 2), "top": 10}
+    local, everything = (jb.select(*arguments, way, **options) for way in ("local", "exhaustive"))
+    assert truth.models(local) == truth.models(everything)
+
+
+def test_it_serves_more_columns_than_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 70))).add_prefix("x")
+    mu = 1 / (1 + np.exp(data["x3"] - data["x50"]))
+    data["y"] = rng.beta(200 * mu, 200 * (1 - mu))
+    found = jb.select("y ~ . | 1", data, "joint", "SIC", "local", max_terms=4, top=5)
+    assert {"x3", "x50"} <= set(found.best.mean_terms)
+    assert found.n_models == 1 + 70 + 2415 + 54740 + 916895

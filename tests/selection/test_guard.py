@@ -1,0 +1,89 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxbeta as jb
+from tests import datasets, truth
+
+quiet = pytest.mark.filterwarnings("ignore:This fit is fragile")
+
+
+@quiet
+@pytest.mark.seeds(3, 40)
+def test_guarded_searches_agree_with_brute_force(seed):
+    data, masks = datasets.skewed(seed), truth.all_masks(4)
+    y, X = truth.arrays(data)
+    batch = jb.fit_masks(y, X, X, masks)
+    loo = [
+        truth.one_step_loo(y, X[:, m[:5]], X[:, m[5:]], row[m])
+        for m, row in zip(masks, batch.params, strict=True)
+    ]
+    credited = np.minimum(batch.llf, loo + masks.sum(1))
+    best = np.argsort(2 * masks.sum(1) - 2 * credited)[:8]
+    assert (credited < batch.llf - 1).any()
+    for search in ("exhaustive", "bound", "local"):
+        found = jb.select("y ~ .", data, "joint", "AIC", search, top=8, guard=True)
+        assert truth.models(found) == list(map(truth.names, masks[best])), search
+        expected = np.column_stack([batch.llf, credited])[best]
+        np.testing.assert_allclose(found.table()[["llf", "credited_llf"]], expected, atol=1e-4)
+
+
+@quiet
+@pytest.mark.seeds(2, 40)
+def test_the_fast_pass_and_the_bounds_agree_under_the_guard(seed):
+    data = datasets.skewed(seed, m=7)
+    everything, bounded = (
+        jb.select("y ~ .", data, "joint", "HQ", way, top=5, guard=True) for way in ("exhaustive", "bound")
+    )
+    assert (truth.models(bounded), bounded.n_proved) == (truth.models(everything), 5)
+
+
+def test_a_fragile_winner_gets_one_warning_with_the_guards_choice(reading_skills, tmp_path):
+    with pytest.warns(jb.JaxbetaWarning) as said:
+        plain = jb.select("y ~ .", reading_skills, criterion="PS5")
+    with warnings.catch_warnings(action="ignore"):
+        guarded = jb.select("y ~ .", reading_skills, criterion="PS5", guard=True)
+    assert (len(said), plain.best.fragile, guarded.best.fragile) == (1, True, False)
+    plain.save(tmp_path / "result")
+    for text in (said[0].message, plain.summary(), jb.load(tmp_path / "result").summary()):
+        words = " ".join(str(text).split())
+        assert "fragile" in words and f"is {guarded.best.formula}. Select with guard=True" in words
+
+
+def test_whole_weights_are_guarded_like_repeated_rows():
+    data, weights = datasets.skewed(1)[:50], np.resize([1, 3], 50)
+    weighted = jb.select("y ~ .", data, "joint", "AIC", weights=weights, guard=True, top=20)
+    repeated = jb.select("y ~ .", data.loc[data.index.repeat(weights)], "joint", "AIC", guard=True, top=20)
+    np.testing.assert_allclose(weighted.table()["credited_llf"], repeated.table()["credited_llf"], atol=1e-6)
+
+
+def test_a_row_alone_at_its_level_does_not_bar_the_factor():
+    data = datasets.simulated().assign(
+        f=lambda d: np.where(d.index == 7, "c", np.where(d["x1"] > 0.5, "a", "b"))
+    )
+    table = jb.select("y ~ f + x2 | x3", data, "joint", guard=True).table()
+    assert "f" in table["mean"][0]
+    assert table["llf"][0] - table["credited_llf"][0] < 3
+
+
+@quiet
+def test_a_guarded_study_chooses_as_select_does():
+    study, plain = (
+        jb.simulate(model=2, n=25, replications=3, guard=each).choices() for each in (True, False)
+    )
+    assert not study.equals(plain)
+    of = jb.simulate(model=2, n=25, replications=3, approaches="two_step")
+    for number, rows in study.query("approach == 'joint'").groupby("replication"):
+        chosen = (
+            jb.select("y ~ .", of.data(number), "joint", guard=True, top=1).choices().loc[rows["criterion"]]
+        )
+        assert chosen[["mean", "dispersion"]].values.tolist() == rows[["mean", "dispersion"]].values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"criterion": "R2_D3"}, "does not use ℓ"), ({"guard": "yes"}, "True or False")]
+)
+def test_the_guard_is_refused_where_it_means_nothing(options, message):
+    with pytest.raises(jb.InputError, match=message):
+        jb.select("y ~ .", datasets.simulated(), "joint", **{"guard": True} | options)
