@@ -44,8 +44,8 @@ def test_hierarchical_models_of_three_factors_number_19():
 
 def test_a_lane_changes_one_term_at_a_time():
     space = space_of("y ~ .", m=8)
-    masks, _ = Grid(space, np.arange(16.0), space.kept, 128 * 128).tile(3, lanes=64)
-    assert (np.diff(masks.reshape(64, 256, -1), axis=1).sum(2) == 1).all()
+    masks = Grid(space, np.arange(16.0), space.kept, 128 * 128).tile(3).masks()
+    assert (np.diff(masks.reshape(256, 64, -1), axis=1).sum(2) == 1).all()
 
 
 def test_counts_and_numbering_stay_right_past_64_bits():
