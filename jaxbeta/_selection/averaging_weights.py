@@ -22,6 +22,10 @@ from jaxbeta._selection.unseen_weight import Sampled, relative_weights, sample_w
 
 # Models that hold so much of the weight move no importance by more than the rest.
 _ENOUGH = 0.95
+_THINLY_SPREAD = (
+    "The weight is spread over too many models for the estimated importances to be trusted. Use stability(), "
+    "or fewer candidates."
+)
 
 
 class _Importance(NamedTuple):
@@ -132,8 +136,9 @@ class Weighing:
                 f"seeded sample of those gave exact fits for {self.in_percent(self.sampled.fitted)} of the "
                 "weight, and an approximation for any that is left."
             )
+            doubts = [*self._unusual_weights, *[_THINLY_SPREAD] * (self.sampled.fitted < 1 - _ENOUGH)]
             basis = f"{name} weights, estimated for all models"
-            return _Importance(self.sampled.by_column, "sampled", 1.0, basis, self._unusual_weights, [note])
+            return _Importance(self.sampled.by_column, "sampled", 1.0, basis, doubts, [note])
         share, doubts = self.importance_share, self.doubts(of_importance=True)
         if not self.saw_all:
             held = "" if share is None else f" with {self.in_percent(share)} of the weight"

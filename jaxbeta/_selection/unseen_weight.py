@@ -18,9 +18,11 @@ from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.space import Space
 
 _FEWEST_CHAINS, _MOST_CHAINS, _CELLS = 24, 256, 2**20
-_FEWEST_FITS, _MOST_FITS, _PRODUCTS = 50, 1000, 10**9
+_FIRST_FITS, _MOST_FITS, _ENOUGH_WORK = 16, 1000, 2.0  # the work is in core-seconds, as `Fits` counts it
+_WORTH_FITTING = 0.01  # of the weight
 _SWEEPS, _BURN_IN = 12, 4
-_OBSERVED = 0.0  # the expected information is positive definite also towards the terms that a model lacks
+# Mostly the observed information. A little of the expected keeps it definite towards terms not in the model.
+_OBSERVED = 0.9
 
 
 class Sampled(NamedTuple):
@@ -46,16 +48,21 @@ def sample_weight(
     drawn = rng.choice(len(masks), count, p=relative_weights(loss))
     origins, origin_of_chain = np.unique(drawn, return_inverse=True)
     params = np.linalg.solve(problem.to_user_scale(np.eye(problem.width)).T, coefficients[origins].T).T
-    chains = evaluator.approximate(masks[origins], params * masks[origins], _OBSERVED)[origin_of_chain]
-    visits = _gibbs(evaluator, space, criterion, chains, rng)
+    quadratics = evaluator.approximate(masks[origins], params * masks[origins], _OBSERVED)
+    visits = _gibbs(problem, space, criterion, quadratics[origin_of_chain], rng)
     captured, recaptured = (visits[:, half::2].reshape(-1, problem.width) for half in (0, 1))
     # 2. Fit the commonest of the new models.
     keys, first, counts = np.unique(model_keys(captured), return_index=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")
-    most = np.clip(_PRODUCTS // (len(problem.weights) * problem.width**2), _FEWEST_FITS, _MOST_FITS)
-    if len(new := captured[first[order[~np.isin(keys[order], model_keys(masks))][:most]]]):
-        new_loss = np.nan_to_num(evaluator.loss(evaluator.fit(new)), nan=np.inf)
-        masks, loss = np.vstack([masks, new]), np.append(loss, new_loss)
+    new = captured[first[order[~np.isin(keys[order], model_keys(masks))][:_MOST_FITS]]]
+    if np.isin(model_keys(recaptured), model_keys(new)).mean() < _WORTH_FITTING:
+        new = new[:0]
+    done, work = 0, 0.0
+    while len(batch := new[done : done + max(_FIRST_FITS, done // 2)]) and work < _ENOUGH_WORK:
+        nearest = (batch[:, None] ^ quadratics.masks).sum(2).argmin(1)
+        fits = evaluator.fit(batch, quadratics.change(nearest, batch ^ quadratics.masks[nearest])[1])
+        masks, loss = np.vstack([masks, batch]), np.append(loss, np.fmin(evaluator.loss(fits), np.inf))
+        done, work = done + len(batch), work + fits.work.sum()
     # 3. The other chains say what is left.
     weights, elsewhere = relative_weights(loss), ~np.isin(model_keys(recaptured), model_keys(masks))
     fitted = 1 - float(elsewhere.mean())
@@ -69,16 +76,16 @@ def relative_weights(loss: np.ndarray) -> np.ndarray:
 
 
 def _gibbs(
-    evaluator: Evaluator, space: Space, criterion: Penalised, chains: Quadratics, rng: np.random.Generator
+    problem: Problem, space: Space, criterion: Penalised, chains: Quadratics, rng: np.random.Generator
 ) -> np.ndarray:
     """(steps, chains, K): where each chain stands after each step."""
 
     def penalty(terms: np.ndarray) -> np.ndarray:
         sizes = space.sizes(terms)
-        allowed = space.contains(terms)
+        allowed = space.contains(terms) & (sizes[:, :2].sum(1) < problem.nobs)
         if space.is_hierarchical:
             allowed &= ~(terms @ space.needs & ~terms).any(1)
-        return np.where(allowed, criterion._penalty(sizes[:, 0], sizes[:, 1], evaluator.problem.nobs), np.nan)
+        return np.where(allowed, criterion._penalty(sizes[:, 0], sizes[:, 1], problem.nobs), np.nan)
 
     count, visits = len(chains), []
     for sweep in range(_SWEEPS):
@@ -91,8 +98,13 @@ def _gibbs(
             columns = space.masks(switched) & (space.term_of_column >= 0)
             rise = penalty(terms ^ switched) - penalty(terms) - chains.gains(np.arange(count), columns)
             moving = np.flatnonzero(rng.logistic(size=count) > rise / 2)
-            moving = moving[~evaluator.has_no_maximum(chains.masks[moving] ^ columns[moving])]
+            moving = moving[~_is_rank_deficient(problem, chains.masks[moving] ^ columns[moving])]
             chains[moving] = chains[moving].moved(columns[moving])
             if sweep >= _BURN_IN:
                 visits.append(chains.masks.copy())
     return np.array(visits)
+
+
+def _is_rank_deficient(problem: Problem, masks: np.ndarray) -> np.ndarray:
+    parts = zip(problem.sides, np.split(masks, np.cumsum(problem.widths)[:-1], axis=1), strict=True)
+    return np.logical_or.reduce([side.rank_deficient(own) for side, own in parts])

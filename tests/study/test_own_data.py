@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 import jaxbeta as jb
+from jaxbeta._selection.options import Options
 from jaxbeta._study.experiment import generator
+from jaxbeta._study.truth import candidates_around
 from tests import datasets, truth
 
 DATA = datasets.simulated()
@@ -64,10 +66,17 @@ def test_samples_that_give_no_choice_are_counted():
     assert result.models["percent"].sum() == pytest.approx(100 - 100 * result.n_no_choice / 8)
 
 
-def test_advice_keeps_the_link_and_the_offset_of_the_true_fit():
-    data = DATA.assign(shift=4 * DATA["x4"] - 2).drop(columns="x4")
-    fit = jb.fit("y ~ x1 + offset(shift) | x1", data, dispersion_link="log_precision")
-    study = jb.advise("y ~ x1 + x2 + x3", data, fit, replications=1)
+def test_advice_keeps_the_links_of_the_true_fit():
+    data, formula = datasets.betareg_data("FoodExpenditure"), "I(food/income) ~ income + persons"
+    fit = jb.fit(f"{formula} | persons", data, dispersion_link="log_precision")
+    links = candidates_around(fit, formula, data, Options(link="probit"))[0].links
+    assert (links.mean.name, links.dispersion.name) == ("probit", "log_precision")
+
+
+def test_advice_keeps_the_offset_of_the_true_fit():
+    data = DATA.assign(shift=4 * DATA["x4"] - 2)
+    fit = jb.fit("y ~ x1 + offset(shift) | x1", data)
+    study = jb.advise("y ~ . - shift", data, fit, replications=1)
     mu, phi = fit.predict(), fit.predict(kind="precision")
     assert study.data(0)["y"].to_numpy() == pytest.approx(generator(0, 1, 0).beta(mu * phi, (1 - mu) * phi))
     with pytest.raises(jb.InputError, match="same offset"):
@@ -149,6 +158,6 @@ def test_a_checkpoint_without_coefficients_gets_them(tmp_path):
 @pytest.mark.parametrize("function", [jb.stability, jb.advise])
 def test_a_search_that_the_time_limit_cuts_short_is_not_counted(function):
     with pytest.warns(jb.JaxbetaWarning) as caught:
-        result = function("y ~ . | 1", datasets.simulated(m=17), time_limit=0)
+        result = function("y ~ . | 1", datasets.simulated(m=18), time_limit=0)
     assert result.replications == 0
     assert [str(each.message) in " ".join(str(result.summary()).split()) for each in caught] == [True, True]
