@@ -1,12 +1,17 @@
-"""How often 95% intervals after a selection cover the truth: the naive ones, and those of `stability`."""
+"""How often 95% intervals after a selection cover the truth: the naive ones, and those of `stability`.
 
+The default size is small. `python -m bench.intervals 50 200` takes 50 data sets a design and 200 samples
+each.
+"""
+
+import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import jaxbeta as jb
-from bench.page import table
+from bench.page import table, write_section
 from jaxbeta._study.simulate import PAPER_MODELS
 
 
@@ -26,7 +31,7 @@ def coverage(model: int, n: int, data_sets: int, samples: int) -> pd.DataFrame:
     return pd.concat(frames)
 
 
-def section(data_sets: int = 20, samples: int = 100, n: int = 100) -> str:
+def section(data_sets: int = 6, samples: int = 50, n: int = 100) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.JaxbetaWarning)  # a fragile winner counts like any other
         found = pd.concat(
@@ -43,4 +48,10 @@ def section(data_sets: int = 20, samples: int = 100, n: int = 100) -> str:
     return table(header, lines, 2) + (
         f"\nThe paper's four designs at n = {n}, with {data_sets} data sets of each, the default selection "
         f"and {samples} bootstrap samples. ± is the Monte Carlo error."
+        + " So few samples make the bootstrap's intervals too short."
+        * (samples < 100)
     )
+
+
+if __name__ == "__main__":
+    write_section("monte-carlo.md", "intervals", section(*map(int, sys.argv[1:])))
