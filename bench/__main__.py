@@ -12,6 +12,7 @@ SECTIONS = {
     "start": start.section,
     "bound": bound.section,
     "costs": costs.section,
+    "families": families.section,
     "study": throughput.study,
 }
 OTHER_PAGES = {

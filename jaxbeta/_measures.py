@@ -4,15 +4,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta._criteria import Measures
+from jaxbeta._criteria import _R2_FC, R2_D, R2_HS, Criterion, Measures
 from jaxbeta._engine.family import Beta
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
+from jaxbeta._errors import InputError
+
+
+def survives_boundaries(criterion: Criterion) -> bool:
+    """Whether it keeps its meaning when the response reaches 0 or 1."""
+    return not isinstance(criterion, _R2_FC | R2_HS | R2_D)
+
+
+def refuse_at_boundaries(criterion: Criterion) -> None:
+    if survives_boundaries(criterion):
+        return
+    reason = (
+        "it needs the link of y, which is infinite at 0 and 1"
+        if isinstance(criterion, _R2_FC)
+        else "it takes μ and σ for the mean and the dispersion of y, which they are only between 0 and 1"
+    )
+    raise InputError(
+        f"{criterion.name} has no meaning for an inflated or an ordered model: {reason}. Use AIC, SIC, HQ, "
+        "their corrected forms, R2_LR or R2_LRw1–5, or a scheme other than PS2 and PS6."
+    )
 
 
 def null_llf(problem: Problem) -> np.ndarray:
     """For each response, ℓ of the model with the intercepts only."""
+    if problem.parts:  # a search by parts then needs no kernel for the whole
+        return np.sum([null_llf(part) for part in problem.parts], axis=0)
     responses = np.arange(len(problem.y))
     fits = fit_models(problem, np.tile(problem.null_mask, (len(responses), 1)), responses)
     return np.where(fits.converged, fits.llf, np.nan)

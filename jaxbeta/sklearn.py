@@ -27,10 +27,10 @@ class BetaSelector(RegressorMixin, BaseEstimator):
     The arguments are those of `select`. `formula` names the candidates among the columns of X, which for an
     array are x0, x1 and so on. Its left side only gives `y` a name.
 
-    After `fit`, `selection_` is the whole result, and `mean_terms_` and `dispersion_terms_` are its choice.
-    `intercept_` and `coef_` are the mean's coefficients, on the scale of the link, with 0 for a term not
-    chosen. `coef_names_` names them: they follow the columns of X, unless a factor or a transform makes other
-    columns.
+    After `fit`, `selection_` is the whole result, and `mean_terms_`, `dispersion_terms_` and
+    `boundary_terms_` are its choice. `intercept_` and `coef_` are the mean's coefficients, on the scale of
+    the link, with 0 for a term not chosen. `coef_names_` names them: they follow the columns of X, unless a
+    factor or a transform makes other columns.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         top: int = 100,
         keep: Any = (),
         keep_dispersion: Any = (),
-        max_terms: int | tuple[int | None, int | None] | None = None,
+        max_terms: int | tuple[int | None, ...] | None = None,
         hierarchy: bool = True,
         link: str = "logit",
         dispersion_link: str = "logit",
@@ -55,6 +55,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         exclude: Any = None,
         requires: Any = None,
         max_correlation: float | None = None,
+        keep_boundary: Any = (),
     ) -> None:
         self.formula = formula
         self.method = method
@@ -75,6 +76,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.exclude = exclude
         self.requires = requires
         self.max_correlation = max_correlation
+        self.keep_boundary = keep_boundary
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select on these rows. `weights_kind` says whether a `sample_weight` counts observations."""
@@ -92,6 +94,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.selection_ = select(f"{quote(response)} ~ {candidates}", data, weights=weights, **options)
         self.mean_terms_ = self.selection_.best.mean_terms
         self.dispersion_terms_ = self.selection_.best.dispersion_terms
+        self.boundary_terms_ = self.selection_.best.boundary_terms
         self._columns = frame.columns
         chosen, names = self.selection_.best.params["mean"], self.selection_._design.mean.columns[1:]
         self.coef_names_ = np.array(frame.columns if set(names) <= set(frame.columns) else names, object)

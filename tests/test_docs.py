@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from matplotlib import pyplot
 
 from jaxbeta._cli import main
+from tests import datasets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,6 +28,8 @@ def commands(script):
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    if '"LossAversion.csv"' in page.read_text("utf-8"):
+        datasets.betareg_data("LossAversion").to_csv("LossAversion.csv", index=False)
     namespace = {}
     for skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":

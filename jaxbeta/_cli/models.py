@@ -86,7 +86,6 @@ def select(
     FILE is CSV, TSV, Excel, Parquet, Stata, SPSS or R data. In a formula, "." is every other column.
     """
     from jaxbeta._input.export import write_csv
-    from jaxbeta._selection.candidates import SUBMODELS
 
     def text() -> str:
         best, document = selection.best, selection_document(selection, errors) if as_json else None
@@ -94,7 +93,10 @@ def select(
 
     def write_table(path: Path) -> None:
         best = selection.table()
-        terms = {side: best[side].map(lambda names: " + ".join(names) or "1") for side in SUBMODELS}
+        terms = {
+            side: best[side].map(lambda names: " + ".join(names) or "1")
+            for side in selection._design.submodels
+        }
         write_csv(best.assign(**terms), path)
 
     errors = _take_errors(arguments)

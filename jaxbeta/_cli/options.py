@@ -166,7 +166,7 @@ model = group(
         "--weights-kind",
         help="frequency (the default), or relative: scaled to mean 1, as for areas or survey weights.",
     ),
-    click.option("--boundary", default="error", help="For y of 0 or 1: error, or squeeze."),
+    click.option("--boundary", default="error", help="For y of 0 or 1: error, inflated, ordered or squeeze."),
 )
 errors = group(
     click.option(
@@ -196,10 +196,13 @@ candidates = group(
     ),
     click.option("--keep-dispersion", multiple=True, metavar="TERM", help="Likewise for the dispersion."),
     click.option(
+        "--keep-boundary", multiple=True, metavar="TERM", help="Likewise for an inflated model's boundary."
+    ),
+    click.option(
         "--max-terms",
         type=INTEGERS,
         callback=_one_or_pair,
-        help="The most terms in a submodel: 3, or a pair 5,2.",
+        help="The most terms in a submodel: 3, or one for each, as in 5,2.",
     ),
     click.option(
         "--hierarchy/--no-hierarchy", default=True, help="Whether an interaction needs its main effects."

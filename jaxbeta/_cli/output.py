@@ -111,14 +111,15 @@ def effects_summary(fit: "Fit", effects: Mapping[str, Any]) -> "Summary":
     from jaxbeta._summary import Note, Summary
 
     tables = [effects_table(table, side) for side, table in effects.items()]
-    notes = [fit._estimate.fragility.note, SELECTED * fit._selected]
+    notes = [fit._estimate.maximum.separation.note, fit._estimate.fragility.note, SELECTED * fit._selected]
     return Summary("Marginal effects", [*tables, *map(Note, filter(None, notes))])
 
 
 def fit_document(fit: "Fit", errors: Mapping[str, Any]) -> dict[str, Any]:
     names = ("formula", "mean_terms", "dispersion_terms", "link", "dispersion_link", "llf", "nobs")
+    of_ends = ("family", "boundary_terms", "separated")
     columns = {"term": "column", "estimate": "params", "std_error": "bse", "p_value": "pvalues"}
-    return {name: getattr(fit, name) for name in (*names, "converged", "fragile", "bias")} | {
+    return {name: getattr(fit, name) for name in (*names, "converged", "fragile", "bias", *of_ends)} | {
         "status": fit.status.label,
         "cov": errors["cov"],
         "coefficients": fit.tidy(**errors)[["submodel", *columns]].rename(columns=columns),

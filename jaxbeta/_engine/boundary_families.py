@@ -105,7 +105,7 @@ class BetaWithEnds(Family):
 
         def added(of_beta: tuple, of_chances: tuple, keys: list, own_keys: list) -> tuple[Array, ...]:
             parts = [*zip(own_keys, (*of_beta, *of_chances), strict=True)]
-            nothing = jnp.zeros_like(chances.llf)
+            nothing = 0 * predictors[0]  # under vmap it has lanes, as the other entries do
             return tuple(reduce(jnp.add, [v for k, v in parts if k == key] or [nothing]) for key in keys)
 
         pairs = predictor_pairs(count)

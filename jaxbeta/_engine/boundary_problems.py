@@ -83,8 +83,10 @@ class BoundaryProblem(_WithEnds):
         signs = np.where(np.array(self.chances.ends) == "zero", 1, -1)
         return eta + signs * np.log(shares / (1 - shares))
 
-    def split(self) -> tuple[Problem, "ChanceProblem"]:
-        """The two independent parts of an inflated model. Their coefficients, side by side, are its own."""
+    @cached_property
+    def parts(self) -> tuple[Problem, ...]:
+        if self.kind != "inflated":
+            return ()
         arrays = (self.y[0], *self._matrices, self.weights, *self.offsets[:2])
         y, X, Z, weights, mean_offset, dispersion_offset = (each[self._inside] for each in arrays)
         return Problem(y, X, Z, self.links, weights, mean_offset, dispersion_offset), ChanceProblem(self)

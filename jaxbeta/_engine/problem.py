@@ -106,6 +106,11 @@ class Problem:
         return self.by_side(masks)[1].sum(-1) if self.has_beta else np.ones(masks.shape[:-1], int)
 
     @cached_property
+    def parts(self) -> tuple["Problem", ...]:
+        """Problems whose ℓ add up to this one's, and whose coefficients side by side are its own, if any."""
+        return ()
+
+    @cached_property
     def start_of_ends(self) -> np.ndarray:
         """Safe values for the coefficients that follow the dispersion's."""
         return np.zeros(0)

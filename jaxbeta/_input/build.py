@@ -107,8 +107,6 @@ def build_design(
     elif ends:
         refuse_bare_interior(y, case_weights, response.label)
         family = boundary
-        if search:
-            raise InputError(f"boundary={boundary!r} cannot be searched yet. Compare models with fit.")
     else:
         sides.pop("boundary", None)
         expressions = tuple(dict.fromkeys(each for side in sides.values() for each in side.expressions))

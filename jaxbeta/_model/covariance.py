@@ -107,7 +107,7 @@ def user_covariance(point: Point, estimator: Estimator | str) -> np.ndarray:
     change = to_user(point)
     estimator = Estimator(estimator) if isinstance(estimator, str) else estimator
     product = change @ covariance(point, estimator) @ change.T
-    product[point.separation.affects(change)] = np.nan
+    product[point.without_estimate] = np.nan
     return (product + product.T) / 2
 
 

@@ -75,7 +75,7 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
     if (design.weights != 1).any():
         facts["Weights"] = f"{design.weights_kind}, on {len(design.y):,} rows"
     if design.family != "beta":
-        facts["Boundary"] = describe_boundary(design)
+        facts["Family"] = describe_boundary(design)
     facts["Status"] = estimate.status.label
     table = coefficient_table(estimate, alpha, estimator)
     table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

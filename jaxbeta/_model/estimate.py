@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._criteria import CRITERIA, Criterion, Measures, Penalised
+from jaxbeta._criteria import CRITERIA, Criterion, Measures
 from jaxbeta._engine.boundary_problems import BoundaryProblem
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.links import Links
@@ -14,7 +14,7 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
-from jaxbeta._measures import measure, null_llf
+from jaxbeta._measures import measure, null_llf, survives_boundaries
 from jaxbeta._model.bias import Adjustment
 from jaxbeta._model.fragility import Fragility, check_fragility
 from jaxbeta._model.leave_one_out import LeaveOneOut
@@ -77,7 +77,7 @@ class Estimate:
 
 def criteria_for(design: Design) -> tuple[Criterion, ...]:
     """Those of the 18 that have a meaning for its family."""
-    return tuple(each for each in CRITERIA.values() if design.family == "beta" or isinstance(each, Penalised))
+    return tuple(each for each in CRITERIA.values() if design.family == "beta" or survives_boundaries(each))
 
 
 def problem_of(design: Design, links: Links) -> Problem:

@@ -57,6 +57,17 @@ class Point:
     def separation(self) -> Separation:
         return find_separation(self.design, self.bases, self.predictors)
 
+    @property
+    def without_estimate(self) -> np.ndarray:
+        """(k,): the coefficients that separation has left where the climb stopped."""
+        directions = self.separation.directions
+        return np.concatenate(
+            [
+                self.separation._replace(directions=directions[part.places]).affects(basis.to_user)
+                for part, basis in zip(self.design.parts, self.bases, strict=True)
+            ]
+        )
+
     @cached_property
     def unit_weights(self) -> np.ndarray:
         """The weight of one independent observation in each row: 1 under counts, else the whole row's."""

@@ -96,7 +96,13 @@ def draw_responses(point: Point, rows: Encoded, draws: int, generator: np.random
     y = np.full((draws, len(a)), np.nan)
     y[:, known] = generator.beta(a[known], b[known], (draws, known.sum()))
     y = y.clip(np.finfo(float).tiny, np.nextafter(1, 0))
-    if rows.chances is not None:
-        (zero, one, _), u = np.exp(class_log_chances(rows.chances, linear)), generator.random(y.shape)
-        y[known & (u < zero)], y[known & (1 - u <= one)] = 0, 1
-    return y
+    if rows.chances is None:
+        return y
+    zero, one, _ = np.exp(class_log_chances(rows.chances, linear))
+    return np.where(known, with_ends(y, zero, one, generator), np.nan)
+
+
+def with_ends(y: np.ndarray, zero: np.ndarray, one: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Draws of the beta, sent to 0 and to 1 with these chances."""
+    u = generator.random(y.shape)
+    return np.select([u < zero, 1 - u <= one], [0.0, 1.0], y)

@@ -13,12 +13,21 @@ from matplotlib.transforms import offset_copy
 from jaxbeta._arguments import whole_number
 from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import BLUE, ORANGE, PALE, VERMILION, axes_or_new, distinct_literals, set_title
+from jaxbeta._plots.canvas import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    PALE,
+    VERMILION,
+    axes_or_new,
+    distinct_literals,
+    set_title,
+)
 from jaxbeta._selection.candidates import term_names
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.selection import Selection
 
-_COLOURS = {"mean": BLUE, "dispersion": ORANGE}
+_COLOURS = {"mean": BLUE, "dispersion": ORANGE, "boundary": GREEN}
 _STEPS = {"joint": "", "mean": "step 1, ", "dispersion": "step 2, "}
 
 
@@ -27,15 +36,14 @@ def term_map(
 ) -> Axes:
     """Which terms the best `models` have: a row for each term, and a column for each model, best first.
 
-    After two-step selection, the mean's half shows step 1 and the dispersion's half step 2.
+    After two-step selection, the mean's part shows step 1, and the others step 2.
     """
     terms = _candidates(selection)
     whole_number("models", models)
     design, rankings = selection._design, selection._rankings
     halves = []
-    for side, (submodel, ranking) in enumerate(
-        [(design.mean, rankings[0]), (design.dispersion, rankings[-1])]
-    ):
+    for side, submodel in enumerate(design.submodels.values()):
+        ranking = rankings[-1 if side else 0]
         if submodel.terms:
             ranks_by = selection._ranks_by(ranking, criterion)
             chosen = [
@@ -156,7 +164,7 @@ def _require_selection(selection: Any) -> None:
 def _candidates(selection: Selection) -> list[str]:
     _require_selection(selection)
     design = selection._design
-    if not (terms := list(dict.fromkeys(design.mean.terms + design.dispersion.terms))):
+    if not (terms := list(dict.fromkeys(term for side in design.submodels.values() for term in side.terms))):
         raise InputError("The selection had no candidate terms to plot. Name some in its formula.")
     return terms
 

@@ -25,7 +25,7 @@ def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]
     """`effects` has the marginal effects on those quantities for which they could be had."""
     for quantity, terms in terms_by_quantity(fit._design).items():
         subject = _SUBJECTS[quantity].format(fit._design.response)
-        if quantity in effects:
+        if quantity in effects and not (fit.separated and effects[quantity]["pvalue"].isna().any()):
             yield f"{subject} {_directions(effects[quantity])}."
         else:
             yield f"{subject} depends on {_and(terms) or 'no term'}."

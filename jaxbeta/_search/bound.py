@@ -174,7 +174,7 @@ class BoundSearch:
         """The first of `nodes`, shared out so that each task has about as many children to fit."""
         problem, free = self._evaluator.problem, (nodes.terms & ~nodes.fixed).sum(1)
         least = self._space.sizes(nodes.fixed)
-        cost = self._tree.penalty(least + np.array([1, 0, 0, 0])) - self._tree.penalty(least)
+        cost = self._tree.penalty(least + np.eye(1, least.shape[1], dtype=int)) - self._tree.penalty(least)
         with np.errstate(invalid="ignore"):
             children = np.fmin(
                 free, 1 + (self._threshold(state) - nodes.bound) / np.maximum(cost, 0.5)

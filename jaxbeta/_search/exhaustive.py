@@ -39,7 +39,7 @@ class ExhaustiveState:
 class Grid:
     def __init__(self, space: Space, weight: np.ndarray, likely: np.ndarray, tile_size: int) -> None:
         self.space = space
-        self.axes = [space.subsets(side, weight, likely) for side in (0, 1)]
+        self.axes = space.axes(weight, likely)
         self.tile_shape = _rectangle(tile_size, self.axes[0].size, self.axes[1].size)
         self._across = -(-self.axes[1].size // self.tile_shape[1])
         self.tiles = self._across * -(-self.axes[0].size // self.tile_shape[0])

@@ -98,7 +98,7 @@ class LocalSearch:
         """Descents start from the smallest model, from the largest, and from each submodel at its largest."""
         space, everything = self._space, self._space.largest
         terms = np.array(
-            [np.where(space.side == side, everything, space.kept) for side in (2, 0, 1)] + [everything]
+            [np.where(space.side == side, everything, space.kept) for side in (-1, 0, 1)] + [everything]
         )
         masks = space.masks(terms[space.within_limits(terms)])
         sizes, rows = masks.sum(1), len(self._evaluator.problem.weights)

@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._search.subsets import Subsets
-
-_INTERCEPTS = np.array([1, 1, 0, 0])
+from jaxbeta._search.subsets import Pairs, Subsets
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A model is a boolean vector over the T terms of both submodels, the mean's first."""
+    """A model is a boolean vector over the T terms of all submodels, the mean's first."""
 
-    term_of_column: np.ndarray  # (K,): −1 for the two intercepts
-    side: np.ndarray  # (T,): 0 for a term of the mean, 1 for one of the dispersion
+    term_of_column: np.ndarray  # (K,): −1 for intercepts and cutpoints
+    side: np.ndarray  # (T,): 0 for a term of the mean, 1 of the dispersion, 2 of the boundary
     needs: np.ndarray  # (T, T): the terms that each term cannot be without, itself included
     kept: np.ndarray  # (T,): in every model
     free: np.ndarray  # (T,): in some models
-    most: tuple[int, int]  # terms in each submodel
+    most: tuple[int, ...]  # terms in each submodel
     excludes: np.ndarray  # (T, T): the terms that each term cannot be with, through those it needs too
     rules: str = ""  # the user's, in words
 
@@ -38,10 +36,14 @@ class Space:
 
     @cached_property
     def adds(self) -> np.ndarray:
-        """(T, 4): what each term adds to the `sizes`."""
+        """(T, 2 + submodels): what each term adds to the `sizes`."""
         widths = np.bincount(self.term_of_column + 1, minlength=len(self.side) + 1)[1:]
-        sides = self.side == np.arange(2)[:, None]
-        return np.concatenate([sides * widths, sides]).T
+        sides = self.side == np.arange(len(self.most))[:, None]
+        return np.vstack([sides[0] * widths, ~sides[0] * widths, sides]).T
+
+    @cached_property
+    def _least_sizes(self) -> np.ndarray:
+        return np.array([1, (self.term_of_column < 0).sum() - 1, *(0 for _ in self.most)])
 
     @cached_property
     def is_hierarchical(self) -> bool:
@@ -62,11 +64,13 @@ class Space:
         return self.kept | self.free
 
     def sizes(self, terms: np.ndarray) -> np.ndarray:
-        """(..., 4): the columns r and s of the two submodels, and their numbers of terms."""
-        return np.einsum("...t,tc->...c", terms.astype(np.int32), self.adds.astype(np.int32)) + _INTERCEPTS
+        """(..., 2 + submodels): the mean's columns r, all other columns s, and each submodel's terms."""
+        return (
+            np.einsum("...t,tc->...c", terms.astype(np.int32), self.adds.astype(np.int32)) + self._least_sizes
+        )
 
     def allows(self, sizes: np.ndarray) -> np.ndarray:
-        return (sizes[..., 2] <= self.most[0]) & (sizes[..., 3] <= self.most[1])
+        return np.logical_and.reduce([sizes[..., 2 + side] <= most for side, most in enumerate(self.most)])
 
     def within_limits(self, terms: np.ndarray) -> np.ndarray:
         """On the number of terms, and on which may stand together."""
@@ -84,9 +88,22 @@ class Space:
         )
 
     def fixing(self, side: int, terms: np.ndarray) -> "Space":
-        """The same space with one submodel held at its part of `terms`."""
-        fixed = self.side == side
+        """The same space with the mean (0), or all else (1), held at its part of `terms`."""
+        fixed = self.side.clip(max=1) == side
         return replace(self, kept=np.where(fixed, terms, self.kept), free=self.free & ~fixed)
+
+    def part(self, terms: np.ndarray, columns: slice) -> "Space":
+        """The space of some whole submodels, which have these `terms` (T,) and `columns`."""
+        numbers, both = np.append(terms.cumsum() - 1, -1), np.ix_(terms, terms)
+        return replace(
+            self,
+            term_of_column=numbers[self.term_of_column[columns]],
+            side=self.side[terms],
+            needs=self.needs[both],
+            kept=self.kept[terms],
+            free=self.free[terms],
+            excludes=self.excludes[both],
+        )
 
     def parents_first(self, terms: Sequence[int] | np.ndarray) -> list[int]:
         """`terms` in their own order, but each preceded by the free terms that it needs."""
@@ -108,6 +125,11 @@ class Space:
         room = self.most[side] - int((self.kept & (self.side == side)).sum())
         return Subsets(order, self.needs, self.excludes, room, likely)
 
+    def axes(self, weight: np.ndarray, likely: np.ndarray) -> tuple[Subsets, Subsets | Pairs]:
+        """The mean's subsets, and those of all other terms. A model is one of each."""
+        mean, dispersion, *boundary = (self.subsets(side, weight, likely) for side in range(len(self.most)))
+        return mean, Pairs(dispersion, *boundary) if boundary else dispersion
+
     def identity(self) -> dict[str, Any]:
         """The user's restrictions, as a checkpoint records them."""
         limits = {"keep": self.kept.tolist(), "max_terms": self.most, "hierarchy": int(self.needs.sum())}
@@ -115,8 +137,8 @@ class Space:
 
     @cached_property
     def size(self) -> int:
-        mean, dispersion = (self.subsets(side, np.zeros(len(self.side)), self.kept) for side in (0, 1))
-        return mean.size * dispersion.size
+        mean, others = self.axes(np.zeros(len(self.side)), self.kept)
+        return mean.size * others.size
 
 
 def _linked_together(terms: list[int], links: np.ndarray) -> list[int]:

@@ -67,3 +67,15 @@ class Subsets:
             rank = np.where(in_first, rank, counts[first] + counts[second] - 1 - rank)
             state, terms[:, term] = np.where(in_first, first, second), in_first == likely
         return terms
+
+
+class Pairs:
+    """Each subset of one submodel with each of another, numbered so that only one changes at a time."""
+
+    def __init__(self, slow: Subsets, fast: Subsets) -> None:
+        self._slow, self._fast, self.size = slow, fast, slow.size * fast.size
+
+    def at(self, numbers: range | list[int]) -> np.ndarray:
+        length = self._fast.size
+        fast = [length - 1 - each % length if each // length % 2 else each % length for each in numbers]
+        return self._slow.at([each // length for each in numbers]) | self._fast.at(fast)

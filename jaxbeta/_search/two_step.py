@@ -17,10 +17,15 @@ class Choice(NamedTuple):
 Chooser = Callable[[str, Space, Criterion], Choice]  # the best of a space, in a step of that name
 
 
+def step_of(submodel: str) -> str:
+    """The boundary's columns count with the dispersion's, and are chosen with them."""
+    return "mean" if submodel == "mean" else "dispersion"
+
+
 def step_spaces(space: Space) -> dict[str, Space]:
     """The models of each step, but that step 2's mean terms are yet to be put in."""
     steps = {"mean": space.fixing(1, space.kept)}
-    if (space.free & (space.side == 1)).any():
+    if (space.free & (space.side > 0)).any():
         steps["dispersion"] = space.fixing(0, space.kept)
     return steps
 

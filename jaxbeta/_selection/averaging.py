@@ -12,12 +12,17 @@ from jaxbeta._model.describe import _TIDY
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
-from jaxbeta._selection.candidates import SUBMODELS, term_numbers
+from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.separated import without_estimate
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 # An average of quantiles is not a quantile of anything.
 _KINDS = tuple(kind for kind in PREDICTIONS if kind != "quantile")
 _CELLS_AT_ONCE = 1 << 20
+_SEPARATED = (
+    "Some of the models are separated, so the coefficients that they cannot estimate have no average. "
+    "Averaged predictions hold."
+)
 _LEGEND = (
     "The full average counts a coefficient as 0 in a model that lacks it. The conditional average is over "
     "the models that have it. Standard errors include the spread between models. Intervals and p-values "
@@ -124,8 +129,12 @@ class Average:
         )
         formats = dict.fromkeys(table.columns, "#.5g") | {"P>|z|": PVALUE}
         blocks: list[Block] = [Facts(facts)]
-        blocks += [Table(table.loc[side].rename_axis(None), side.capitalize(), formats) for side in SUBMODELS]
+        blocks += [
+            Table(table.loc[side].rename_axis(None), side.capitalize(), formats)
+            for side in table.index.unique(0)
+        ]
         notes = [_LEGEND, *self._weighing.notes, *self._weighing.doubts(of_importance=False)]
+        notes += [_SEPARATED] * bool(self._unestimated.any())
         blocks += map(Note, dict.fromkeys([*notes, *self._design.notes]))
         return Summary("Averaged beta regression", blocks)
 
@@ -141,6 +150,10 @@ class Average:
         return relative / relative.sum(0)
 
     @cached_property
+    def _unestimated(self) -> np.ndarray:
+        return np.asarray(without_estimate(self._design, self._links, self._masks, self._coefficients).any(0))
+
+    @cached_property
     def _variances(self) -> np.ndarray:
         """(models, columns), from each model's expected information."""
         variances = np.zeros(self._masks.shape)
@@ -150,7 +163,7 @@ class Average:
         return variances
 
     def _mean(self, weights: np.ndarray) -> pd.Series:
-        return self._labelled((weights * self._coefficients).sum(0))
+        return self._labelled(np.where(self._unestimated, np.nan, (weights * self._coefficients).sum(0)))
 
     def _errors(self, weights: np.ndarray) -> pd.Series:
         spread = (self._coefficients - self._mean(weights).to_numpy()) ** 2

@@ -15,8 +15,8 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._input.table import counted
 from jaxbeta._model.estimate import problem_of
+from jaxbeta._search.two_step import step_of
 from jaxbeta._selection import tables
-from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.unseen_weight import Sampled, relative_weights, sample_weight
 
@@ -145,7 +145,10 @@ class Weighing:
             basis = f"{name} weights, {len(self.places):,} kept models{held}"
             return _Importance(self.weights @ self.masks, "kept", share, basis, doubts, [])
         fitted = "" if self.ranking.coverage.exact else " fitted so far"
-        basis = f"{name} weights, all {self.ranking.counts[Status.CONVERGED]:,} models{fitted}"
+        count = f"{self.ranking.counts[Status.CONVERGED]:,} " * (
+            self.design.boundary is None
+        )  # fits, not pairs
+        basis = f"{name} weights, all {count}models{fitted}"
         return _Importance(np.exp(self._log_sums - self._log_sums[0]), "all", share, basis, doubts, [])
 
     @property
@@ -199,7 +202,9 @@ class Weighing:
 def weight_table(weighing: Weighing) -> pd.DataFrame:
     name = weighing.criterion.name
     models = tables.leaders(weighing.design, weighing.ranking, weighing.criterion)
-    frame = models[[*SUBMODELS, "k", "llf", name]].assign(delta=weighing.delta, weight=weighing.weights)
+    frame = models[[*weighing.design.submodels, "k", "llf", name]].assign(
+        delta=weighing.delta, weight=weighing.weights
+    )
     frame.attrs = {"criterion": name, "share": weighing.share, "notes": weighing.notes}
     return frame
 
@@ -207,10 +212,10 @@ def weight_table(weighing: Weighing) -> pd.DataFrame:
 def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     """Each submodel's terms are weighed in the step that chose them."""
     design, by_step = steps[0].design, {each.ranking.step: each for each in steps}
-    weighings = {side: by_step.get(side, steps[0]) for side in SUBMODELS}
+    weighings = {side: by_step.get(step_of(side), steps[0]) for side in design.submodels}
     found = {side: each.importance(sample) for side, each in weighings.items()}
-    names = dict.fromkeys(term for side in SUBMODELS for term in getattr(design, side).terms)
-    frame = pd.DataFrame(np.nan, pd.Index(list(names), dtype=str, name="term"), list(SUBMODELS))
+    names = dict.fromkeys(term for submodel in design.submodels.values() for term in submodel.terms)
+    frame = pd.DataFrame(np.nan, pd.Index(list(names), dtype=str, name="term"), list(design.submodels))
     first = 0
     for side, each in found.items():
         submodel = getattr(design, side)

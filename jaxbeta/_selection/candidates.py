@@ -12,7 +12,7 @@ from jaxbeta._input.table import listed
 from jaxbeta._search.space import Space
 from jaxbeta._selection.rules import NO_RULES, Rules
 
-SUBMODELS = ("mean", "dispersion")
+SUBMODELS = ("mean", "dispersion", "boundary")
 
 
 def build_space(
@@ -22,18 +22,26 @@ def build_space(
     max_terms: Any = None,
     hierarchy: bool = True,
     rules: Rules = NO_RULES,
+    keep_boundary: Any = (),
 ) -> Space:
-    submodels = (design.mean, design.dispersion)
-    side = np.repeat([0, 1], [len(submodel.terms) for submodel in submodels])
+    submodels = list(design.submodels.values())
+    if design.boundary is None and np.size(keep_boundary if keep_boundary is not None else ()):
+        raise InputError(
+            'keep_boundary needs boundary="inflated", and a response that reaches 0 or 1. Leave it out.'
+        )
+    counts = [len(submodel.terms) for submodel in submodels]
+    side, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum([0, *counts]).tolist()
     needs, kept = np.eye(len(side), dtype=bool), np.zeros(len(side), bool)
     excludes, possible = np.zeros_like(needs), np.ones(len(side), bool)
     term_of_column: list[int] = []
-    for submodel, first, names in zip(
-        submodels, (0, len(design.mean.terms)), (keep, keep_dispersion), strict=True
-    ):
+    for part in design.parts:
         term_of_column.append(-1)
-        for term, (columns, parents) in enumerate(zip(submodel.term_columns, submodel.parents, strict=True)):
-            term_of_column += [first + term] * len(columns)
+        for term, columns in enumerate(part.submodel.term_columns, firsts[SUBMODELS.index(part.role)]):
+            term_of_column += [term] * len(columns)
+    for submodel, first, names in zip(
+        submodels, firsts, (keep, keep_dispersion, keep_boundary), strict=False
+    ):
+        for term, parents in enumerate(submodel.parents):
             needs[first + term, [first + parent for parent in parents if hierarchy]] = True
         kept[[first + term for term in _find_terms(submodel, names)]] = True
         own = slice(first, first + len(submodel.terms))
@@ -46,8 +54,8 @@ def build_space(
             f"The rules contradict keep: no model can have {listed([terms[term] for term in barred])} under "
             f"them ({rules}). Keep fewer terms, or change the rules."
         )
-    most, free = _limits(max_terms, len(side)), ~kept & possible
-    for number, name in enumerate(SUBMODELS):
+    most, free = _limits(max_terms, len(side), len(submodels)), ~kept & possible
+    for number, name in enumerate(design.submodels):
         if (count := int(kept[side == number].sum())) > most[number]:
             raise InputError(
                 f"The {name} submodel must keep {count} terms, but max_terms allows {most[number]}, and kept "
@@ -57,18 +65,17 @@ def build_space(
     return Space(np.array(term_of_column), side, needs, kept, free, most, excludes, str(rules))
 
 
-def term_names(design: Design, mask: np.ndarray) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    mean, dispersion = term_numbers(design, mask)
-    return tuple(design.mean.terms[j] for j in mean), tuple(design.dispersion.terms[j] for j in dispersion)
+def term_names(design: Design, mask: np.ndarray) -> tuple[tuple[str, ...], ...]:
+    sides = zip(design.submodels.values(), term_numbers(design, mask), strict=True)
+    return tuple(tuple(side.terms[j] for j in numbers) for side, numbers in sides)
 
 
-def term_numbers(design: Design, mask: np.ndarray) -> tuple[list[int], list[int]]:
-    """The terms of the mean and of the dispersion whose columns are in `mask`."""
-    p = len(design.mean.columns)
-    return (
-        [term for term, columns in enumerate(design.mean.term_columns) if mask[columns[0]]],
-        [term for term, columns in enumerate(design.dispersion.term_columns) if mask[p + columns[0]]],
-    )
+def term_numbers(design: Design, mask: np.ndarray) -> list[list[int]]:
+    """For each submodel, the terms whose columns are in `mask`."""
+    return [
+        [term for term, columns in enumerate(part.submodel.term_columns) if mask[part.places][columns[0]]]
+        for part in design.parts[: len(design.submodels)]
+    ]
 
 
 def _find_terms(submodel: Submodel, names: Any) -> list[int]:
@@ -78,11 +85,14 @@ def _find_terms(submodel: Submodel, names: Any) -> list[int]:
     return [submodel.term_index(name) for name in names]
 
 
-def _limits(max_terms: Any, no_limit: int) -> tuple[int, int]:
-    limits = max_terms if isinstance(max_terms, tuple | list) else (max_terms, max_terms)
-    if len(limits) != 2:
-        raise InputError(f"max_terms takes one number, or a pair (mean, dispersion), not {max_terms!r}.")
-    mean, dispersion = (
-        no_limit if limit is None else min(no_limit, whole_number("max_terms", limit, 0)) for limit in limits
+def _limits(max_terms: Any, no_limit: int, submodels: int) -> tuple[int, ...]:
+    limits = max_terms if isinstance(max_terms, tuple | list) else (max_terms,) * submodels
+    if len(limits) not in (2, submodels):
+        third = ", or three with the boundary's" * (submodels == 3)
+        raise InputError(
+            f"max_terms takes one number, or a pair (mean, dispersion){third}, not {max_terms!r}."
+        )
+    return tuple(
+        no_limit if limit is None else min(no_limit, whole_number("max_terms", limit, 0))
+        for limit in (*limits, None)[:submodels]
     )
-    return mean, dispersion

@@ -10,9 +10,11 @@ from jaxbeta._engine.columns import Columns
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
 from jaxbeta._input.table import listed
-from jaxbeta._model.estimate import Estimate
+from jaxbeta._model.describe import describe_boundary
+from jaxbeta._model.estimate import Estimate, criteria_for
+from jaxbeta._search.two_step import step_of
 from jaxbeta._selection import claims, tables
-from jaxbeta._selection.candidates import SUBMODELS, term_names, term_numbers
+from jaxbeta._selection.candidates import term_names, term_numbers
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.unseen_weight import relative_weights
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
@@ -20,6 +22,7 @@ from jaxbeta._summary import Block, Facts, Note, Summary, Table
 _RUNNERS_UP = 5
 _MOST_CANDIDATES = 40
 _HEADINGS = {"joint": "", "mean": "Step 1, the mean. ", "dispersion": "Step 2, the dispersion. "}
+_IN_PARTS = "An inflated model is a beta fit and a boundary fit, and each fit serves many models."
 _LEGEND = (
     "Each model is shown by the terms that it adds to the best (+) or drops from it (−), and k counts its "
     "coefficients. Δ is how far it is behind, on the scale of −2ℓ: below 2, the data can hardly tell the two "
@@ -42,7 +45,8 @@ def facts(
     return Facts(
         {
             "Response": design.response,
-            **{side.capitalize(): getattr(best.design, side).terms for side in SUBMODELS},
+            **{side.capitalize(): own.terms for side, own in best.design.submodels.items()},
+            **({} if design.family == "beta" else {"Family": describe_boundary(design)}),
             "Log-likelihood": f"{best.llf:.5f}",
             "Observations": design.nobs,
             "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
@@ -67,13 +71,22 @@ def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:
     kept = (f"{len(ranking.best(ranking.criteria[0])):,}" for ranking in rankings)
     yield Note(_LEGEND.format(" or ".join(dict.fromkeys(kept))))
     if any(ranking.search != "exhaustive" for ranking in rankings):
-        yield Note("Only an exhaustive search ranks by all 18 criteria. The others rank by their own.")
+        yield Note(
+            f"Only an exhaustive search ranks by all {len(criteria_for(design))} criteria. The others rank "
+            "by their own."
+        )
+    if design.boundary and any(
+        each.search == "exhaustive" and each.n_fitted < each.n_models for each in rankings
+    ):
+        yield Note(_IN_PARTS)
     yield from _failure_notes(design, tuple(rankings))
 
 
 def changes(design: Design, best: np.ndarray, mask: np.ndarray) -> dict[str, str]:
     """For each submodel, what `mask` adds to the best model and drops from it, such as "+a, −b"."""
-    sides = zip(SUBMODELS, term_names(design, mask & ~best), term_names(design, best & ~mask), strict=True)
+    sides = zip(
+        design.submodels, term_names(design, mask & ~best), term_names(design, best & ~mask), strict=True
+    )
     return {
         side: ", ".join([*(f"+{term}" for term in added), *(f"−{term}" for term in dropped)])
         for side, added, dropped in sides
@@ -95,7 +108,7 @@ def _candidates(design: Design) -> dict[str, str]:
         more = f" and {len(terms) - _MOST_CANDIDATES:,} more" * (len(terms) > _MOST_CANDIDATES)
         return ", ".join(terms[:_MOST_CANDIDATES]) + more or "none"
 
-    terms = {side: getattr(design, side).terms for side in SUBMODELS}
+    terms = {side: own.terms for side, own in design.submodels.items()}
     if len(set(terms.values())) == 1:
         return {"Candidates": some(terms["mean"])}
     return {f"{side.capitalize()} candidates": some(own) for side, own in terms.items()}
@@ -103,9 +116,10 @@ def _candidates(design: Design) -> dict[str, str]:
 
 def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
     criterion, heading = ranking.criteria[0], _HEADINGS[ranking.step]
-    sides = (
-        [ranking.step] if ranking.step in SUBMODELS else [s for s in SUBMODELS if getattr(design, s).terms]
-    )
+    sides = [side for side in design.submodels if ranking.step in ("joint", step_of(side))]
+    sides = [side for side in sides if design.submodels[side].terms] or sides[: ranking.step != "joint"]
+    if "boundary" in sides:
+        heading = heading.replace("dispersion", " and the ".join(sides))
     places = ranking.best(criterion)
 
     def as_changes(some: Sequence[int] | np.ndarray) -> pd.DataFrame:
@@ -157,17 +171,19 @@ def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
         [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
     )
     findings: dict[str, None] = {}
-    for number, side in enumerate(SUBMODELS):
-        whole = getattr(design, side)
+    for number, (side, whole) in enumerate(design.submodels.items()):
         fits_in = len(design.y) > len(whole.columns)
         for part in (
             [whole] if fits_in else [whole.subset(term_numbers(design, mask)[number]) for mask in failed]
         ):
-            columns = Columns(part.matrix, design.weights, 0)
+            columns = Columns(part.matrix, design.weights * design.informing(side), 0)
             own = {term: list(places) for term, places in zip(part.terms, part.term_columns, strict=True)}
             empty = [term for term in own if not columns.values[:, own[term]].any(0).all()]
             for term in empty:
                 findings[f"{term} {'is constant' if len(own[term]) == 1 else 'has an empty cell'}"] = None
             if related := [term for term in own if term not in empty and columns.dependent[own[term]].any()]:
                 findings[f"the columns of {listed(related)} are linearly dependent"] = None
-    return f"The cause: {'; '.join(findings)}. Remove a redundant term, or merge levels." * bool(findings)
+    where = "" if design.family == "beta" else ", on the rows that inform the submodel"
+    return f"The cause{where}: {'; '.join(findings)}. Remove a redundant term, or merge levels." * bool(
+        findings
+    )

@@ -12,7 +12,7 @@ from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._search.space import Space
-from jaxbeta._selection.candidates import SUBMODELS, build_space
+from jaxbeta._selection.candidates import build_space
 from jaxbeta._selection.rules import Rules
 
 
@@ -31,13 +31,14 @@ class Candidates:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with the job that resumes from it."""
         design = self.design
-        arrays = [array for side in (design.mean, design.dispersion) for array in (side.matrix, side.offset)]
+        arrays = [array for side in design.submodels.values() for array in (side.matrix, side.offset)]
         return {
             "formula": design.formula,
             "data": digest([design.y, 1 - design.y, design.weights, *arrays]),
             "link": self.links.mean.name,
             "dispersion_link": self.links.dispersion.name,
             **self.space.identity(),
+            **({} if design.family == "beta" else {"boundary": design.family}),
         }
 
 
@@ -47,6 +48,7 @@ class Options:
 
     keep: Any = ()
     keep_dispersion: Any = ()
+    keep_boundary: Any = ()
     max_terms: Any = None
     hierarchy: bool = True
     link: str = "logit"
@@ -76,10 +78,18 @@ class Options:
 
     def candidates(self, formula: str, data: Any) -> Candidates:
         links, design = find_links(self.link, self.dispersion_link), self.design(formula, data)
-        submodels = [getattr(design, name) for name in SUBMODELS]
+        submodels = list(design.submodels.values())
         rules = Rules.check(self.exclude, self.requires, self.max_correlation, submodels)
         return Candidates(
             design,
             links,
-            build_space(design, self.keep, self.keep_dispersion, self.max_terms, self.hierarchy, rules),
+            build_space(
+                design,
+                self.keep,
+                self.keep_dispersion,
+                self.max_terms,
+                self.hierarchy,
+                rules,
+                self.keep_boundary,
+            ),
         )

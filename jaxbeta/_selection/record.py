@@ -31,7 +31,7 @@ def write_selection(
         "advised": advised,
         "steps": [],
     }
-    meta |= {"mean_terms": best.design.mean.terms, "dispersion_terms": best.design.dispersion.terms}
+    meta |= {f"{role}_terms": side.terms for role, side in best.design.submodels.items()}
     for ranking in rankings:
         # The count is text because other programs read a JSON number as a float.
         step = {"criteria": [each.name for each in ranking.criteria], "n_models": str(ranking.n_models)}
@@ -46,9 +46,9 @@ def write_selection(
 
 
 def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
+    sides = design.submodels.items()
     chosen = design.subset(
-        [design.mean.terms.index(term) for term in meta["mean_terms"]],
-        [design.dispersion.terms.index(term) for term in meta["dispersion_terms"]],
+        *([side.terms.index(term) for term in meta[f"{role}_terms"]] for role, side in sides)
     )
     rankings = tuple(_read_ranking(step, within(step["step"], arrays)) for step in meta["steps"])
     best = read_estimate(meta, arrays, chosen)

@@ -14,14 +14,16 @@ from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
+from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Patience
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.outlook import announce
-from jaxbeta._search.search import AUTO_PATIENCE, SEARCHES, Found, run_search
+from jaxbeta._search.search import AUTO_PATIENCE, SEARCHES, Found
 from jaxbeta._search.space import Space
+from jaxbeta._search.split import independent_parts, search_in_parts
 from jaxbeta._search.two_step import Choice, step_spaces, two_step
 from jaxbeta._selection.folds import deal
 
@@ -62,6 +64,8 @@ class Request:
 
     def on(self, design: Design, data: Any, guard: Any) -> "Request":
         """The same, with all that leaving out rows of `design` needs."""
+        for criterion in self.criteria if design.family != "beta" else ():
+            refuse_at_boundaries(criterion)
         if check_guard(guard) and not any(isinstance(each, Penalised) for each in self.criteria):
             raise InputError(
                 f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. Use a "
@@ -93,7 +97,9 @@ class Request:
 
     def announce(self, problem: Problem, space: Space, job: Job) -> None:
         for part, criterion in zip(self.spaces(space).values(), self.criteria, strict=False):
-            announce(self.search, problem, part, criterion, job)
+            whole = self.guard or isinstance(criterion, CV) or self.search != "exhaustive"
+            for own in [(problem, part)] if whole else independent_parts(problem, part):
+                announce(self.search, *own, criterion, job)
 
     def answer(
         self, problem: Problem, space: Space, job: Job, also: tuple[Criterion, ...] = ()
@@ -116,7 +122,7 @@ class Request:
             ]
             criteria = tuple({each.name: each for each in (criterion, *others)}.values())
             evaluator = replace(common, criteria=criteria, validation=self._validation(problem, len(found)))
-            found[step] = run_search(self.search, evaluator, part, own, step, patience)
+            found[step] = search_in_parts(self.search, evaluator, part, own, step, patience)
             job.interrupted = own.interrupted
             if not len(found[step].winner):
                 raise _no_winner(found[step])

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 from jaxbeta._arguments import seconds_or_none
-from jaxbeta._criteria import CRITERIA
 from jaxbeta._errors import JaxbetaWarning
-from jaxbeta._model.estimate import estimate_from
+from jaxbeta._model.estimate import criteria_for, estimate_from
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job
 from jaxbeta._run.progress import compile_notices, wants_progress
@@ -33,7 +32,8 @@ def select(
     top: int = 100,
     keep: Any = (),
     keep_dispersion: Any = (),
-    max_terms: int | tuple[int | None, int | None] | None = None,
+    keep_boundary: Any = (),
+    max_terms: int | tuple[int | None, ...] | None = None,
     hierarchy: bool = True,
     guard: bool = False,
     exclude: Any = None,
@@ -52,7 +52,8 @@ def select(
     """Choose among the candidates in `y ~ mean terms | dispersion terms`.
 
     Without `|`, the terms are candidates in both submodels. `link`, `dispersion_link`, `weights`,
-    `weights_kind` and `boundary` are as in `fit`.
+    `weights_kind` and `boundary` are as in `fit`. An inflated model has a third submodel, `| boundary terms`,
+    whose candidates are the mean's if it is left out. The two-step method chooses it with the dispersion.
 
     method: "two-step" chooses the mean's terms and then the dispersion's. "joint" chooses both at once.
     criterion: a name or a criterion object; for two-step also "PS1"…"PS7" or a pair. The default is Bayer
@@ -61,8 +62,8 @@ def select(
         criterion by branch and bound. "local" finds a good model in seconds, and proves nothing. "auto" finds
         one, and then proves what it can foresee to prove in about ten minutes, or else stops after about one.
     top: how many of the best models to keep for each criterion.
-    keep, keep_dispersion: terms that every model has.
-    max_terms: the most terms in a submodel, kept ones included: one number, or (mean, dispersion).
+    keep, keep_dispersion, keep_boundary: terms that every model has.
+    max_terms: the most terms in a submodel, kept ones included: one number, or one for each.
     hierarchy: whether an interaction needs its main effects.
     guard: credit no model with more ℓ than its leave-one-out sum + k, so that a few rows cannot carry it.
     exclude: groups of terms, of each of which a submodel has at most one: [("a", "b")].
@@ -84,7 +85,7 @@ def select(
         if checkpoint is not None:
             identity = {"task": "select", **candidates.identity(), **request.identity()}
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
-        found = request.answer(problem, space, job, also=tuple(CRITERIA.values()))
+        found = request.answer(problem, space, job, also=criteria_for(design))
         last = list(found.values())[-1]
         chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
         best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)

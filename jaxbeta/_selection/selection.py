@@ -15,6 +15,7 @@ from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import Criterion, find_criterion, standard_spelling
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.design import Design
+from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.fit import Fit
 from jaxbeta._run.archive import write_archive
@@ -27,6 +28,7 @@ from jaxbeta._selection.candidates import term_numbers
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
+from jaxbeta._selection.separated import SOME_SEPARATED, without_estimate
 from jaxbeta._summary import Summary
 
 
@@ -129,7 +131,11 @@ class Selection:
     def table(self, criterion: Any = None, *, step: str | None = None) -> pd.DataFrame:
         """The `top` best models, best first, with their terms, k, ℓ and every criterion."""
         ranking = self._ranking(step)
-        return tables.leaders(self._design, ranking, self._ranks_by(ranking, criterion))
+        ranks_by = self._ranks_by(ranking, criterion)
+        table = tables.leaders(self._design, ranking, ranks_by)
+        if self._design.family == "beta":
+            return table
+        return table.assign(separated=self._separated(ranking, ranks_by))
 
     def model(self, rank: int = 1, criterion: Any = None, *, step: str | None = None) -> Fit:
         """A row of `table(criterion)`, counted from 1, as a fit."""
@@ -194,9 +200,10 @@ class Selection:
         return Average(weighing)
 
     def summary(self) -> Summary:
-        return describe.summarise(
-            self._design, describe.facts(*self._parts()), self._rankings, self._cautions
-        )
+        last = self._rankings[-1]
+        count = 0 if self.best.separated else int(self._separated(last, last.criteria[0]).sum())
+        notes = [*self._cautions, *[SOME_SEPARATED.format(count)] * bool(count)]
+        return describe.summarise(self._design, describe.facts(*self._parts()), self._rankings, notes)
 
     def report(self, path: str | Path, **errors: Any) -> None:
         """`jaxbeta.report` of this selection: one HTML page with the finding, the runners-up and plots."""
@@ -210,7 +217,13 @@ class Selection:
     @property
     def _cautions(self) -> list[str]:
         """What the summary, the JSON and the report must all say of the winner."""
-        return [*filter(None, [self._best.fragility.note, self._alternative])] if self.best.fragile else []
+        fragile = [self._best.fragility.note, self._alternative] if self.best.fragile else []
+        return [*filter(None, [self._best.maximum.separation.note if self.best.separated else "", *fragile])]
+
+    def _separated(self, ranking: Ranking, criterion: Criterion) -> np.ndarray:
+        places = ranking.best(criterion)
+        models = ranking.masks[places], ranking.coefficients[places]
+        return np.asarray(without_estimate(self._design, self._best.links, *models).any(1))
 
     @property
     def _best_mask(self) -> np.ndarray:
@@ -225,7 +238,7 @@ class Selection:
                 "This selection was saved by an earlier release, without its keep, max_terms and hierarchy. "
                 "Select again, or give the formula and the data."
             )
-        if last.step == "mean" and last.coverage.ending == Ending.STOPPED and self._design.dispersion.terms:
+        if last.step == "mean" and last.coverage.ending == Ending.STOPPED and last.space.side.any():
             raise InputError("This selection stopped in step 1. Select again, or give the formula and data.")
         space = replace(first.space, free=first.space.free | last.space.free)
         criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
@@ -241,7 +254,10 @@ class Selection:
 
     def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:
         own = wanted is None or standard_spelling(wanted) == self.criterion
-        return ranking.criteria[0] if own else find_criterion(wanted)
+        criterion = ranking.criteria[0] if own else find_criterion(wanted)
+        if self._design.family != "beta":
+            refuse_at_boundaries(criterion)
+        return criterion
 
     def _weighing(self, ranking: Ranking, wanted: Any) -> Weighing:
         criterion = weighing_criterion(ranking, wanted)

@@ -6,18 +6,19 @@ import pandas as pd
 from jaxbeta._criteria import CRITERIA, Criterion
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
+from jaxbeta._model.estimate import criteria_for
 from jaxbeta._selection.candidates import term_names
 from jaxbeta._selection.ranking import Ranking
 
 
 def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
     names = [term_names(design, mask) for mask in masks]
-    return pd.DataFrame(names, columns=["mean", "dispersion"], dtype=object).assign(k=masks.sum(1))
+    return pd.DataFrame(names, columns=list(design.submodels), dtype=object).assign(k=masks.sum(1))
 
 
 def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
     best, measures = ranking.best(criterion), ranking.measures
-    shown = CRITERIA | {each.name: each for each in ranking.criteria}
+    shown = {each.name: each for each in (*criteria_for(design), *ranking.criteria)}
     values = {name: each._value(measures)[best] for name, each in shown.items()}
     credited = {} if measures.credited is None else {"credited_llf": measures.credited[best]}
     return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **credited, **values)

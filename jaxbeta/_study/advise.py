@@ -1,18 +1,19 @@
 """Which criterion suits these data?"""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxbeta._arguments import whole_number
 from jaxbeta._engine.multistart import fit_thoroughly
-from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
+from jaxbeta._model.ends import class_log_chances
+from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.point import predictors, training_rows
-from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request, check_guard
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
@@ -41,7 +42,8 @@ def advise(
     schemes: Any = (),
     keep: Any = (),
     keep_dispersion: Any = (),
-    max_terms: int | tuple[int | None, int | None] | None = None,
+    keep_boundary: Any = (),
+    max_terms: int | tuple[int | None, ...] | None = None,
     hierarchy: bool = True,
     guard: bool = False,
     exclude: Any = None,
@@ -82,7 +84,7 @@ def advise(
             "name it in approaches."
         )
     contest = Contest.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
-    rows = _observations(design)
+    contest, rows = contest if design.family == "beta" else contest.at_boundaries(), _observations(design)
 
     if mask is None:
         mask, doubts = plan.first_choice(
@@ -94,20 +96,36 @@ def advise(
         status = Status(fit.status[0])
         raise InputError(f"The true model cannot be simulated from: it is {status.label}. {status.message}")
     notes += doubts_of_refit(truth, float(fit.llf[0]))
-    eta, nu = predictors(training_rows(design), problem.to_user_scale(fit.params[0]))
-
-    mean, dispersion = design.mean, design.dispersion
-    offsets = (mean.offset[rows], dispersion.offset[rows])
-    relative = design.weights if design.weights_kind == "relative" else None
-    simulated = Problem(design.y[rows], mean.matrix[rows], dispersion.matrix[rows], links, relative, *offsets)
-    shapes = beta_shapes(links, eta[rows], nu[rows])
+    simulated = _on_rows(design, rows)
+    linear = predictors(training_rows(simulated), problem.to_user_scale(fit.params[0]))
+    shapes: tuple[np.ndarray, ...] = beta_shapes(links, *linear[:2])
+    if design.chances is not None:
+        shapes += tuple(np.exp(class_log_chances(design.chances, linear)[:2]))
+    own_design, relative = simulated if design.chances else None, design.weights_kind == "relative"
     experiment = Experiment(
-        simulated, space, space.terms(mask), shapes, seed, contest, check_guard(guard), relative is not None
+        problem_of(simulated, links),
+        space,
+        space.terms(mask),
+        shapes,
+        seed,
+        contest,
+        check_guard(guard),
+        relative,
+        own_design,
     )
     picks = conduct(experiment, plan, {"task": "advise", "formula": design.formula, **space.identity()})
-    names = [term for side in SUBMODELS for term in getattr(design, side).terms]
+    names = [term for side in design.submodels.values() for term in side.terms]
     notes = [*design.notes, *notes, _CAVEAT]
-    return Study(experiment, picks, plan.count, names, design.data.iloc[rows], design.response, {}, notes)
+    return Study(experiment, picks, plan.count, names, simulated.data, design.response, {}, notes)
+
+
+def _on_rows(design: Design, rows: np.ndarray) -> Design:
+    submodels: dict[str, Any] = {
+        role: replace(side, matrix=side.matrix[rows], offset=side.offset[rows])
+        for role, side in design.submodels.items()
+    }
+    weights = design.weights if design.weights_kind == "relative" else np.ones(len(rows))
+    return replace(design, y=design.y[rows], weights=weights, data=design.data.iloc[rows], **submodels)
 
 
 def _observations(design: Design) -> np.ndarray:

@@ -11,14 +11,15 @@ import numpy as np
 from jaxbeta._engine.columns import Columns
 from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
+from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._run.archive import Arrays, to_arrays, within
 from jaxbeta._search.coverage import Ending
 from jaxbeta._search.space import Space
-from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import NoWinnerError, Request
-from jaxbeta._study.experiment import Picks, generator
+from jaxbeta._selection.separated import without_estimate
+from jaxbeta._study.experiment import Picks, generator, has_every_class
 from jaxbeta._study.replicate import STAGE, Replicating, Task
 
 _MOST_DRAWS = 20
@@ -64,6 +65,12 @@ class Bootstrap:
             coefficients[columns] = problem.to_user_scale(winner.params[0]) * winner.masks[0]
             if draw.lost.any():
                 coefficients[self._unidentified(draw.problem, space.masks(terms))] = np.nan
+            elif self.candidates.design.chances is not None:
+                sample, links = (
+                    replace(self.candidates.design, weights=draw.problem.weights),
+                    self.candidates.links,
+                )
+                coefficients[without_estimate(sample, links, winner.masks, coefficients[None])[0]] = np.nan
         samples = Samples(
             terms=terms[None, None],
             made=np.array([[bool(steps)]]),
@@ -102,13 +109,9 @@ class Bootstrap:
         One that makes separate terms dependent is drawn again: neither term alone has a column to spare.
         """
         design, rng = self.candidates.design, generator(self.seed, 2, number)
-        weights, rows = design.weights, len(design.weights)
         for _ in range(most_draws):
-            if design.weights_kind == "relative" or (weights % 1).any():
-                drawn = weights * rng.multinomial(rows, np.full(rows, 1 / rows))
-                drawn *= rows / drawn.sum() if design.weights_kind == "relative" else 1
-            else:
-                drawn = rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
+            while not has_every_class(design, design.y, drawn := _resampled(design, rng)):
+                continue
             problem = problem_of(replace(design, weights=drawn), self.candidates.links)
             lost, entangled = _lost_columns(self.candidates, problem)
             if not entangled:
@@ -125,7 +128,7 @@ class Bootstrap:
         columns = ~draw.lost | np.isin(space.term_of_column, np.flatnonzero(gone))
         submodels = {
             name: replace(getattr(design, name), matrix=getattr(design, name).matrix[:, own])
-            for name, own in zip(SUBMODELS, _by_side(draw.problem, columns), strict=False)
+            for name, own in zip(design.submodels, draw.problem.by_side(columns), strict=False)
         }
         left = replace(
             space,
@@ -133,7 +136,7 @@ class Bootstrap:
             needs=space.needs & ~gone | np.eye(len(gone), dtype=bool),
             kept=space.kept & ~gone,
             free=space.free & ~gone,
-            most=tuple(  # type: ignore[arg-type]
+            most=tuple(
                 most - int((space.kept & gone)[space.side == side].sum())
                 for side, most in enumerate(space.most)
             ),
@@ -144,22 +147,28 @@ class Bootstrap:
     def _unidentified(self, sample: Problem, mask: np.ndarray) -> np.ndarray:
         """Without its baseline, say, a factor's coefficients and the intercept mean something else."""
         unknown = []
-        for name, own in zip(SUBMODELS, _by_side(sample, mask), strict=False):
-            rows = getattr(self.candidates.design, name).matrix[sample.weights > 0][:, own]
+        for part, side, own in zip(
+            self.candidates.design.parts, sample.sides, sample.by_side(mask), strict=True
+        ):
+            rows = part.submodel.matrix[side.weights > 0][:, own]
             unknown.append(Columns(rows, np.ones(len(rows)), None).dependent)
         spread = np.zeros(len(mask), bool)
         spread[mask] = np.concatenate(unknown)
         return spread
 
 
-def _by_side(problem: Problem, values: np.ndarray) -> list[np.ndarray]:
-    return np.split(values, np.cumsum(problem.widths)[:-1])
+def _resampled(design: Design, rng: np.random.Generator) -> np.ndarray:
+    weights, rows = design.weights, len(design.weights)
+    if design.weights_kind != "relative" and not (weights % 1).any():
+        return rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
+    drawn = weights * rng.multinomial(rows, np.full(rows, 1 / rows))
+    return drawn * (rows / drawn.sum() if design.weights_kind == "relative" else 1)
 
 
 def _lost_columns(candidates: Candidates, sample: Problem) -> tuple[np.ndarray, bool]:
     """The columns that add nothing to any model in the sample, and whether other dependence is new there."""
     space, lost, entangled = candidates.space, [], False
-    sides = zip(candidates.problem.sides, sample.sides, _by_side(sample, space.term_of_column), strict=True)
+    sides = zip(candidates.problem.sides, sample.sides, sample.by_side(space.term_of_column), strict=True)
     for whole, drawn, term_of_column in sides:
         lost.append(own := np.zeros(drawn.width, bool))
         if not drawn.dependent.any():
@@ -170,7 +179,7 @@ def _lost_columns(candidates: Candidates, sample: Problem) -> tuple[np.ndarray, 
             beside = space.masks(space.needs[term] | space.kept)
             for column in np.flatnonzero(term_of_column == term):
                 waiting[column] = False
-                mask = _by_side(sample, beside)[space.side[term]] & ~own & ~waiting
+                mask = sample.by_side(beside)[space.side[term]] & ~own & ~waiting
                 own[column] = drawn.rank_deficient(mask[None])[0] and not whole.rank_deficient(mask[None])[0]
         # With fewer distinct rows than columns, every sample is like this one.
         if np.count_nonzero(drawn.weights) > drawn.width:

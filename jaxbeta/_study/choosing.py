@@ -11,19 +11,21 @@ from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._run.job import Job
 from jaxbeta._search.evaluator import TIE, Evaluator, ranked
 from jaxbeta._search.exhaustive import Grid
-from jaxbeta._search.search import Found, run_search
+from jaxbeta._search.search import Found
 from jaxbeta._search.space import Space
+from jaxbeta._search.split import search_in_parts
 from jaxbeta._search.two_step import Choice, two_step
 from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import Task
 
 # Up to here, one walk through all the models is the cheapest way to answer every approach.
 MOST_MODELS_IN_A_BATCH = 4096
+_FEW_MODELS = 128  # of one response, which would leave most lanes of a walk idle
 
 
 def pick(experiment: Experiment, task: Task) -> Picks:
     space, contest = experiment.space, experiment.contest
-    problem = experiment.problem.with_response(experiment.draw(task.numbers)[0])
+    problem = experiment.problem_for(task.numbers)
     evaluator = Evaluator.of(problem, contest.criteria, 1, space.size)
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
@@ -51,7 +53,8 @@ class _Batch:
         count = len(evaluator.problem.y)
         tile = Grid(space, truth * 1.0, space.free, space.size).tile(0)
         masks, pairs = tile.masks(), tile.pairs()
-        fits = evaluator.fit_family(masks, pairs, Effort(walk=True, spacing=1, multimodal=False))
+        walk = count > 1 or len(masks) > _FEW_MODELS
+        fits = evaluator.fit_family(masks, pairs, Effort(walk=walk, spacing=1, multimodal=False))
         # In the order that breaks ties, so that the first of the best is the winner.
         order = ranked(np.zeros(len(masks)), masks)
         self._evaluator, self._terms = evaluator, space.terms(masks)[order]
@@ -90,7 +93,7 @@ class _Searches:
         if self.cut_off:
             return Choice(part.kept[None], np.array([False]))
         if (key := part.kept.tobytes() + part.free.tobytes()) not in self._found:
-            self._found[key] = run_search("exhaustive", self._evaluator, part, self._job, step)
+            self._found[key] = search_in_parts("exhaustive", self._evaluator, part, self._job, step)
             board = self._found[key].board
             self.cut_off = not self._found[key].coverage.exact
             self.n_fitted += board.n_fitted

@@ -8,6 +8,7 @@ from jaxbeta import _limits
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._search.outlook import duration, seconds_for
+from jaxbeta._search.split import independent_parts
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH, pick
 from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import Replications
@@ -17,7 +18,7 @@ _WORTH_A_WARNING = 1800.0
 
 
 def _chunk_size(experiment: Experiment, _: None) -> int:
-    if experiment.space.size > MOST_MODELS_IN_A_BATCH:
+    if experiment.space.size > MOST_MODELS_IN_A_BATCH or experiment.design is not None:
         return 1
     longest = max(experiment.space.size, len(experiment.problem.weights) // 8)
     return max(1, min(experiment.problem.lanes, _MOST_CELLS_IN_A_BATCH // longest))
@@ -26,7 +27,7 @@ def _chunk_size(experiment: Experiment, _: None) -> int:
 def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
     _announce(experiment, replications.count)
     problem, contest = experiment.problem, experiment.contest
-    columns = [problem.mean.values, problem.dispersion.values]
+    columns = [side.values for side in problem.sides]
     own = {
         "true model": [digest(experiment.shapes), experiment.truth.tolist()],
         "covariates": digest(columns),
@@ -39,7 +40,10 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
 
 
 def _announce(experiment: Experiment, count: int) -> None:
-    fits = count * max(experiment.part(approach).size for approach in experiment.contest.approaches)
+    spaces = map(experiment.part, experiment.contest.approaches)
+    fits = count * max(
+        sum(part.size for _, part in independent_parts(experiment.problem, each)) for each in spaces
+    )
     seconds = seconds_for(experiment.problem, fits)
     outlook = f"The study needs at least {fits:,} fits, which take one CPU core about {duration(seconds)}"
     advice = "Use fewer replications or candidates, or leave 'joint' out of the approaches."

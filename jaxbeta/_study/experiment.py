@@ -1,16 +1,21 @@
 """What a Monte Carlo study draws from, and what it asks of each draw."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
+from jaxbeta._engine.ends import ends_of
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
 from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._measures import refuse_at_boundaries, survives_boundaries
+from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.prediction import with_ends
 from jaxbeta._search.space import Space
 
 APPROACHES = (
@@ -20,12 +25,21 @@ APPROACHES = (
     "mean_given_constant_dispersion",
     "two_step",
 )
+_MOST_DRAWS = 1000
 _NEAREST_TO_THE_BOUNDARY = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
     """Every replication has a stream of its own, so no draw depends on who makes it or when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+def has_every_class(design: Design, y: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether new data have the zeros, the ones and the values between that the design's models need."""
+    if design.chances is None:
+        return True
+    live = y[weights > 0]
+    return ends_of(live) == design.chances.ends and len(np.unique(live[(live > 0) & (live < 1)])) > 1
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,19 @@ class Contest:
         singles = CRITERIA | {criterion.name: criterion for criterion in own}
         return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*singles.values(),), (*pairs.values(),))
 
+    def at_boundaries(self) -> "Contest":
+        """Without those of the paper's that mean nothing if y reaches 0 or 1. The user's own are refused."""
+        for criterion in self.criteria:
+            if criterion.name not in CRITERIA:
+                refuse_at_boundaries(criterion)
+        for scheme in self.schemes:
+            for criterion in () if scheme.name in SCHEMES else (scheme.mean, scheme.dispersion):
+                refuse_at_boundaries(criterion)
+        schemes = (
+            each for each in self.schemes if all(map(survives_boundaries, (each.mean, each.dispersion)))
+        )
+        return Contest(self.approaches, (*filter(survives_boundaries, self.criteria),), (*schemes,))
+
     @property
     def entries(self) -> list[tuple[str, str]]:
         """Each approach with the name of each of its criteria or schemes."""
@@ -73,16 +100,39 @@ class Experiment:
     problem: Problem  # its response is a stand-in
     space: Space
     truth: np.ndarray  # (T,): the terms of the model that is drawn from
-    shapes: tuple[np.ndarray, np.ndarray]  # of each row's beta distribution
+    shapes: tuple[np.ndarray, ...]  # of each row's beta distribution, and then any chances of 0 and of 1
     seed: int
     contest: Contest
     guard: bool = False
     relative: bool = False  # weights
+    design: Design | None = None  # if y reaches 0 or 1, since each response then needs a problem of its own
 
     def draw(self, replications: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
         """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""
-        y = np.array([generator(self.seed, 1, number).beta(*self.shapes) for number in replications])
-        return y.clip(*_NEAREST_TO_THE_BOUNDARY), ((y <= 0) | (y >= 1)).sum(1)
+        streams = [generator(self.seed, 1, number) for number in replications]
+        y = np.array([rng.beta(*self.shapes[:2]) for rng in streams])
+        y, rounded = y.clip(*_NEAREST_TO_THE_BOUNDARY), (y <= 0) | (y >= 1)
+        if self.design is not None:
+            y = np.array([self._with_ends(own, rng) for own, rng in zip(y, streams, strict=True)])
+        return y, (rounded & (y > 0) & (y < 1)).sum(1)
+
+    def _with_ends(self, inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        assert self.design is not None
+        for _ in range(_MOST_DRAWS):
+            if has_every_class(
+                self.design, y := with_ends(inside, self.shapes[2], self.shapes[3], rng), self.design.weights
+            ):
+                return y
+        raise InputError(
+            "The true model almost never gives one of 0, 1 and the values between. Use another truth."
+        )
+
+    def problem_for(self, replications: Iterable[int]) -> Problem:
+        y = self.draw(replications)[0]
+        if self.design is None:
+            return self.problem.with_response(y)
+        (only,) = y
+        return problem_of(replace(self.design, y=only), self.problem.links)
 
     def part(self, approach: str) -> Space:
         """The models that an approach chooses from; for two-step selection, in its first step."""

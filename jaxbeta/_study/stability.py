@@ -30,7 +30,7 @@ class Stability:
     ) -> None:
         self._bootstrap, self._samples, self._wanted, self._notes = bootstrap, samples, wanted, notes
         self._design, self._space = bootstrap.candidates.design, bootstrap.candidates.space
-        self._names = [term for side in SUBMODELS for term in getattr(self._design, side).terms]
+        self._names = [term for side in self._design.submodels.values() for term in side.terms]
         self._original, self._chosen = self._space.terms(original), samples.terms[samples.made]
 
     def __repr__(self) -> str:
@@ -60,7 +60,7 @@ class Stability:
         """How often each model is chosen, commonest first. The data's own choice is always listed."""
         models, counts = np.unique(np.vstack([self._chosen, self._original]), axis=0, return_counts=True)
         own = (models == self._original).all(1)
-        frame = name_terms(models, self._names, self._space.side)
+        frame = name_terms(models, self._names, self._space)
         frame = frame.assign(**self._percentages(counts - own), chosen=own)
         return frame.sort_values("percent", ascending=False, kind="stable", ignore_index=True)
 
@@ -86,8 +86,7 @@ class Stability:
         own = models[models["chosen"]].iloc[0]
         facts = {
             "Method": f"{request.method}, by {request.name}",
-            "Mean": own["mean"],
-            "Dispersion": own["dispersion"],
+            **{side.capitalize(): own[side] for side in self._design.submodels},
             "Chosen again": f"in {own['percent']:.1f}% of samples" if len(samples) else "unknown",
             "Samples": f"{len(samples):,}, with seed {self._bootstrap.seed}",
             "Samples with no choice": self.n_no_choice,
@@ -116,6 +115,13 @@ class Stability:
                 f"{count:,} of the samples lack a rare level or value. There the term competes with the "
                 "columns that it has left, and an interval skips the samples that cannot estimate it."
             )
+        if self._design.family != "beta" and (
+            count := np.isnan(samples.coefficients[samples.made[:, 0]]).any(1).sum()
+        ):
+            yield (
+                f"In {count:,} of the samples the chosen model is separated, or lacks a level. The "
+                "intervals skip what those cannot estimate, which may be infinite, and so are too short."
+            )
         if count := samples.entangled.sum():
             yield (
                 f"{count:,} of the samples make separate terms dependent, so those terms are counted too "
@@ -134,7 +140,8 @@ def stability(
     seed: int = 0,
     keep: Any = (),
     keep_dispersion: Any = (),
-    max_terms: int | tuple[int | None, int | None] | None = None,
+    keep_boundary: Any = (),
+    max_terms: int | tuple[int | None, ...] | None = None,
     hierarchy: bool = True,
     guard: bool = False,
     exclude: Any = None,

@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import whole_number
+from jaxbeta._search.space import Space
+from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import stopped_early
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
 
-def name_terms(terms: np.ndarray, names: Sequence[str], side: np.ndarray) -> pd.DataFrame:
-    """The `mean` and `dispersion` terms of each model in `terms` (models, T), as tuples of names."""
+def name_terms(terms: np.ndarray, names: Sequence[str], space: Space) -> pd.DataFrame:
+    """The terms in each submodel of each model in `terms` (models, T), as tuples of names."""
+    side, count = space.side, len(space.most)
     distinct, inverse = np.unique(terms, axis=0, return_inverse=True)
     labels = [
-        [tuple(names[j] for j in np.flatnonzero(row & (side == part)).tolist()) for part in (0, 1)]
+        [tuple(names[j] for j in np.flatnonzero(row & (side == part)).tolist()) for part in range(count)]
         for row in distinct
     ]
-    frame = pd.DataFrame(labels, columns=["mean", "dispersion"], dtype=object)
+    frame = pd.DataFrame(labels, columns=SUBMODELS[:count], dtype=object)
     return frame.iloc[inverse.ravel()].reset_index(drop=True)
 
 
@@ -84,7 +87,7 @@ class Study:
         experiment, picks = self._experiment, self._picks
         frame = pd.DataFrame(experiment.contest.entries, columns=["approach", "criterion"])
         only_mean = (frame["approach"] == "mean_given_constant_dispersion").to_numpy()
-        judged = ~(only_mean[:, None] & (experiment.space.side == 1))
+        judged = ~(only_mean[:, None] & (experiment.space.side > 0))
         extra = (picks.terms & ~experiment.truth & judged).any(2)
         lacking = (~picks.terms & experiment.truth & judged).any(2)
 
@@ -107,7 +110,7 @@ class Study:
         frame = pd.DataFrame(entries * len(picks), columns=["approach", "criterion"])
         frame.insert(0, "replication", np.arange(len(picks)).repeat(len(entries)))
         names = name_terms(
-            picks.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space.side
+            picks.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space
         )
         names.loc[~picks.made.ravel()] = None
         return frame.join(names)
@@ -119,10 +122,9 @@ class Study:
 
     def summary(self) -> Summary:
         experiment = self._experiment
-        mean, dispersion = name_terms(experiment.truth[None], self._names, experiment.space.side).iloc[0]
+        truth = name_terms(experiment.truth[None], self._names, experiment.space).iloc[0]
         facts = {
-            "True mean": mean,
-            "True dispersion": dispersion,
+            **{f"True {side}": terms for side, terms in truth.items()},
             **self._facts,
             "Observations": len(self._covariates),
             "Links": f"{experiment.problem.links.mean.name}, {experiment.problem.links.dispersion.name}",

@@ -9,7 +9,6 @@ import numpy as np
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.design import Design
 from jaxbeta._model.fit import Fit
-from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Candidates, Options
 
 _SAME_FIT = 1e-3  # in ℓ
@@ -32,7 +31,12 @@ def candidates_around(
     candidates = options.candidates(formula, data)
     options = replace(options, weights_kind=candidates.design.weights_kind)  # so as to warn only once
     true = truth._design if isinstance(truth, Fit) else options.design(truth, data, search=False)
-    if any(_lacks_offsets(candidates.design, true, side) for side in SUBMODELS):
+    if true.family != candidates.design.family:
+        raise InputError(
+            f"The true model's family is {true.family}, and the candidates' is {candidates.design.family}. "
+            "Give both the same boundary and the same rows."
+        )
+    if any(_lacks_offsets(candidates.design, true, side) for side in true.submodels):
         candidates = options.candidates(_with_offsets(candidates.design, true), data)
         notes.append("Every candidate has the true model's offset.")
     return candidates, _mask_of(true, candidates), notes
@@ -63,7 +67,7 @@ def _lacks_offsets(design: Design, true: Design, side: str) -> bool:
 
 def _with_offsets(design: Design, true: Design) -> str:
     parts = []
-    for side in SUBMODELS:
+    for side in design.submodels:
         own = getattr(design, side)
         offsets = own.offset_expressions or getattr(true, side).offset_expressions
         written = [term for term in own.coded_terms if not term.implied]
@@ -74,7 +78,7 @@ def _with_offsets(design: Design, true: Design) -> str:
 def _mask_of(true: Design, candidates: Candidates) -> np.ndarray:
     space = candidates.space
     terms = np.zeros(len(space.side), bool)
-    for number, side in enumerate(SUBMODELS):
+    for number, side in enumerate(true.submodels):
         own = [getattr(candidates.design, side).term_index(name) for name in getattr(true, side).terms]
         terms[np.flatnonzero(space.side == number)[own]] = True
     if (space.needs[terms | space.kept].any(0) != terms).any() or not space.contains(terms[None])[0]:

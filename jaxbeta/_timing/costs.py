@@ -13,6 +13,7 @@ from jaxbeta._engine.links import Links, find_links
 from jaxbeta._errors import InputError
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
+from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._run.job import Job
 from jaxbeta._run.progress import Bar, wants_progress
@@ -63,12 +64,19 @@ def compare_costs(
     design = build_design(
         formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary, search=True
     )
+    if design.boundary is not None:
+        raise InputError(
+            'compare_costs times the searches of two submodels, and boundary="inflated" has three. Its '
+            "beta part costs what the rows between 0 and 1 cost alone, so pass those."
+        )
     most = max(len(design.mean.terms), len(design.dispersion.terms))
     wanted = wanted or list(range(min(2, most), most + 1))
     if wanted[-1] > most:
         raise InputError(f"The formula has {most} candidates, so sizes cannot go up to {wanted[-1]}.")
 
     criterion = find_criterion(criterion)
+    if design.family != "beta":
+        refuse_at_boundaries(criterion)
     ways = [way for way in _WAYS if way != "joint bound" or isinstance(criterion, Penalised)]
     rows = []
     with Runner(executor) as runner, closing(Bar("timing", wants_progress(progress))) as bar:

@@ -1,0 +1,192 @@
+"""The search of an inflated model, whose ℓ is that of a beta fit plus that of a boundary fit.
+
+Every boundary submodel is fitted first. The beta models are then searched like any others, each scored as if
+with the boundary submodel that suits it best. The leaders of the two parts hold the best pairs.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbeta._criteria import WEIGHING, Measures, Penalised
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.status import Status
+from jaxbeta._run.job import Job
+from jaxbeta._search.bound import Patience
+from jaxbeta._search.coverage import Claim, Coverage, Ending
+from jaxbeta._search.evaluator import TIE, Evaluator, ranked
+from jaxbeta._search.leaderboard import Leaderboard, log_weights
+from jaxbeta._search.outlook import seconds_for
+from jaxbeta._search.search import AUTO_PATIENCE, Found, run_search
+from jaxbeta._search.space import Space
+
+# The work that each search may spend on fitting every boundary submodel. Past it, nothing is split.
+_AFFORDABLE = {"local": 1.0, "auto": 20.0, "bound": 120.0, "exhaustive": np.inf}
+_PAIRS_AT_ONCE = 50_000
+
+
+def independent_parts(problem: Problem, space: Space) -> list[tuple[Problem, Space]]:
+    """The beta's and the boundary's, or else the whole."""
+    if not problem.parts:
+        return [(problem, space)]
+    (beta, chances), width = problem.parts, problem.parts[0].width
+    of_beta = replace(space.part(space.side < 2, slice(width)), most=space.most[:2])
+    of_chances = space.part(space.side == 2, slice(width, None))
+    return [
+        (beta, of_beta),
+        (chances, replace(of_chances, side=0 * of_chances.side, most=(space.most[2], 0))),
+    ]
+
+
+def search_in_parts(
+    search: str, evaluator: Evaluator, space: Space, job: Job, step: str, patience: Patience = AUTO_PATIENCE
+) -> Found:
+    """As `run_search`, which gets all the work if that does not split, as under the guard and CV."""
+    *first, (chances, of_chances) = independent_parts(evaluator.problem, space)
+    criteria = [each for each in evaluator.criteria if isinstance(each, Penalised)]
+    splits = bool(first) and evaluator.validation is None and len(criteria) == len(evaluator.criteria)
+    if not splits or seconds_for(chances, of_chances.size) > _AFFORDABLE[search]:
+        return run_search(search, evaluator, space, job, step, patience)
+    (beta, of_beta), top, nobs = first[0], evaluator.top, evaluator.problem.nobs
+    # 1. The best boundary submodels of each size.
+    sizes, count = _sizes(chances), len(chances.sides)
+    own = replace(
+        Evaluator.of(chances, (criteria[0], *sizes[count::count]), top, of_chances.size), weighing=sizes
+    )
+    ends = run_search("exhaustive", own, of_chances, job, f"{step}/boundary")
+    if not len(leaders := ends.board.leaders[ends.board.leaders.converged]):
+        nothing = Fits.pending(np.zeros((0, evaluator.problem.width), bool), np.zeros(0, int))
+        return replace(ends, evaluator=evaluator, space=space, board=replace(ends.board, leaders=nothing))
+    # 2. The beta models. What is saved of them holds for one set of boundary submodels only.
+    columns = leaders.masks.sum(1)
+    best = {int(size): float(leaders.llf[columns == size].max()) for size in np.unique(columns)}
+    paired = tuple(_WithBestBoundary(each, best, nobs) for each in criteria)
+    scoring = replace(Evaluator.of(beta, paired, top, of_beta.size), weighing=_sizes(beta))
+    own_job = job if ends.coverage.exact else replace(job, checkpoint=None)
+    inside = run_search(search, scoring, of_beta, own_job, step, patience)
+    job.interrupted = own_job.interrupted
+    # 3. Their pairs.
+    whole = replace(evaluator, criteria=evaluator.criteria[: len(inside.evaluator.criteria)])
+    board = _pairs(whole, inside, ends)
+    return Found(
+        whole, space, inside.search, board, _coverage(whole, board, inside, ends), inside.work + ends.work
+    )
+
+
+@dataclass(frozen=True)
+class _OfSize(Penalised):
+    """Ranks the models of one size by ℓ, and admits no others. It gives no bounds."""
+
+    columns: int
+    name: str = "−2ℓ"
+    larger_is_better = False
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        return np.where(r + s == self.columns, 0, np.nan)
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        return self._penalty(of.r, of.s, of.nobs) - 2 * of.llf
+
+
+@dataclass(frozen=True, eq=False)
+class _WithBestBoundary(Penalised):
+    """The least loss of a beta model with any boundary submodel. Like `whole`'s, its penalty never falls."""
+
+    whole: Penalised
+    best: dict[int, float]  # the highest ℓ of a boundary submodel with so many columns
+    nobs: float  # of all rows
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "larger_is_better", self.whole.larger_is_better)
+        self._named(f"loss of {self.whole.name}" if self.larger_is_better else self.whole.name)
+
+    def _value(self, of: Measures) -> np.ndarray:
+        return self._loss(of)
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        columns, llf = np.array(list(self.best)), np.array(list(self.best.values()))
+        each = self.whole._penalty(np.asarray(r)[..., None], np.asarray(s)[..., None] + columns, self.nobs)
+        return np.fmin.reduce(each - 2 * llf, axis=-1)
+
+
+def _sizes(problem: Problem) -> tuple[_OfSize, ...]:
+    return tuple(map(_OfSize, range(problem.width + 1)))
+
+
+def _log_weights(inside: Found, ends: Found, nobs: float) -> np.ndarray:
+    """As `leaderboard.log_weights`, over all pairs. Each part has summed exp(ℓ) by size."""
+    beta, chances, total = inside.log_weights, ends.log_weights, np.logaddexp.reduce
+    sizes = np.indices((len(beta), len(chances)))
+    penalties = [each._penalty(*sizes, nobs) for each in WEIGHING if isinstance(each, Penalised)]  # type: ignore
+    exponents = np.fmax(np.array(penalties) / -2, -np.inf)
+    # The first column of each part is an intercept, which every model has.
+    with_ends, with_beta = total(exponents + chances[:, 0], 2), total(exponents + beta[:, :1], 1)
+    return np.hstack([total(with_ends[..., None] + beta, 1), total(with_beta[..., None] + chances, 1)])
+
+
+def _ranks_within_sizes(found: Found) -> tuple[Fits, np.ndarray, np.ndarray]:
+    """The leaders by size and then by ℓ, a number for each size, and each one's rank in it from 1."""
+    leaders = found.board.leaders
+    measures = found.evaluator.measure(leaders)
+    order, size = (
+        ranked(-2 * measures.llf, leaders.masks),
+        measures.r * (leaders.masks.shape[1] + 1) + measures.s,
+    )
+    order = order[np.argsort(size[order], kind="stable")]
+    return leaders[order], size[order], 1 + np.arange(len(order)) - np.searchsorted(size[order], size[order])
+
+
+def _pairs(evaluator: Evaluator, inside: Found, ends: Found) -> Leaderboard:
+    """Of pairs of two given sizes, the ith beta model with the jth boundary is at best the ijth."""
+    (beta, _, ranks), (chances, sizes, _) = _ranks_within_sizes(inside), _ranks_within_sizes(ends)
+    _, firsts, lengths = np.unique(sizes, return_index=True, return_counts=True)
+    partners = np.minimum(evaluator.top // ranks[:, None], lengths)
+    board = Leaderboard.of(evaluator, _joined(beta[:0], chances[:0]))
+    chunks = partners.sum(1).cumsum() // _PAIRS_AT_ONCE
+    for chunk in np.unique(chunks):
+        some = np.flatnonzero(chunks == chunk)
+        counts = partners[some].ravel()
+        cell = np.arange(len(counts)).repeat(counts)
+        places = firsts[cell % len(firsts)] + np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
+        pairs = _joined(beta[some[cell // len(firsts)]], chances[places])
+        board = board.merged(evaluator, Leaderboard.of(evaluator, pairs))
+
+    failures = [
+        _joined(inside.board.failures, _smallest(ends, len(inside.board.failures))),
+        replace(_joined(_smallest(inside, len(failed := ends.board.failures)), failed), status=failed.status),
+    ]
+    counts = inside.board.counts + ends.board.counts
+    counts[Status.CONVERGED] *= len(beta) > 0
+    total = _log_weights(inside, ends, evaluator.problem.nobs)
+    leading = log_weights(evaluator.weighing, evaluator.measure(board.leaders), board.leaders.masks)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        others = total + np.log(np.fmax(-np.expm1(leading - total), 0))
+    return Leaderboard(board.leaders, Fits.join(failures), counts, others)
+
+
+def _joined(beta: Fits, chances: Fits) -> Fits:
+    return replace(
+        beta,
+        masks=np.hstack([beta.masks, chances.masks]),
+        params=np.hstack([beta.params, chances.params]),
+        llf=beta.llf + chances.llf,
+        misfit=beta.misfit * np.nan,
+        error=beta.error + chances.error,
+        runaway=beta.runaway + np.nan_to_num(chances.llf),
+    )
+
+
+def _smallest(found: Found, count: int) -> Fits:
+    """What stands beside a failure of the other part."""
+    return Fits.pending(np.tile(found.space.masks(found.space.kept), (count, 1)), np.zeros(count, int))
+
+
+def _coverage(evaluator: Evaluator, board: Leaderboard, inside: Found, ends: Found) -> Coverage:
+    if not ends.coverage.exact:
+        return Coverage(Claim.FOUND, Ending.STOPPED, 0, None, inside.coverage.n_false_bounds)
+    loss, level = evaluator.loss(board.leaders), np.inf
+    if not inside.coverage.exact:  # no pair with an unproved beta model can beat the last that is proved
+        proved = np.sort(inside.evaluator.loss(inside.board.leaders))[: inside.coverage.n_proved]
+        level = proved.max(initial=-np.inf) + TIE
+    return replace(inside.coverage, n_proved=min(evaluator.top, int((loss <= level).sum())))
