@@ -1,6 +1,6 @@
 import click
 
-from bench import accuracy, bound, costs, intervals, paper, profile, scale, start, throughput
+from bench import accuracy, bound, costs, families, intervals, paper, profile, scale, start, throughput
 from bench.page import write_section
 
 SECTIONS = {
