@@ -21,7 +21,7 @@ from jaxbeta._engine.links import Links
 from jaxbeta._engine.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error
 
 # The quick log-density is a difference of terms of size φ, so its error is about φ times the last digit.
-_QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}
+QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}
 
 
 class Response(NamedTuple):
@@ -69,7 +69,7 @@ def quick_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowT
     contrast, by_phi = excess_a - excess_b, mu * excess_a + rest * excess_b
     var_a, var_b, var_phi = (at.reciprocal + at.trigamma_rest for at in (at_a, at_b, at_phi))
     return RowTerms(
-        jnp.where(phi < _QUICK_PRECISION_LIMIT[phi.dtype.name], llf, jnp.nan),
+        jnp.where(phi < QUICK_PRECISION_LIMIT[phi.dtype.name], llf, jnp.nan),
         (phi * contrast * mu1, by_phi * phi1),
         (
             (phi * mu1) ** 2 * (var_a + var_b),

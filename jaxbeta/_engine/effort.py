@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxbeta._engine.density import QUICK_PRECISION_LIMIT
 from jaxbeta._engine.devices import CPU_LANES, WALK_STEPS, walking_lanes
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.multistart import MULTISTART
@@ -13,6 +14,8 @@ from jaxbeta._engine.solver import fit_models
 
 # In models × (rows + 200), the size of a family at which a second kernel repays its compilation.
 _WORTH_A_KERNEL = 2**21
+# Once the quick row terms decline this share of the models, their climbs cost more than the exact terms.
+_MOST_DECLINED = 0.1
 _IRRATIONALS = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909)  # the golden ratio and √2, as 64-bit fractions
 
 
@@ -21,6 +24,10 @@ class Effort:
     walk: bool  # use the fast pass, and rough climbs for restarts
     spacing: int  # where there are local maxima, one model in this many is restarted
     multimodal: bool  # a sample of the models has shown some
+    sharp: bool = False  # the sample has shown that the fast pass needs float64 and the exact row terms
+
+    def adapt(self, problem: Problem) -> Problem:
+        return problem.sharpened() if self.sharp else problem
 
 
 def spread_over(size: int, count: int, stream: int = 0) -> list[int]:
@@ -34,9 +41,14 @@ def is_large(problem: Problem, models: int) -> bool:
 
 def plan_effort(problem: Problem, models: int, sample: Callable[[int], np.ndarray]) -> Effort:
     """`sample(count)` gives masks from all over the family, to probe with."""
-    count = MULTISTART.sample_size(problem, models)
-    multimodal = count > 0 and MULTISTART.probe(problem, fit_models(problem, sample(count)))
-    return Effort(is_large(problem, models), MULTISTART.spacing(problem, models), multimodal)
+    walk, spacing = is_large(problem, models), MULTISTART.spacing(problem, models)
+    if not (count := MULTISTART.sample_size(problem, models)):
+        return Effort(walk, spacing, False)
+    fits = fit_models(problem, sample(count))
+    declined = problem.exceed_precision(fits.maxima, QUICK_PRECISION_LIMIT[problem.rough_dtype])
+    return Effort(
+        walk, spacing, MULTISTART.probe(problem, fits), walk and bool(declined.mean() > _MOST_DECLINED)
+    )
 
 
 def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
@@ -57,6 +69,7 @@ def fit_family(
 
     `floor` gives, for each size of model, the ℓ below which a fit does not matter.
     """
+    problem = effort.adapt(problem)
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
     fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor)
     settle_family(problem, fits, pairs, effort, floor)
@@ -66,5 +79,5 @@ def fit_family(
 def settle_family(
     problem: Problem, fits: Fits, pairs: np.ndarray, effort: Effort, floor: np.ndarray | None
 ) -> None:
-    reached = MULTISTART.within_reach(problem, fits, floor, effort.spacing)
+    reached = MULTISTART.within_reach(problem, fits, floor)
     MULTISTART.family(problem, fits, pairs, reached, effort.spacing, effort.multimodal, effort.walk)

@@ -1,6 +1,6 @@
 """The one policy on local maxima: which fits get more starts, and which can be trusted as bounds.
 
-A *restart* climbs from two plain starts and a few tilted ones. It costs some twenty plain fits, so it goes
+A *restart* climbs from two plain starts and a few tilted ones. It costs some thirty plain fits, so it goes
 where it can change an answer. docs/maxima.md gives the rules in words.
 """
 
@@ -18,7 +18,7 @@ from jaxbeta._engine.starts import cold_starts
 from jaxbeta._engine.status import Status
 
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
-_FITS_IN_A_RESTART = 15
+_FITS_IN_A_RESTART = 30
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,11 @@ class Multistart:
     def spacing(self, problem: Problem, models: int) -> int:
         """In a family with local maxima, one model in this many is restarted."""
         work = _FITS_IN_A_RESTART * work_of_fit(problem, problem.width) * min(models, 2**60)
-        return int(min(self.sparsest, max(1, work // self.budget)))
+        return int(min(self.sparsest, 1 + work // self.budget))
 
-    def within_reach(
-        self, problem: Problem, fits: Fits, floor: np.ndarray | None, spacing: int
-    ) -> np.ndarray:
-        """The models that a higher maximum might lift over the `floor`. In a small family, all."""
-        if floor is None or spacing == 1:
+    def within_reach(self, problem: Problem, fits: Fits, floor: np.ndarray | None) -> np.ndarray:
+        """The models that a higher maximum might lift over the `floor`. A small family has none."""
+        if floor is None:
             return np.ones(len(fits), bool)
         return ~(fits.llf + self.reach < floor[problem.sizes(fits.masks)])
 

@@ -218,7 +218,7 @@ def walk_pass(
         floor,
         problem.size_strides,
     )
-    static = (problem.family, Gait(problem.rough_dtype, lanes, sweeps))
+    static = (problem.family, Gait(problem.rough_dtype, not problem.is_sharp, lanes, sweeps))
     return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
 
 

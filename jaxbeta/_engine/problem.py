@@ -29,6 +29,7 @@ class Problem:
     """
 
     has_beta = True  # a problem without it has no mean and no dispersion
+    is_sharp = False  # many of its models give some row a φ that float32 and the quick row terms cannot take
 
     def __init__(
         self,
@@ -84,6 +85,19 @@ class Problem:
         other = copy.copy(self)
         other._set_response(y)
         return other
+
+    def sharpened(self) -> "Problem":
+        other = copy.copy(self)
+        other.is_sharp, other.__dict__["rough_dtype"] = True, "float64"
+        return other
+
+    def exceed_precision(self, params: np.ndarray, precision: float) -> np.ndarray:
+        """Whether each model gives some row a higher φ."""
+        if not self.has_beta:
+            return np.zeros(len(params), bool)
+        nu = self.by_side(params)[1] @ self.dispersion.values.T + self.dispersion_offset
+        usual, limit = self.links.dispersion.apply(np.array([1.0, precision]))
+        return ((nu - limit) * (limit - usual) > 0).max(1)
 
     def __copy__(self) -> "Problem":
         other = object.__new__(type(self))

@@ -30,6 +30,7 @@ _MOST_STALE_TURNS = 7
 
 class Gait(NamedTuple):
     dtype: str  # of the steps that approach a maximum
+    quick: bool  # the row terms may decline where φ is large
     lanes: int
     sweeps: int  # how many columns a step of the walk can switch
 
@@ -87,10 +88,12 @@ def _predict(sweeps: int, sample: Sample, last: _Point, mask: Array, home: Array
     return last._replace(params=params * mask, swept=swept, near=usable & (last.decrement < 0.1 * nobs))
 
 
-def _newton(family: Family, fresh: bool, rows: Rows, sample: Sample, point: _Point, mask: Array) -> _Point:
+def _newton(
+    family: Family, quick: bool, fresh: bool, rows: Rows, sample: Sample, point: _Point, mask: Array
+) -> _Point:
     """Fisher scoring or, near the top, Newton's method. Unless `fresh`, the last information serves again."""
     at = evaluate(
-        family, True, rows, sample, point.params, point.near.astype(point.llf.dtype) if fresh else None
+        family, quick, rows, sample, point.params, point.near.astype(point.llf.dtype) if fresh else None
     )
     swept = point.swept if at.information is None else factor(at.information, mask)
     step, decrement = newton_step(swept, point.params, at.score)
@@ -100,11 +103,13 @@ def _newton(family: Family, fresh: bool, rows: Rows, sample: Sample, point: _Poi
     return _Point(point.params, at.llf, at.score, swept, step, decrement, point.near & finite)
 
 
-def _result(family: Family, certify: bool, rows: Rows, sample: Sample, point: _Point, ready: Array) -> Array:
+def _result(
+    family: Family, quick: bool, certify: bool, rows: Rows, sample: Sample, point: _Point, ready: Array
+) -> Array:
     params, llf, certified = point.params + point.step, point.llf + point.decrement / 2, jnp.array(False)
     if certify:
         params = params.astype(jnp.float64)
-        at = evaluate(family, True, rows, sample, params)
+        at = evaluate(family, quick, rows, sample, params)
         step, decrement = newton_step(point.swept, params, at.score)
         certified = ready & (jnp.abs(decrement) < _CERTIFIED_DECREMENT) & jnp.isfinite(at.llf)
         params, llf = (
@@ -131,6 +136,9 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
     rough_rows, rough_samples, homes = cast((rows, samples, paths.homes), gait.dtype)
     rough_rows, take = with_products(rough_rows, lanes), partial(jnp.take, axis=0, mode="clip")
 
+    # One Newton step takes a decrement d to about d²/n, times a constant.
+    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * samples.weights.sum((-2, -1)).max()) / 3
+
     def each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
         own = samples if shared else jax.tree.map(lambda each: take(each, sample), samples)
         return jax.vmap(function, (None if shared else 0, *[0] * len(arguments)))(own, *arguments)
@@ -155,18 +163,24 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         fresh = (behind.sum() > lanes // 16) | (now.stale >= _MOST_STALE_TURNS)
 
         def newton(fresh: bool, start: _Point) -> _Point:
-            step = partial(_newton, family, fresh, rough_rows)
+            step = partial(_newton, family, gait.quick, fresh, rough_rows)
             return moved(each_lane(step, rough_samples, sample, moved(start, -1, 0), mask), 0, -1)
 
         point = lax.cond(fresh, partial(newton, True), partial(newton, False), moved(start, 0, -1))
         # 2. Record the models that are done, or given up.
         ready = point.near & (point.decrement < jnp.where(fresh, _ROUGH_DECREMENT, _STALE_DECREMENT))
-        matters = ready & busy & (point.llf > paths.floor[(mask * paths.strides).sum(1)])
+        wanted = busy & (point.llf > paths.floor[(mask * paths.strides).sum(1)])
+        ready &= ~wanted | (fresh & (point.decrement < close_enough))
+        matters = ready & wanted
 
         def result(certify: bool) -> Array:
             own_rows, own_samples = (rows, samples) if certify else (rough_rows, rough_samples)
             return each_lane(
-                partial(_result, family, certify, own_rows), own_samples, sample, moved(point, -1, 0), ready
+                partial(_result, family, gait.quick, certify, own_rows),
+                own_samples,
+                sample,
+                moved(point, -1, 0),
+                ready,
             )
 
         row = lax.cond(matters.any(), partial(result, True), partial(result, False))
@@ -184,7 +198,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
             jnp.where(ended, (now.next_path + taken - 1) * paths.length, now.place + done),
             jnp.where(done, 0, iteration),
             now.next_path + taken[-1],
-            jnp.where(matters.any(), _MOST_STALE_TURNS, jnp.where(fresh, 0, now.stale + 1)),
+            jnp.where(wanted.any(), _MOST_STALE_TURNS, jnp.where(fresh, 0, now.stale + 1)),
             results,
             now.turns + 1,
             now.evaluations + busy.sum(),

@@ -161,7 +161,7 @@ class Evaluator:
         self, tile: Tile, planned: effort.Effort, floor: np.ndarray
     ) -> tuple[Fits, np.ndarray | None]:
         """Fit a tile. Only the models that may lead come back if all is plain, and the others' log weights."""
-        problem = self.problem
+        problem = planned.adapt(self.problem)
         union = tile.axes[0].max(0) | tile.axes[1].max(0)
         if not planned.walk or self.has_no_maximum(union[None])[0]:
             return self.fit_family(tile.masks(), tile.pairs(), planned, floor), None
@@ -174,7 +174,7 @@ class Evaluator:
         places, some, below, log_weights = walked.reduce(ranks, others, self.top)
         troubled = below | ~some.converged
         solver.finish(problem, some, np.arange(len(some)))
-        reached = MULTISTART.within_reach(problem, some, floor, planned.spacing)
+        reached = MULTISTART.within_reach(problem, some, floor)
         if (
             not (troubled & reached).any()
             and not MULTISTART.suspects(problem, some, reached, planned.multimodal, True)[0][0]

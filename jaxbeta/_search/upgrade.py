@@ -38,7 +38,12 @@ def _board(old: Arrays) -> Arrays:
 
 def _exhaustive(old: Arrays) -> Arrays:
     every = int(old["plan/effort/scout_every"])
-    effort = {"walk": old["plan/effort/walk"], "spacing": every or 128, "multimodal": every > 0}
+    effort = {
+        "walk": old["plan/effort/walk"],
+        "spacing": every or 128,
+        "multimodal": every > 0,
+        "sharp": False,
+    }
     old = old | {"plan/floor": np.array(-np.inf)}
     kept = ("plan/floor", "plan/weight", "plan/likely", "plan/tile_size", "tiles_done")
     return {name: old[name] for name in kept} | nested(

@@ -48,7 +48,7 @@ def test_a_time_limit_gives_the_best_so_far_and_a_checkpoint_the_rest(tmp_path, 
     with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
         early = jb.select("y ~ .", DATA, **arguments, time_limit=0)
     assert (early.exact, early.best.converged, early.n_fitted < early.n_models) == (False, True, True)
-    assert "stopped early" in str(early.summary())
+    assert "stopped early" in " ".join(str(early.summary()).split())
     unbroken = jb.select("y ~ .", DATA, method, search=search)
     for _ in ("resumed", "already finished"):
         assert same(jb.select("y ~ .", DATA, **arguments), unbroken)
