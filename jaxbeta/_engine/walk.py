@@ -4,8 +4,8 @@ The last model's information, swept to the next mask, predicts where that model'
 evaluation in low precision then usually gives a Newton step that is good enough to rank by. Where more
 digits matter, a second, in float64, certifies the result.
 
-A lane moves on as soon as its model is done, and takes a new path at the end of one. Nothing here searches
-along a line or insists on success: a model that fails is handed back for a climb.
+A lane moves on as soon as its model is done, and takes a new path at the end of one. Nothing here insists
+on success: a model that fails is handed back for a climb.
 """
 
 from functools import partial
@@ -24,7 +24,9 @@ from jaxbeta._engine.sweep import SHORT_AXIS, Swept, factor, newton_step, sweep_
 # With the last decrement d below these, ℓ + d/2 is good to about 1e-7, and to about 0.01.
 _CERTIFIED_DECREMENT, _ROUGH_DECREMENT = 1e-5, 0.3
 _STALE_DECREMENT = 0.05  # the same, by an information that was computed for an earlier model
-_MAX_ITERATIONS = 12
+_MAX_ITERATIONS = 20
+_OVERSHOT = 2.0  # a fall of ℓ, for each observation
+_ROUNDING = 0.05
 _MOST_STALE_TURNS = 7
 
 
@@ -72,19 +74,20 @@ class _Point(NamedTuple):
     step: Array
     decrement: Array  # infinite if the step is of no use
     near: Array  # the information is the observed one
+    anchor: Array  # the last point that was no fall
+    height: Array  # its ℓ, if it was of this model
 
 
-def _predict(sweeps: int, sample: Sample, last: _Point, mask: Array, home: Array) -> _Point:
+def _predict(sweeps: int, sample: Sample, last: _Point, mask: Array) -> _Point:
     """The next point to evaluate: a damped step on the last quadratic approximation, moved to `mask`."""
     swept, nobs = last.swept, sample.weights.sum()
     for _ in range(sweeps):
         swept = sweep_towards(swept, mask)
-    step = newton_step(swept, last.params, last.score)[0] * jnp.minimum(
-        1, jnp.sqrt(0.5 * nobs / last.decrement)
-    )
+    damping = jnp.minimum(1, jnp.sqrt(0.5 * nobs / last.decrement))
+    step = damping * newton_step(swept, last.params, last.score)[0]
     usable = swept.definite & (last.decrement < jnp.inf)
-    # Where the observed information fails, the expected may not. Where that fails, the point itself is bad.
-    params = jnp.where(usable, last.params + step, jnp.where(last.near, last.params, home))
+    # After a fall this goes half the way back. Else it stays, since the expected information may serve.
+    params = jnp.where(usable, last.params + step, (last.params + last.anchor) / 2)
     return last._replace(params=params * mask, swept=swept, near=usable & (last.decrement < 0.1 * nobs))
 
 
@@ -92,15 +95,24 @@ def _newton(
     family: Family, quick: bool, fresh: bool, rows: Rows, sample: Sample, point: _Point, mask: Array
 ) -> _Point:
     """Fisher scoring or, near the top, Newton's method. Unless `fresh`, the last information serves again."""
-    at = evaluate(
-        family, quick, rows, sample, point.params, point.near.astype(point.llf.dtype) if fresh else None
-    )
+    observed = point.near.astype(point.llf.dtype) if fresh else None
+    at = evaluate(family, quick, rows, sample, point.params, observed)
     swept = point.swept if at.information is None else factor(at.information, mask)
     step, decrement = newton_step(swept, point.params, at.score)
-    finite = jnp.isfinite(at.llf)
-    usable = finite & swept.definite & (swept.mask == mask).all() & (decrement >= 0)
+    rose = jnp.isfinite(at.llf) & (at.llf > point.height - _ROUNDING)
+    usable = rose & swept.definite & (swept.mask == mask).all() & (decrement >= 0)
+    anchor, height = jnp.where(rose, point.params, point.anchor), jnp.where(rose, at.llf, point.height)
     decrement = jnp.where(usable, decrement, jnp.inf)
-    return _Point(point.params, at.llf, at.score, swept, step, decrement, point.near & finite)
+    return _Point(point.params, at.llf, at.score, swept, step, decrement, point.near, anchor, height)
+
+
+def _move_on(nobs: Array, point: _Point, done: Array, lost: Array, home: Array) -> _Point:
+    """A prediction that falls by as much as ℓ ever differs between neighbours has overshot."""
+    height = jnp.where(lost, -jnp.inf, point.height - jnp.where(done, _OVERSHOT * nobs, 0))
+    params, anchor = jnp.where(lost, home, point.params), jnp.where(lost, home, point.anchor)
+    return point._replace(
+        params=params, anchor=anchor, height=height, decrement=jnp.where(lost, jnp.inf, point.decrement)
+    )
 
 
 def _result(
@@ -137,7 +149,9 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
     rough_rows, take = with_products(rough_rows, lanes), partial(jnp.take, axis=0, mode="clip")
 
     # One Newton step takes a decrement d to about d²/n, times a constant.
-    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * samples.weights.sum((-2, -1)).max()) / 3
+    nobs = samples.weights.sum((-2, -1)).max()
+    rough_nobs = nobs.astype(gait.dtype)
+    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 3
 
     def each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
         own = samples if shared else jax.tree.map(lambda each: take(each, sample), samples)
@@ -156,9 +170,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         sample = (paths.first + now.place) // paths.each
         # 1. Step and evaluate.
         last = moved(now.point, -1, 0)
-        start = each_lane(
-            partial(_predict, gait.sweeps), rough_samples, sample, last, mask, take(homes, sample)
-        )
+        start = each_lane(partial(_predict, gait.sweeps), rough_samples, sample, last, mask)
         behind = busy & (~start.near | (now.iteration > 0) | (start.swept.mask != mask).any(1))
         fresh = (behind.sum() > lanes // 16) | (now.stale >= _MOST_STALE_TURNS)
 
@@ -187,15 +199,23 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         ready &= ~matters | (unpack(row)[3] < ROUGH_ERROR / 2)
         iteration = now.iteration + 1 + 2 * (matters | ~jnp.isfinite(point.llf))
         done = ready | (iteration >= _MAX_ITERATIONS)
-        last_params = jnp.where((point.decrement < jnp.inf)[:, None], point.params, jnp.nan)
+        last_params = jnp.where((point.decrement < 0.3 * nobs)[:, None], point.params, jnp.nan)
         row = jnp.where(ready[:, None], row, jnp.pad(last_params, ((0, 0), (0, 4)), constant_values=jnp.nan))
         results = now.results.at[jnp.where(busy, now.place, queue)].set(row, mode="drop")
         # 3. Move on, to a new path at the end of one.
         ended = done & ((now.place + 1) % paths.length == 0)
         taken, lost = jnp.cumsum(ended), ended | (done & ((paths.first + now.place + 1) % paths.each == 0))
+        lost |= done & ~ready & ~(point.decrement < nobs)
+        place = jnp.where(ended, (now.next_path + taken - 1) * paths.length, now.place + done)
         return _Loop(
-            point._replace(decrement=jnp.where(lost, jnp.inf, point.decrement), near=point.near & ~lost),
-            jnp.where(ended, (now.next_path + taken - 1) * paths.length, now.place + done),
+            moved(
+                jax.vmap(partial(_move_on, rough_nobs))(
+                    moved(point, -1, 0), done, lost, take(homes, (paths.first + place) // paths.each)
+                ),
+                0,
+                -1,
+            ),
+            place,
             jnp.where(done, 0, iteration),
             now.next_path + taken[-1],
             jnp.where(wanted.any(), _MOST_STALE_TURNS, jnp.where(fresh, 0, now.stale + 1)),
@@ -211,7 +231,8 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
 
     blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)
-    lost = moved(_Point(blank, blank[:, 0], blank, unswept, blank, blank[:, 0] + jnp.inf, no), 0, -1)
+    home, infinite = take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
+    lost = moved(_Point(home, blank[:, 0], blank, unswept, blank, infinite, no, home, -infinite), 0, -1)
     begin = _Loop(
         lost,
         first * paths.length,
