@@ -1,5 +1,8 @@
 """The terms of art, explained in the section where each first appears."""
 
+from collections.abc import Sequence
+
+from jaxbeta._selection.ranking import Ranking
 from jaxbeta._summary import Note
 
 _MODEL = (
@@ -53,8 +56,8 @@ IMPORTANCE = Note(
 )
 
 _METHODS = {
-    "joint": "The joint method chooses the terms of both submodels at once.",
-    "two-step": "The two-step method chooses the mean's terms first, and then the dispersion's.",
+    "joint": "The joint method chooses the terms of all submodels at once.",
+    "two-step": "The two-step method chooses the mean's terms first, and then the rest.",
 }
 _SEARCHES = {
     "exhaustive": "An exhaustive search fits every model.",
@@ -70,11 +73,22 @@ _CRITERIA = (
     "adjusted shares of explained variation, and PS1–PS7 are pairs of criteria. The paper is Bayer and "
     "Cribari-Neto (2017), Model selection criteria in beta regression with varying dispersion."
 )
+_GUARD = (
+    "The guard stops a few rows from carrying a model: it is credited with no more ℓ than it earns when "
+    "each row is predicted by a fit without it, plus its number of coefficients, k."
+)
+_FOLDS = (
+    "CV and LOO are cross-validation: the rows are split into folds, and each fold is scored by a fit to the "
+    "others. Under LOO each row is a fold."
+)
 
 
 def of_model(family: str) -> str:
     return " ".join(filter(None, [_MODEL, _BOUNDARIES.get(family)]))
 
 
-def of_search(method: str, searches: list[str]) -> Note:
-    return Note(" ".join([_METHODS[method], *(_SEARCHES[each] for each in searches), _CRITERIA]))
+def of_search(method: str, rankings: Sequence[Ranking]) -> Note:
+    searches = dict.fromkeys(_SEARCHES[each.search] for each in rankings)
+    guard = [_GUARD] * any(each.is_guarded for each in rankings)
+    folds = [_FOLDS] * any(each.folds is not None for each in rankings)
+    return Note(" ".join([_METHODS[method], *searches, _CRITERIA, *guard, *folds]))

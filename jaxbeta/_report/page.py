@@ -130,7 +130,7 @@ def _search_sections(selection: Selection) -> Iterator[Section]:
     facts = _without(
         describe.facts(*selection._parts()), ["Response", "Log-likelihood", "Observations", "Links"]
     )
-    explained = glossary.of_search(selection.method, selection.search.split(","))
+    explained = glossary.of_search(selection.method, rankings)
     yield "The choice", [explained, facts, Note(selection.claim)]
     importance = selection._importance(None, sample=True)
     plots = (

@@ -112,7 +112,12 @@ class Weighing:
         """Their part of the weight of all models, fitted or not: known, estimated, or None."""
         if self.is_complete:
             return self.share or 1.0
-        return None if self.sampled is None else min(self.sampled.kept, self.share or 1.0)
+        if self.sampled is not None:
+            return min(self.sampled.kept, self.share or 1.0)
+        # Below a proved list, no model outweighs the last.
+        others = min(self.ranking.n_models - len(self.places), 10**300)
+        at_least = 1 / (1 + others * max(float(self.weights[-1]), 1e-300))
+        return at_least if self.ranking.coverage.exact and at_least > 0.99 else None
 
     @property
     def importance_share(self) -> float | None:
@@ -188,7 +193,7 @@ class Weighing:
     @property
     def _unusual_weights(self) -> list[str]:
         words = (
-            f"These are not Akaike or Schwarz weights. A {self.ranking.search} search ranks by "
+            f"These are not Akaike or Schwarz weights. The search ranked by "
             f"{self.criterion.name} alone, so they put that on the scale of −2ℓ, and show only how close the "
             "models came."
         )

@@ -183,3 +183,10 @@ def test_a_loaded_selection_averages_as_the_original_does(joint, tmp_path):
     pd.testing.assert_frame_equal(loaded.importance("HQc"), joint.importance("HQc"))
     pd.testing.assert_series_equal(loaded.average().predict(DATA), joint.average().predict(DATA))
     assert str(loaded.average().summary()) == str(joint.average().summary())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_proved_list_that_must_hold_the_weight_needs_no_estimate(joint):
+    selection = jb.select("y ~ .", DATA, "joint", "SIC", "bound")
+    selection._rankings = (replace(selection._rankings[0], space=None),)
+    np.testing.assert_allclose(selection.importance(), joint.importance(), atol=0.01)
