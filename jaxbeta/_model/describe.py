@@ -24,7 +24,7 @@ _CAPTIONS_OF_ENDS = {
     "cutpoint": "Cutpoints c: the chance of 0 is expit(c − η), and that of 1 is expit(η − c)",
 }
 _FEW_CLUSTERS = 30
-_TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
+TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 
 
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
@@ -60,7 +60,7 @@ def coefficient_table(estimate: Estimate, alpha: float, estimator: Estimator) ->
     if estimate.converged:
         errors = np.sqrt(np.diag(user_covariance(estimate.point, estimator)).clip(0))
     return pd.DataFrame(
-        dict(zip(_TIDY, wald_columns(values, errors, alpha), strict=True)), estimate.design.labels
+        dict(zip(TIDY, wald_columns(values, errors, alpha), strict=True)), estimate.design.labels
     )
 
 

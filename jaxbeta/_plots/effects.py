@@ -95,8 +95,9 @@ def effects(
         )
     response = literal(design.response)
     ax.set_ylabel(_Y_LABELS[submodel].format(response))
+    spread = "intervals" if is_factor else "band"
     remarks = [
-        f"{100 * (1 - alpha):g}% confidence {'intervals' if is_factor else 'band'}"
+        (f"{100 * (1 - alpha):g}% confidence {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}")
         + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
         ", ".join(literal(f"{name} = {value}") for name, value in held.items()),
         "other variables at their median or commonest level"

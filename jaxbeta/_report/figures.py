@@ -74,7 +74,8 @@ def observed(fit: Fit) -> Iterator[Image | Note]:
 
     def draw(ax: Axes) -> Axes:
         # At this size, no corner is sure to be free of points.
-        plots.observed(fit, ax=ax).get_legend().set(loc="upper center", bbox_to_anchor=(0.5, -0.2))
+        if legend := plots.observed(fit, ax=ax).get_legend():
+            legend.set(loc="upper center", bbox_to_anchor=(0.5, -0.2))
         return ax
 
     if fit.converged:

@@ -55,7 +55,10 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
             "Effects",
             [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else [],
         ),
-        ("Coefficients", [glossary.COEFFICIENTS, *map(_plainly_headed, coefficients)]),
+        (
+            "Coefficients",
+            [glossary.COEFFICIENTS, *(part for block in coefficients for part in _plain(block))],
+        ),
         ("The fit", [glossary.FIT, _without(facts, ["Formula"]), *figures.observed(fit)]),
     ]
     if selection is not None:
@@ -110,14 +113,14 @@ def _effect_parts(
     fit: Fit, effects: Mapping[str, pd.DataFrame], errors: Mapping[str, Any]
 ) -> Iterator[Block | Image]:
     for side, table in effects.items():
-        yield effects_table(table, side)
+        yield from _plain(effects_table(table, side))
         clearest = table["z"].abs().groupby(level="variable", sort=False).max().sort_values(ascending=False)
         shown = list(clearest.index[: _MOST_EFFECT_PLOTS[side]])
-        which = (
-            f"the {len(shown)} clearest of {len(clearest)} variables"
-            if len(shown) < len(clearest)
-            else "each"
-        )
+        which = "each variable"
+        if len(shown) < len(clearest):
+            which = f"{len(shown)} of its {len(clearest)} variables" + ", the clearest" * bool(
+                clearest.notna().all()
+            )
         points = "the rows' scaled distances from their means" if side == "dispersion" else "the data"
         yield Note(
             f"The {NAMES[side]} along {which}, with the others at typical values. The points are {points}."
@@ -144,11 +147,16 @@ def _search_sections(selection: Selection) -> Iterator[Section]:
         yield "Importance", [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
 
 
-def _plainly_headed(block: Block) -> Block:
+def _plain(block: Block) -> Iterator[Block]:
+    """A table under plain headers, without the columns that have no values."""
     if not isinstance(block, Table):
-        return block
+        yield block
+        return
     formats = {_HEADERS.get(name, name): spec for name, spec in block.formats.items()}
-    return replace(block, frame=block.frame.rename(columns=_HEADERS), formats=formats)
+    frame = block.frame.dropna(axis="columns", how="all").rename(columns=_HEADERS)
+    yield replace(block, frame=frame, formats=formats)
+    if block.frame.isna().any(axis=None):
+        yield Note("Some figures cannot be had (NaN, or left out). The notes at the top say why.")
 
 
 def _without(facts: Block, names: Sequence[str]) -> Facts:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._model.covariance import user_covariance, wald_columns
-from jaxbeta._model.describe import _TIDY
+from jaxbeta._model.describe import TIDY
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
@@ -94,7 +94,7 @@ class Average:
         check_alpha(alpha)
         weights = self._conditional_weights if conditional else self._full_weights
         columns = wald_columns(self._mean(weights).to_numpy(), self._errors(weights).to_numpy(), alpha)
-        table = pd.DataFrame(dict(zip(_TIDY, columns, strict=True)), self._design.labels)
+        table = pd.DataFrame(dict(zip(TIDY, columns, strict=True)), self._design.labels)
         return table.reset_index(names=["submodel", "term"])
 
     def predict(self, new: Any = None, kind: str = "mean") -> pd.Series:

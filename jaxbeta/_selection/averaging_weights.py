@@ -71,7 +71,7 @@ class Weighing:
 
     @property
     def saw_all(self) -> bool:
-        """Whether sums over all fitted models mean anything. Other searches, and the guard, see a biased few."""
+        """Whether sums over all fitted models mean anything. Other searches and the guard see a few."""
         return self.ranking.search == "exhaustive" and not self._is_validated
 
     @property

@@ -154,7 +154,8 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
     agreeing: dict[int, list[str]] = {}
     for each, place in tables.winners(ranking):
         agreeing.setdefault(place, []).append(each.name)
-    frame = as_changes(list(agreeing)).assign(**{"chosen by": [" ".join(own) for own in agreeing.values()]})
+    frame = as_changes(list(agreeing))
+    frame.insert(0, "chosen by", [" ".join(own) for own in agreeing.values()])
     yield Table(frame, f"{heading}What each criterion would choose", index=False)
 
 

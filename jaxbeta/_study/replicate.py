@@ -123,6 +123,7 @@ class Replications:
         identity: Mapping[str, Any],
         state_type: type[Replicating] = Replicating,
         upgrade: Callable[[Arrays], Arrays] = dict,
+        stacklevel: int = 4,
     ) -> Any:
         """The picks. Chunks are always whole, so a checkpoint can be carried on to more replications."""
         with Runner(self._executor, self._deadline) as runner, compile_notices(self._progress):
@@ -131,7 +132,7 @@ class Replications:
             job = Job(runner, self._progress, saved, self._deadline)
             picks = job.drive(STAGE, chunks).picks[: self.count]
         if len(picks) < self.count:
-            warnings.warn(stopped_early(len(picks), self.count), JaxbetaWarning, stacklevel=4)
+            warnings.warn(stopped_early(len(picks), self.count), JaxbetaWarning, stacklevel=stacklevel)
         return picks
 
     def _cutoff(self, share: float) -> float:

@@ -181,7 +181,9 @@ def stability(
     identity = candidates.identity() | request.identity() | {"task": "stability", "seed": seed}
     if candidates.design.weights_kind == "relative":
         identity["weights_kind"] = "relative"
-    samples = plan.run(Bootstrap.select, _one_at_a_time, bootstrap, identity, Resampling, bootstrap.upgrade)
+    samples = plan.run(
+        Bootstrap.select, _one_at_a_time, bootstrap, identity, Resampling, bootstrap.upgrade, stacklevel=3
+    )
     return Stability(bootstrap, samples, plan.count, original, [*notes, *candidates.design.notes])
 
 
