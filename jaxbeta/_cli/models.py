@@ -108,14 +108,10 @@ def select(
 
 def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
     """Take out the arguments for standard errors, and check them before any work is done."""
-    from jaxbeta._arguments import one_of
     from jaxbeta._input.columns import get_column
 
     cov, groups, bread = (arguments.pop(name) for name in ("cov", "groups", "bread"))
-    one_of("--cov", cov, ("expected", "observed", "sandwich", "cluster"))
-    one_of("--bread", bread, ("expected", "observed"))
-    if (groups is None) == (cov == "cluster"):
-        raise jb.InputError("Clustered errors need both --cov cluster and a column, as in --groups school.")
+    options.check_errors(cov, groups, bread)
     return {"cov": cov, "groups": groups and get_column(arguments["data"], groups), "bread": bread}
 
 

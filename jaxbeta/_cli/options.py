@@ -62,6 +62,15 @@ def refuse_overwriting(*values: Any) -> None:
             )
 
 
+def check_errors(cov: str, groups: str | None, bread: str) -> None:
+    from jaxbeta._arguments import one_of
+
+    one_of("--cov", cov, ("expected", "observed", "sandwich", "cluster"))
+    one_of("--bread", bread, ("expected", "observed"))
+    if (groups is None) == (cov == "cluster"):
+        raise InputError("Clustered errors need both --cov cluster and a column, as in --groups school.")
+
+
 def _reading_file(command: Command) -> Command:
     @functools.wraps(command)
     def with_data(**options: Any) -> Any:

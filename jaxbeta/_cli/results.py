@@ -29,9 +29,20 @@ _scenario = options.group(
 )
 
 
-def _load_fit(result: Path, trust_formula: bool) -> "jb.Fit":
+def _load(result: Path, trust_formula: bool, arguments: dict[str, Any]) -> tuple[Any, "jb.Fit"]:
+    """What was saved, and its model, which must have the columns that the `arguments` name."""
+    if "cov" in arguments:
+        options.check_errors(arguments["cov"], arguments["groups"], arguments["bread"])
     loaded = jb.load(result, trust_formula=trust_formula)
-    return loaded if isinstance(loaded, jb.Fit) else loaded.best
+    model = loaded if isinstance(loaded, jb.Fit) else loaded.best
+    for flag in ("by", "groups"):
+        if (name := arguments.get(flag)) is not None and name not in model._design.data:
+            raise jb.InputError(
+                f"--{flag} must be one of the variables that the saved model has, {[*model._design.data]}, "
+                "and "
+                f"not {name!r}." + " For another column, give --groups to fit or select." * (flag == "groups")
+            )
+    return loaded, model
 
 
 @click.command()
@@ -77,7 +88,7 @@ def predict(
 
     if absent := [name for name in ids if name not in data]:
         raise unknown_name("column", absent[0], data.columns)
-    model, copied = _load_fit(result, trust_formula), data if all_columns else data[[*dict.fromkeys(ids)]]
+    model, copied = _load(result, trust_formula, {})[1], data if all_columns else data[[*dict.fromkeys(ids)]]
     columns = [model.predict(data, each) for each in kind]
     if quantiles:
         columns.append(model.predict(data, "quantile", q=quantiles).add_prefix("quantile_"))
@@ -89,7 +100,8 @@ def predict(
         predicted = predicted.add_prefix("predicted_")
     _warn_of_extrapolation(model._design.data, data)
     printed = io.StringIO()
-    write_csv(pd.concat([copied, predicted], axis=1), out or printed)
+    # Whole numbers with a gap were read as floats, and an id of 7 must not come back as 7.0.
+    write_csv(pd.concat([copied.convert_dtypes(), predicted], axis=1), out or printed)
     show(printed.getvalue(), newline=False)
 
 
@@ -122,7 +134,7 @@ def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
 @options.as_json
 def effects(result: Path, trust_formula: bool, at: tuple[str, ...], as_json: bool, **arguments: Any) -> None:
     """Print each variable's average effect in a saved RESULT."""
-    model = _load_fit(result, trust_formula)
+    model = _load(result, trust_formula, arguments)[1]
     table = model.marginal_effects(at=_read_at(model, at), **arguments)
     if as_json:
         show(to_json({"effects": table.reset_index(allow_duplicates=True)}))
@@ -146,7 +158,7 @@ def plot(
     from jaxbeta._plots.canvas import save_plot
 
     options.refuse_overwriting(result, out)
-    model = _load_fit(result, trust_formula)
+    model = _load(result, trust_formula, arguments)[1]
     if variable is not None:
         held = _read_at(model, at)
         save_plot(lambda ax: jb.plots.effects(model, variable, at=held, ax=ax, **arguments), out)
@@ -180,7 +192,7 @@ def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]
 def report(result: Path, trust_formula: bool, out: Path, **arguments: Any) -> None:
     """Write the HTML report of a saved RESULT to OUT."""
     options.refuse_overwriting(result, out)
-    jb.report(jb.load(result, trust_formula=trust_formula), out, **arguments)
+    jb.report(_load(result, trust_formula, arguments)[0], out, **arguments)
 
 
 COMMANDS = [predict, effects, plot, report]

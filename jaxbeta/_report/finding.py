@@ -8,6 +8,7 @@ import pandas as pd
 from jaxbeta._input.table import counted
 from jaxbeta._model.effects_in_words import terms_by_quantity
 from jaxbeta._model.fit import Fit
+from jaxbeta._report.glossary import SEARCHES
 from jaxbeta._selection.describe import changes, large_count
 from jaxbeta._selection.selection import Selection
 
@@ -55,6 +56,7 @@ def how_it_was_chosen(selection: Selection) -> Iterator[str]:
         f"This model was chosen from {large_count(selection.n_models)} models by the criterion "
         f"{selection.criterion}, a score that sets fit against size, on {counted(len(design.y), 'row')}."
     )
+    yield from dict.fromkeys(SEARCHES[each.search] for each in selection._rankings)
     places = last.best(last.criteria[0])[:2]
     if len(places) == 2:
         behind = float(np.diff(last.criteria[0]._loss(last.measures)[places])[0])

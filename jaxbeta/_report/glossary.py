@@ -59,11 +59,11 @@ _METHODS = {
     "joint": "The joint method chooses the terms of all submodels at once.",
     "two-step": "The two-step method chooses the mean's terms first, and then the rest.",
 }
-_SEARCHES = {
+SEARCHES = {
     "exhaustive": "An exhaustive search fits every model.",
     "bound": (
         "A bound search skips families of models that cannot win, because even the largest of them, the "
-        "bounding fit, has too low an ℓ."
+        "bounding fit, explains the data too poorly."
     ),
     "local": "A local search adds, drops and swaps terms until no such move helps.",
 }
@@ -88,7 +88,6 @@ def of_model(family: str) -> str:
 
 
 def of_search(method: str, rankings: Sequence[Ranking]) -> Note:
-    searches = dict.fromkeys(_SEARCHES[each.search] for each in rankings)
     guard = [_GUARD] * any(each.is_guarded for each in rankings)
     folds = [_FOLDS] * any(each.folds is not None for each in rankings)
-    return Note(" ".join([_METHODS[method], *searches, _CRITERIA, *guard, *folds]))
+    return Note(" ".join([_METHODS[method], _CRITERIA, *guard, *folds]))

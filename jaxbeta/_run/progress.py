@@ -34,7 +34,9 @@ def compile_notices(shown: bool = True) -> Iterator[None]:
 def _compiling_line() -> contextlib.AbstractContextManager:
     from tqdm import tqdm
 
-    return tqdm(desc="Compiling for data of this shape (once)", bar_format="{desc}", leave=False)
+    # Without a size, tqdm shows nothing on a terminal that does not report its own.
+    words = "Compiling for data of this shape (once)"
+    return tqdm(desc=words, bar_format="{desc}", leave=False, ncols=len(words), nrows=20)
 
 
 def _on_terminal() -> bool:

@@ -42,6 +42,8 @@ def test_predictions_keep_an_id_and_give_either_interval(saved, file):
         assert (list(table(done)["code"]), done.stderr) == (list(DATA["code"]), "")
         expected = jb.fit(FORMULA, DATA).predict_interval(kind=kind)
         np.testing.assert_allclose(table(done)[["lower", "upper"]], expected, 1e-7)
+    DATA.assign(site=DATA["site"].mask(DATA.index == 0).astype("Int64")).to_csv(file, index=False)
+    assert run("predict", saved, file, "--id", "site").stdout.splitlines()[2].startswith("1,")
     assert "Did you mean 'code'" in run("predict", saved, file, "--id", "cod", status=2).stderr
 
 
@@ -70,6 +72,8 @@ def test_plots_and_the_report_come_from_a_saved_result(saved, tmp_path, monkeypa
     ]:
         run(arguments[0], saved, tmp_path / name, *arguments[1:])
         assert words in (tmp_path / name).read_text("utf-8")
+    clustered = ("--cov", "cluster", "--groups", "site")
+    assert "fit or select" in run("report", saved, tmp_path / "d.html", *clustered, status=2).stderr
     assert "overwritten" in run("report", saved, saved, status=2).stderr
 
 
