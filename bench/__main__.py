@@ -1,10 +1,28 @@
+import os
+
 import click
 
-from bench import accuracy, bound, costs, families, intervals, paper, profile, scale, start, throughput
+from bench import (
+    accuracy,
+    bound,
+    costs,
+    device,
+    families,
+    intervals,
+    paper,
+    prediction,
+    profile,
+    scale,
+    start,
+    tables,
+    throughput,
+)
 from bench.page import write_section
 
 SECTIONS = {
     "throughput": throughput.section,
+    "tables": tables.section,
+    "device": device.section,
     "profile": profile.section,
     "cores": scale.cores,
     "million": scale.million,
@@ -17,6 +35,9 @@ SECTIONS = {
 }
 OTHER_PAGES = {
     "maxima": ("maxima.md", accuracy.section),
+    "held-out": ("fragile-winners.md", prediction.tables),
+    "guard": ("fragile-winners.md", prediction.designs),
+    "guard-costs": ("fragile-winners.md", prediction.costs),
     "paper": ("paper.md", paper.section),
     "intervals": ("monte-carlo.md", intervals.section),
 }
@@ -24,13 +45,21 @@ OTHER_PAGES = {
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice([*SECTIONS, *OTHER_PAGES]))
-def main(names: tuple[str, ...]) -> None:
+@click.option("--runs", default=3, help="How often to repeat the timings that are medians.")
+@click.option("--json", "as_json", is_flag=True, help="Print the figures of `device`, and rewrite nothing.")
+def main(names: tuple[str, ...], runs: int, as_json: bool) -> None:
     """Measure, and rewrite those sections of docs/. Without names, all of docs/performance.md."""
+    if as_json:
+        if names != ("device",):
+            raise click.UsageError("--json goes with `device` alone.")
+        return click.echo(device.section(as_json=True))
+    os.environ["BENCH_RUNS"] = str(runs)
     for name in names or SECTIONS:
         page, section = OTHER_PAGES.get(name) or ("performance.md", SECTIONS[name])
         text = section()
         click.echo(text)
         write_section(page, name, text)
+    return None
 
 
 if __name__ == "__main__":

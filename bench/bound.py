@@ -3,47 +3,34 @@
 from functools import partial
 
 import jaxbeta as jb
-from bench import cases, peer
-from bench.isolate import ONE_THREAD, isolated, timed
+from bench import cases
+from bench.isolate import isolated, timed
 from bench.page import table
-from bench.throughput import peer_loop
-from jaxbeta._engine.devices import cpu_cores
 
-_SECONDS_EACH = 100
-_SEARCHES = [
-    *((200, m, ("SIC", "HQ", "AIC")) for m in (10, 15, 20)),
-    *((200, m, ("SIC", "HQ")) for m in (25, 30)),
-    ("college", 17, ("SIC", "HQ")),
-]
+_SEARCHES = [(20, "SIC"), (20, "HQ"), (20, "AIC"), (25, "SIC"), (30, "SIC")]
+_SECONDS_EACH = 600
 
 
-def _search(rows: int | str, m: int, criterion: str) -> dict:
-    select = partial(jb.select, "y ~ .", cases.load(rows, m), "joint", criterion, "bound", top=1)
-    select(time_limit=0)
-    selection, seconds = timed(lambda: select(time_limit=_SECONDS_EACH))
-    counts = {name: getattr(selection, name) for name in ("n_models", "n_fitted", "exact", "gap")}
-    return counts | {"seconds": seconds, "false": selection._rankings[0].n_false_bounds}
+def _search(rows: int, m: int, criterion: str, search: str) -> dict:
+    select = partial(jb.select, "y ~ .", cases.load(rows, m), "joint", criterion, top=1)
+    if search == "bound":
+        select("local")
+    selection, seconds = timed(lambda: select(search, time_limit=_SECONDS_EACH))
+    names = ("n_models", "n_fitted", "exact", "gap", "n_false_bounds")
+    return {name: getattr(selection, name) for name in names} | {"seconds": seconds}
 
 
 def section() -> str:
     lines = []
-    for rows, m, criteria in _SEARCHES:
-        rate = isolated(peer_loop, rows, m, peer.random_masks(m, 30), env=ONE_THREAD)["rate"] * cpu_cores()
-        for criterion in criteria:
-            run = isolated(_search, rows, m, criterion)
-            outcome = "proved" if run["exact"] else f"stopped, gap {run['gap']:.1f}"
-            lines.append(
-                [
-                    "College" if rows == "college" else "standard",
-                    criterion,
-                    m,
-                    f"{run['n_models']:.1e}",
-                    f"{run['n_fitted']:,}",
-                    f"{100 * run['n_fitted'] / run['n_models']:.2g}%",
-                    f"{run['seconds']:.1f}",
-                    f"{run['n_models'] / rate / run['seconds']:.0e}×" if run["exact"] else "",
-                    outcome + f"; {run['false']} false bounds" * bool(run["false"]),
-                ]
-            )
-    header = ["data", "criterion", "m", "models", "fits", "share", "seconds", "ratio", "outcome"]
-    return table(header, lines, 2) + f"\nEach search ran once, with a time limit of {_SECONDS_EACH} s."
+    for m, criterion in _SEARCHES:
+        run = isolated(_search, 200, m, criterion, "bound")
+        outcome = "proved" if run["exact"] else f"stopped, gap {run['gap']:.1f}"
+        outcome += f"; {run['n_false_bounds']} false bounds" * bool(run["n_false_bounds"])
+        lines.append(
+            [criterion, m, f"{run['n_models']:.1e}", f"{run['n_fitted']:,}", f"{run['seconds']:.1f}", outcome]
+        )
+    wide = isolated(_search, 1000, 200, "HQ", "local")
+    return table(["criterion", "m", "models", "fits", "seconds", "outcome"], lines) + (
+        f"\nA local search of 200 such candidates and 1,000 rows, by HQ, takes {wide['seconds']:.0f} s and "
+        f"{wide['n_fitted']:,} fits, with any compilation."
+    )

@@ -4,14 +4,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxbeta as jb
-from bench.isolate import RUNS
+from bench.isolate import runs
 from bench.page import DOCS, table
 
 
 def section() -> str:
-    runs = pd.concat([jb.compare_costs(progress=False) for _ in range(RUNS)])
+    timings = pd.concat([jb.compare_costs(progress=False) for _ in runs()])
     columns = ["n_fitted", "seconds", "predicted_factor", "agrees"]
-    costs = runs.groupby(["m", "way"], sort=False)[columns].agg(lambda values: values.astype(float).median())
+    costs = timings.groupby(["m", "way"], sort=False)[columns].agg(
+        lambda values: values.astype(float).median()
+    )
     figure = Figure((10, 4), layout="constrained")
     jb.plots.costs(costs.reset_index(), ax=figure.subplots(1, 2))
     figure.savefig(DOCS / "costs.png", dpi=90)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxbeta as jb
-from bench.isolate import RUNS, isolated, medians, timed
+from bench.isolate import isolated, medians, runs, timed
 from bench.page import table
 from jaxbeta._run.runner import _Inline
 from jaxbeta._timing.standard import standard_case
@@ -37,8 +37,8 @@ def search(family: str, m: int) -> dict:
 
 def section(m: int = 10) -> str:
     # In turns, so that a change in the machine's load falls on all alike.
-    runs = [{family: isolated(search, family, m) for family in FAMILIES} for _ in range(RUNS)]
-    results = {family: medians([run[family] for run in runs]) for family in FAMILIES}
+    timings = [{family: isolated(search, family, m) for family in FAMILIES} for _ in runs()]
+    results = {family: medians([run[family] for run in timings]) for family in FAMILIES}
     standard = results["standard"]
     rows = [
         [

@@ -1,20 +1,46 @@
 """Each measurement gets a new process, so that none inherits another's memory or kernels."""
 
+import importlib
+import io
 import multiprocessing
 import os
 import re
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+import zipfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-RUNS = 3
+BASELINE = "fb76c32"
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 FIRST_RUN = {"JAXBETA_CACHE": "off"}
+
+
+def runs() -> range:
+    """The repetitions of a timing."""
+    return range(int(os.environ.get("BENCH_RUNS", 3)))
+
+
+@cache
+def _checkout(commit: str) -> tempfile.TemporaryDirectory:
+    folder, command = tempfile.TemporaryDirectory(), ["git", "archive", "--format=zip", commit, "jaxbeta"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True).stdout
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder.name)
+    return folder
+
+
+def _import_first_from(folder: str | None) -> None:
+    if folder is not None:
+        sys.path.insert(0, folder)
+        assert importlib.import_module("jaxbeta").__file__.startswith(folder)
 
 
 def _run(function: Callable[..., dict], arguments: tuple, cores: int | None) -> dict:
@@ -28,12 +54,18 @@ def _run(function: Callable[..., dict], arguments: tuple, cores: int | None) -> 
 
 
 def isolated(
-    function: Callable[..., dict], *arguments: Any, cores: int | None = None, env: dict | None = None
+    function: Callable[..., dict],
+    *arguments: Any,
+    cores: int | None = None,
+    env: dict | None = None,
+    commit: str | None = None,
 ) -> dict:
-    """The result of `function`, and the peak memory as `gib`."""
+    """The result of `function`, and the peak memory as `gib`. With a `commit`, it runs on that jaxbeta."""
     with (
         mock.patch.dict(os.environ, env or {}),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn"), _import_first_from, (commit and _checkout(commit).name,)
+        ) as pool,
     ):
         return pool.submit(_run, function, arguments, cores).result()
 
@@ -43,5 +75,5 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - began
 
 
-def medians(runs: list[dict]) -> dict:
-    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+def medians(results: list[dict]) -> dict:
+    return {key: statistics.median(each[key] for each in results) for key in results[0]}

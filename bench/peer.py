@@ -1,11 +1,15 @@
 """The peer: statsmodels' BetaModel by Newton's method, the fastest of the existing tools."""
 
+import itertools
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 from statsmodels.othermod.betareg import BetaModel
+
+_ITERATIONS = 15
 
 
 class LogitOfSigma(links.Link):
@@ -35,36 +39,57 @@ def arrays(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def fit(y: np.ndarray, X: np.ndarray, Z: np.ndarray, link: str = "logit", ours: bool = True) -> float:
-    """ℓ, or NaN if it does not converge. Without `ours`, the dispersion has the peer's own log link."""
-    mean_link = {"logit": links.Logit, "probit": links.Probit}[link]()
-    model = BetaModel(y, X, Z, link=mean_link, link_precision=LogitOfSigma() if ours else links.Log())
+def fit(
+    y: np.ndarray, X: np.ndarray, Z: np.ndarray, ours: bool = True, start: np.ndarray | None = None
+) -> Any:
+    """The result, or None if it does not converge. Without `ours`, the dispersion has the peer's log link."""
+    model = BetaModel(y, X, Z, link_precision=LogitOfSigma() if ours else links.Log())
     try:
-        result = model.fit(method="newton", skip_hessian=True, disp=False)
+        result = model.fit(start, method="newton", maxiter=_ITERATIONS, skip_hessian=True, disp=False)
     except (np.linalg.LinAlgError, ValueError):
-        return np.nan
-    return result.llf if result.mle_retvals["converged"] else np.nan
+        return None
+    # statsmodels calls a fit that is NaN converged.
+    return result if result.mle_retvals["converged"] and np.isfinite(result.llf) else None
 
 
-def loop(data: pd.DataFrame, masks: np.ndarray, link: str = "logit") -> dict:
+def _timed_fits(y: np.ndarray, X: np.ndarray, masks: np.ndarray, ours: bool, warm: bool) -> np.ndarray:
+    """ℓ and seconds for each. A warm fit starts from the last, unless that failed or is no neighbour."""
+    found, p, last = np.full((2, len(masks)), np.nan), X.shape[1], None
+    fit(y, X[:, :1], X[:, :1], ours)
+    for number, mask in enumerate(masks):
+        began, near = (
+            time.perf_counter(),
+            warm and last is not None and (mask != masks[number - 1]).sum() == 1,
+        )
+        result, last = fit(y, X[:, mask[:p]], X[:, mask[p:]], ours, last[mask] if near else None), None
+        if result is not None:
+            last = np.zeros(2 * p)
+            last[mask], found[0, number] = result.params, result.llf
+        found[1, number] = time.perf_counter() - began
+    return found
+
+
+def loop(data: pd.DataFrame, masks: np.ndarray) -> dict:
     """Converged fits a second in one process, under whichever dispersion link suits the peer better.
 
     `best_rate` does not charge it for the time that its failures take.
     """
-    (y, X), rates = arrays(data), []
-    p = X.shape[1]
-    for ours in (False, True):
-        fit(y, X[:, :1], X[:, :1], link, ours)
-        llf, seconds = np.zeros((2, len(masks)))
-        for number, mask in enumerate(masks):
-            began = time.perf_counter()
-            llf[number] = fit(y, X[:, mask[:p]], X[:, mask[p:]], link, ours)
-            seconds[number] = time.perf_counter() - began
+    (y, X), rates = arrays(data), {}
+    for warm, ours in itertools.product((False, True), repeat=2):
+        llf, seconds = _timed_fits(y, X, masks, ours, warm)
         good = np.isfinite(llf)
-        rates.append((good.sum() / seconds.sum(), good.sum() / seconds[good].sum()))
-    rate, best_rate = np.max(rates, axis=0)
-    return {"rate": rate, "best_rate": best_rate, "llf": llf}
+        rates[warm, ours] = good.sum() / seconds.sum(), good.sum() / max(seconds[good].sum(), 1e-9)
+    rate, best_rate = np.max(list(rates.values()), axis=0)
+    return {
+        "rate": rate,
+        "best_rate": best_rate,
+        "cold_rate": max(rates[False, each][0] for each in (False, True)),
+        "llf": llf,
+    }
 
 
-def random_masks(m: int, count: int) -> np.ndarray:
-    return np.insert(np.random.default_rng(0).random((count, 2 * m)) < 0.5, [0, m], True, axis=1)
+def walks(m: int, count: int, length: int) -> np.ndarray:
+    """Runs of the Gray code from random places, in which the last columns of both submodels change most often."""
+    numbers = (np.random.default_rng(0).integers(4**m, size=(count, 1)) + np.arange(length)).ravel() % 4**m
+    bits = ((numbers ^ numbers >> 1)[:, None] >> np.arange(2 * m)[::-1] & 1).astype(bool)
+    return np.insert(np.hstack([bits[:, ::2], bits[:, 1::2]]), [0, m], True, axis=1)

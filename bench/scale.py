@@ -2,20 +2,20 @@
 
 import jaxbeta as jb
 from bench import cases
-from bench.isolate import FIRST_RUN, RUNS, isolated, medians, timed
+from bench.isolate import FIRST_RUN, isolated, medians, runs, timed
 from bench.page import table
-from bench.throughput import search
+from bench.released import search
 
 
 def cores() -> str:
-    runs = []
-    for _ in range(RUNS):
+    timings = []
+    for _ in runs():
         one, two = (isolated(search, 200, 10, {}, cores=count)["seconds"] for count in (1, 2))
-        runs.append({"one": one, "two": two, "gain": one / two})
+        timings.append({"one": one, "two": two, "gain": one / two})
     words = (
         "The standard case takes {one:.1f} s on one core and {two:.1f} s on two: a gain of **{gain:.2f}×**."
     )
-    return words.format(**medians(runs))
+    return words.format(**medians(timings))
 
 
 def _our_large_fit() -> dict:
@@ -28,13 +28,13 @@ def _peers_large_fit() -> dict:
     from bench import peer
 
     y, X = peer.arrays(cases.load(1_000_000, 20))
-    llf, seconds = timed(lambda: peer.fit(y, X, X, ours=False))
+    llf, seconds = timed(lambda: peer.fit(y, X, X, ours=False).llf)
     return {"llf": llf, "seconds": seconds}
 
 
 def million() -> str:
-    runs = [(isolated(_our_large_fit), isolated(_peers_large_fit)) for _ in range(RUNS)]
-    ours, peer = (medians(list(side)) for side in zip(*runs, strict=True))
+    timings = [(isolated(_our_large_fit), isolated(_peers_large_fit)) for _ in runs()]
+    ours, peer = (medians(list(side)) for side in zip(*timings, strict=True))
     rows = [
         [name, f"{run['seconds']:.1f}", f"{run['gib']:.2f}", f"{run['llf']:.6f}"]
         for name, run in (("`jb.fit`, from a data frame", ours), ("the peer, from arrays", peer))

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench.isolate import FIRST_RUN, RUNS, medians, timed
+from bench.isolate import FIRST_RUN, medians, runs, timed
 from bench.page import table
 from tests.datasets import reading_skills
 
@@ -41,8 +41,8 @@ def section() -> str:
             )[1]
 
         scripts = {"peer": (_PEERS, {}), "later": (_OURS, {}), "first": (_OURS, FIRST_RUN)}
-        _, *runs = [{name: seconds(*script) for name, script in scripts.items()} for _ in range(RUNS + 1)]
-    took = medians(runs)
+        _, *timings = [{name: seconds(*script) for name, script in scripts.items()} for _ in (0, *runs())]
+    took = medians(timings)
     names = {
         "peer": "the peer's script",
         "later": "jaxbeta, later runs",

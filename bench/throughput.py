@@ -1,127 +1,106 @@
-"""Fits a second in an exhaustive search, beside the peer on a sample of the same models."""
-
-from functools import partial
-from unittest import mock
+"""Fits a second in an exhaustive search, beside an earlier commit, and the peer on some of the same models."""
 
 import numpy as np
-from jaxbeta._search.tally import Judge
 
 import jaxbeta as jb
-from bench import cases
-from bench.isolate import FIRST_RUN, ONE_THREAD, RUNS, isolated, medians, timed
+from bench import cases, released
+from bench.isolate import BASELINE, FIRST_RUN, ONE_THREAD, isolated, medians, runs, timed
 from bench.page import table
 from jaxbeta._engine.devices import cpu_cores
-from jaxbeta._run.runner import _Inline
 
-_PART = {"keep": ["x1", "x2"], "keep_dispersion": ["x1", "x2"]}
-CASES = {
-    "**standard**": (200, {}),
-    "probit link": (200, {"link": "probit"}),
-    "n = 50": (50, {}),
-    "n = 2,000": (2000, {}),
-    "n = 2,000, x1 and x2 kept": (2000, _PART),
-    "n = 20,000, x1 and x2 kept": (20_000, _PART),
-    "College, 10 candidates": ("college", {}),
-}
+CASES = {"**standard**": 200, "n = 50": 50, "College, 10 candidates": "college"}
+_REPLICATIONS = 512
 
 
-def search(rows: int | str, m: int, options: dict, warm: bool = True) -> dict:
-    """Time a search, and note ℓ of some models of each chunk as the search itself found it."""
-    select = partial(jb.select, "y ~ .", cases.load(rows, m), "joint", search="exhaustive", **options)
-    if warm:
-        # On this thread, so that no chunk of the warm-up is still running when the clock starts.
-        select(time_limit=0, executor=_Inline())
-    sample, tally = [], Judge.tally
-
-    def spy(judge, fits):
-        sample.append(fits[np.random.default_rng(len(sample)).integers(len(fits), size=4)])
-        return tally(judge, fits)
-
-    with mock.patch.object(Judge, "tally", spy):
-        selection, seconds = timed(select)
-    sampled = {name: np.concatenate([getattr(fits, name) for fits in sample]) for name in ("masks", "llf")}
-    return sampled | {"seconds": seconds, "models": selection.n_models, "failed": selection.n_failed}
-
-
-def peer_loop(rows: int | str, m: int, masks: np.ndarray, link: str = "logit") -> dict:
+def peer_loop(rows: int | str, m: int) -> dict:
     from bench import peer
 
-    return peer.loop(cases.load(rows, m), masks, link)
+    return peer.loop(cases.load(rows, m), peer.walks(m, 8, 25))
 
 
-def _run(rows: int | str, options: dict) -> dict:
-    ours = isolated(search, rows, 10, options)
-    some = np.random.default_rng(0).permutation(len(ours["llf"]))[: 24 if rows == 20_000 else 200]
-    peer = isolated(peer_loop, rows, 10, ours["masks"][some], options.get("link", "logit"), env=ONE_THREAD)
-    rate, excess = (ours["models"] - ours["failed"]) / ours["seconds"], ours["llf"][some] - peer["llf"]
+def _exact(rows: int | str) -> dict:
+    """`fit_masks`, which certifies every ℓ, on a sixteenth of the models; and ℓ of those that the peer fits."""
+    from bench import peer
+
+    y, X = peer.arrays(cases.load(rows))
+    masks = peer.walks(10, 16, 4096)
+    jb.fit_masks(y, X, X, masks[: 4 * 4096])
+    batch, seconds = timed(lambda: jb.fit_masks(y, X, X, masks))
+    return {"rate": batch.converged.sum() / seconds, "llf": jb.fit_masks(y, X, X, peer.walks(10, 8, 25)).llf}
+
+
+def _run(rows: int | str) -> dict:
+    ours, old = (isolated(released.search, rows, 10, {}, commit=commit) for commit in (None, BASELINE))
+    peer, exact = isolated(peer_loop, rows, 10, env=ONE_THREAD), isolated(_exact, rows)
+    rate, excess = (
+        (ours["models"] - ours["failed"]) / ours["seconds"] / cpu_cores(),
+        exact["llf"] - peer["llf"],
+    )
     # Where we are far higher, the peer has stopped at a saddle or a lesser maximum.
-    higher, both = excess > 1e-3, np.isfinite(excess)
-    return {key: ours[key] for key in ("models", "failed", "seconds", "gib")} | {
-        "rate": rate,
+    comparable = np.isfinite(excess) & (excess < 1e-3)
+    return {key: ours[key] for key in ("failed", "seconds", "gib")} | {
+        "old": old["seconds"],
+        "gain": old["seconds"] / ours["seconds"],
+        "same": sum(abs(llf - old["top"].get(model, np.inf)) < 1e-6 for model, llf in ours["top"].items()),
+        "importance": np.abs(ours["importance"] - old["importance"]).max(),
         "peer": peer["rate"],
-        "ratio": rate / (peer["rate"] * cpu_cores()),
-        "strict": rate / (peer["best_rate"] * cpu_cores()),
-        "error": np.abs(excess[both & ~higher]).max(),
-        "peer short": np.mean(higher | ~both),
+        "ratio": rate / peer["rate"],
+        "strict": rate / peer["best_rate"],
+        "cold": rate / peer["cold_rate"],
+        "exact": exact["rate"] / cpu_cores() / peer["rate"],
+        "error": np.abs(excess[comparable]).max(),
+        "peer short": 1 - comparable.mean(),
     }
 
 
 def section() -> str:
-    results = {}
-    for name, case in CASES.items():
-        runs = [_run(*case) for _ in range(RUNS)]
-        results[name] = medians(runs) | {"error": max(run["error"] for run in runs)}
-    cold = medians(
-        [{"seconds": isolated(search, 200, 10, {}, False, env=FIRST_RUN)["seconds"]} for _ in range(RUNS)]
-    )
+    results = [medians([_run(rows) for _ in runs()]) for rows in CASES.values()]
+    cold = isolated(released.search, 200, 10, {}, False, env=FIRST_RUN)["seconds"]
     formats = {
-        "models": ("models", "{:,}"),
-        "failed": ("failed", "{:,}"),
         "seconds": ("seconds", "{:.1f}"),
-        "rate": ("fits/s", "{:,.0f}"),
+        "failed": ("models that failed", "{:,.0f}"),
+        "gib": ("peak GiB", "{:.2f}"),
+        "old": (f"{BASELINE}, seconds", "{:.1f}"),
+        "gain": (f"gain over {BASELINE}", "**{:.2f}×**"),
+        "same": ("of the top 100, with the same ℓ in both", "{:.0f}"),
+        "importance": ("largest difference in an importance", "{:.0e}"),
         "peer": ("peer's fits/s, one core", "{:.0f}"),
-        "ratio": ("ratio", "**{:.0f}×**"),
+        "ratio": ("ratio to the peer", "**{:.0f}×**"),
         "strict": ("strict ratio", "{:.0f}×"),
-        "error": ("largest difference in ℓ", "{:.0e}"),
+        "exact": ("ratio of `fit_masks`, every ℓ to 1e-6", "{:.0f}×"),
+        "error": ("largest difference from the peer's ℓ", "{:.0e}"),
         "peer short": ("peer fails or ends lower", "{:.0%}"),
-        "gib": ("GiB", "{:.2f}"),
     }
-    rows = [
-        [name, *(form.format(row[key]) for key, (_, form) in formats.items())]
-        for name, row in results.items()
-    ]
-    standard, _, _, thousands, part, most, _ = (row["seconds"] for row in results.values())
-    return table(["case", *(heading for heading, _ in formats.values())], rows) + (
-        "\nWith nothing cached, the standard case takes "
-        f"{cold['seconds']:.1f} s from the call to the answer, so "
-        f"compilation and imports add {cold['seconds'] - standard:.1f} s. Ten times the rows takes "
-        f"{thousands / standard:.1f} times as long from 200 to 2,000, and "
-        f"{most / part:.1f} times from 2,000 to 20,000."
+    rows = [[name, *(form.format(each[key]) for each in results)] for key, (name, form) in formats.items()]
+    return table(["", *CASES], rows) + (
+        f"\nAgainst a peer that starts every fit cold, the standard case's ratio is {results[0]['cold']:.0f}×. "
+        f"With nothing cached, it takes {cold:.1f} s from the call to the answer."
     )
-
-
-def _cell(n: int) -> dict:
-    jb.simulate(model=1, n=n, replications=64)
-    result, seconds = timed(lambda: jb.simulate(model=1, n=n))
-    return {"seconds": seconds, "rate": (result.n_fitted - result.n_failed) / seconds, "data": result.data(0)}
 
 
 def _peer_on_cell(data) -> dict:
     from bench import peer
 
-    every = np.insert((np.arange(256)[:, None] >> np.arange(8) & 1).astype(bool), [0, 4], True, axis=1)
-    return peer.loop(data, every)
+    return peer.loop(data, peer.walks(4, 1, 256))
 
 
 def study() -> str:
-    runs = []
-    for _ in range(RUNS):
-        ours = isolated(_cell, 100)
-        peer = isolated(_peer_on_cell, ours.pop("data"), env=ONE_THREAD)["rate"]
-        runs.append(ours | {"peer": peer, "ratio": ours["rate"] / (peer * cpu_cores())})
-    return (
-        "Model 1 at n = 100, with 5,000 replications of 256 models, takes "
-        "{seconds:.1f} s: {rate:,.0f} fits a second. "
-        "The peer's loop over one replication makes {peer:.0f} a second on "
-        "one core. The ratio is **{ratio:.0f}×**."
-    ).format(**medians(runs))
+    rows, totals = [], np.zeros(2)
+    for model, n in enumerate((25, 50, 100, 200), 1):
+        found = []
+        for _ in runs():
+            ours, old = (
+                isolated(released.cell, model, n, _REPLICATIONS, commit=each) for each in (None, BASELINE)
+            )
+            peer = isolated(_peer_on_cell, ours.pop("data"), env=ONE_THREAD)["rate"] * cpu_cores()
+            found.append(ours | {"old": old["seconds"], "ratio": ours["rate"] / peer})
+        run = medians(found)
+        totals += run["old"], run["seconds"]
+        gain = f"{run['old'] / run['seconds']:.2f}×"
+        rows.append([model, n, f"{run['seconds']:.1f}", f"{run['rate']:,.0f}", f"{run['ratio']:.0f}×", gain])
+    return table(
+        ["model", "n", "seconds", "fits/s", "ratio to the peer", f"gain over {BASELINE}"], rows, 2
+    ) + (
+        f"\nEach cell has {_REPLICATIONS} replications of 256 models. Together they take "
+        f"{totals[1] / totals[0]:.2f} times as long as at {BASELINE}."
+    )
