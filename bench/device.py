@@ -29,9 +29,9 @@ def lowered_for_cuda(kernel: Callable, static: tuple, arguments: tuple) -> str:
 
 
 def host_loops(program: str) -> int:
-    """The conditions that the host must read: of each branch, and each loop that does not count to a constant."""
+    """The conditions that the host must read: of branches, and of loops that do not count to a constant."""
     loops = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do \{", program, re.S)
-    counted = r"\s*%\S+ = stablehlo.constant .*\n\s*%\S+ = stablehlo.compare\s+LT, %iterArg.*\n\s*stablehlo.return .*\s*"
+    counted = r"\s*.*stablehlo.constant .*\n.*stablehlo.compare\s+LT, %iterArg.*\n.*stablehlo.return .*\s*"
     return sum(not re.fullmatch(counted, loop) for loop in loops) + len(
         re.findall(r"stablehlo\.(case|if)\b", program)
     )

@@ -78,8 +78,8 @@ def designs() -> str:
                 ]
             )
     return table(["n", *entries, "plain joint HQ winners flagged"], rows) + (
-        f"\nEach figure is over {4 * _REPLICATIONS:,} data sets, the same with and without the guard, and the "
-        f"last column over {4 * _CHECKED}."
+        f"\nEach figure is over {4 * _REPLICATIONS:,} data sets, the same with and without the guard, "
+        f"and the last column over {4 * _CHECKED}."
     )
 
 

@@ -17,7 +17,7 @@ _SAME_VALUE = 0.02
 
 
 def _search(name: str, method: str, search: str) -> dict:
-    """A local search runs twice, so that its time is without compilation. `auto` finds those kernels on disk."""
+    """A local search runs twice, to be timed without compilation. `auto` finds those kernels on disk."""
     select = partial(
         jb.select, "y ~ .", cases.real_table(name), method, "HQ" if method == "joint" else None, search
     )

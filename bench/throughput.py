@@ -1,4 +1,4 @@
-"""Fits a second in an exhaustive search, beside an earlier commit, and the peer on some of the same models."""
+"""Fits a second in an exhaustive search, beside an earlier commit and the peer."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def peer_loop(rows: int | str, m: int) -> dict:
 
 
 def _exact(rows: int | str) -> dict:
-    """`fit_masks`, which certifies every ℓ, on a sixteenth of the models; and ℓ of those that the peer fits."""
+    """`fit_masks`, which certifies every ℓ, on a sixteenth of the models; and ℓ of the peer's models."""
     from bench import peer
 
     y, X = peer.arrays(cases.load(rows))
@@ -73,8 +73,8 @@ def section() -> str:
     }
     rows = [[name, *(form.format(each[key]) for each in results)] for key, (name, form) in formats.items()]
     return table(["", *CASES], rows) + (
-        f"\nAgainst a peer that starts every fit cold, the standard case's ratio is {results[0]['cold']:.0f}×. "
-        f"With nothing cached, it takes {cold:.1f} s from the call to the answer."
+        f"\nAgainst a peer that starts every fit cold, the standard case's ratio is "
+        f"{results[0]['cold']:.0f}×. With nothing cached, it takes {cold:.1f} s from the call to the answer."
     )
 
 

@@ -72,7 +72,7 @@ def _one_model(
 def one_step(
     family: Family, lanes: int, rows: Rows, samples: Sample, left_out: Array, jobs: Any, count: Array
 ) -> LeftOut:
-    """For the first `count` jobs, whose starts are their maxima. `left_out` is each row's weight to remove."""
+    """For the first `count` jobs, whose starts are maxima. `left_out` is each row's weight to remove."""
     shared = samples.weights.ndim == 2
     each = jax.vmap(
         partial(_one_model, family, with_products(rows, lanes), left_out), (None if shared else 0, 0, 0)

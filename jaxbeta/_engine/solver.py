@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxbeta._engine.fast_pass import fast_pass
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.passes import climb_pass, fast_pass, lbfgs_pass
+from jaxbeta._engine.passes import climb_pass, lbfgs_pass
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import cold_starts, flat_starts, starts_from, tilted_starts
 from jaxbeta._engine.status import Status
@@ -77,7 +78,7 @@ def finish(
     rough: bool = False,
     rescued: bool = True,
 ) -> None:
-    """Climb those of these models that have not converged, from their `params` or, where those are NaN, cold."""
+    """Climb these models, unless they have converged: from their `params`, or cold where those are NaN."""
     left = index[~fits.converged[index]]
     if len(left):
         fits.params[left] = starts_from(problem, fits.masks[left], fits.responses[left], fits.params[left])

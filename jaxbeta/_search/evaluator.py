@@ -89,7 +89,7 @@ class Evaluator:
         return ((self._penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
 
     def floor(self, fits: Fits, rank: int, weighed: bool = False) -> np.ndarray:
-        """The same for passing the model of that `rank` among `fits` or, if `weighed`, for having any weight."""
+        """The same for passing the model of that `rank` in `fits` or, if `weighed`, for having weight."""
         measures, cutoffs = self.measure(fits), []
         for criterion in self.of_llf:
             loss = np.sort(np.append(np.fmin(criterion._loss(measures) + 2 * fits.error, np.inf), np.inf))
@@ -160,7 +160,7 @@ class Evaluator:
     def fit_tile(
         self, tile: Tile, planned: effort.Effort, floor: np.ndarray
     ) -> tuple[Fits, np.ndarray | None]:
-        """Fit a tile. Only the models that may lead come back if all is plain, and the others' log weights."""
+        """All of a tile's fits or, if it gives no trouble, those that may lead and the others' weights."""
         problem = planned.adapt(self.problem)
         union = tile.axes[0].max(0) | tile.axes[1].max(0)
         if not planned.walk or self.has_no_maximum(union[None])[0]:

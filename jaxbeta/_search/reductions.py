@@ -1,4 +1,4 @@
-"""A tile that stays on the device. Its masks are made there, and only its leaders and its troubles come back."""
+"""A tile that stays on the device. Its masks are made there, and only leaders and troubles come back."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta._criteria import Criterion, Measures
+from jaxbeta._engine.fast_pass import sweeps_for, walk_pass, walk_queue, walked_fits
 from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
 from jaxbeta._engine.kernels import fetched, run_kernel
-from jaxbeta._engine.passes import padded, sweeps_for, walk_pass, walk_queue, walked_fits
+from jaxbeta._engine.passes import padded
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.walk import unpack
 from jaxbeta._measures import Moments, moments_of, unexplained
@@ -138,7 +139,7 @@ class WalkedTile:
     def reduce(
         self, ranks: Ranks, others: tuple[Criterion, ...], top: int
     ) -> tuple[np.ndarray, Fits, np.ndarray, np.ndarray]:
-        """The places and fits of the models that the host must see, which of them lie too low, and the rest's sums.
+        """The places and fits that the host must see, which of them lie too low, and the rest's sums.
 
         `others` are the criteria that need more than ℓ.
         """

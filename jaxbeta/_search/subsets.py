@@ -13,7 +13,7 @@ def _bits(flags: np.ndarray) -> int:
 
 
 class Subsets:
-    """The subsets of `order` that have at most `room` terms, all that their terms need, and none they exclude.
+    """The subsets of `order` with at most `room` terms, all that those need, and none that they exclude.
 
     Terms are decided in `order`. All that the later decisions depend on is a *state*: which later terms are
     barred, which are demanded, and how much room is left. Counting the ways on from each state numbers the

@@ -68,8 +68,8 @@ class Request:
             refuse_at_boundaries(criterion)
         if check_guard(guard) and not any(isinstance(each, Penalised) for each in self.criteria):
             raise InputError(
-                f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. Use a "
-                "criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
+                f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. "
+                "Use a criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
             )
         folds = tuple(deal(each, design, data) if isinstance(each, CV) else None for each in self.criteria)
         return replace(self, guard=bool(guard), relative=design.weights_kind == "relative", folds=folds)
@@ -145,8 +145,8 @@ def _no_winner(found: Found) -> NoWinnerError:
     counts = found.board.counts
     if counts[Status.CONVERGED] and isinstance(found.evaluator.validation, Folds):
         return NoWinnerError(
-            "No model can be refitted without every fold: a kept term has a level, or a value, that occurs in "
-            "one fold only. Merge rare levels, keep fewer terms, or use other groups."
+            "No model can be refitted without every fold: a kept term has a level, or a value, that "
+            "occurs in one fold only. Merge rare levels, keep fewer terms, or use other groups."
         )
     if counts[Status.CONVERGED]:
         return NoWinnerError(

@@ -54,7 +54,7 @@ class Rules:
         return "; ".join(parts)
 
     def apply(self, design: Design, submodel: Submodel, needs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """What each term needs and what it excludes, both in all their consequences, and whether it can enter.
+        """What each term needs and excludes, directly or through others, and whether it can enter.
 
         It cannot if it needs a term that is no candidate in this submodel.
         """
@@ -73,8 +73,9 @@ class Rules:
         stated = needs @ excludes @ needs.T
         if len(torn := np.flatnonzero(stated.diagonal())):
             raise InputError(
-                f"The rules contradict each other: {submodel.terms[torn[0]]!r} can be in no model, as it needs "
-                f"{_a_clash(submodel, excludes, needs[torn[0]])}, which exclude each other. Remove one of the rules."
+                f"The rules contradict each other: {submodel.terms[torn[0]]!r} can be in no model, as it "
+                f"needs {_a_clash(submodel, excludes, needs[torn[0]])}, which exclude each other. Remove one "
+                "of the rules."
             )
         return needs, needs @ (excludes | self._correlated(design, submodel)) @ needs.T, ~(needs @ lacking)
 
