@@ -72,12 +72,5 @@ def fit_family(
     problem = effort.adapt(problem)
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
     fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor)
-    settle_family(problem, fits, pairs, effort, floor)
+    MULTISTART.family(problem, fits, pairs, floor, effort.spacing, effort.multimodal, effort.walk)
     return fits
-
-
-def settle_family(
-    problem: Problem, fits: Fits, pairs: np.ndarray, effort: Effort, floor: np.ndarray | None
-) -> None:
-    reached = MULTISTART.within_reach(problem, fits, floor)
-    MULTISTART.family(problem, fits, pairs, reached, effort.spacing, effort.multimodal, effort.walk)

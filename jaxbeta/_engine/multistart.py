@@ -44,6 +44,8 @@ class Multistart:
     probe_budget: float = 0.1  # that it may spend without reason
     share: float = 0.3  # of its other work, which a long bound search may add, once it has reason to
     probe_share: float = 0.03
+    cheap_restart: float = 0.005  # work, below which a local search restarts the origins of its descents
+    spreading: float = 1.0  # fits for each model, that a large family may spend on passing maxima on
     sparsest: int = 128  # however large a family, one model in this many is restarted, given reason
 
     def has_few_rows(self, problem: Problem, masks: np.ndarray) -> np.ndarray:
@@ -73,10 +75,12 @@ class Multistart:
         rows = len(problem.weights)
         return min(models, max(8, min(64, 10_000 // rows))) if rows <= self.most_rows_to_probe else 0
 
+    def work_of_restarts(self, problem: Problem, models: int) -> float:
+        return float(_FITS_IN_A_RESTART * work_of_fit(problem, problem.width) * min(models, 2**60))
+
     def spacing(self, problem: Problem, models: int) -> int:
         """In a family with local maxima, one model in this many is restarted."""
-        work = _FITS_IN_A_RESTART * work_of_fit(problem, problem.width) * min(models, 2**60)
-        return int(min(self.sparsest, 1 + work // self.budget))
+        return int(min(self.sparsest, 1 + self.work_of_restarts(problem, models) // self.budget))
 
     def within_reach(self, problem: Problem, fits: Fits, floor: np.ndarray | None) -> np.ndarray:
         """The models that a higher maximum might lift over the `floor`. A small family has none."""
@@ -102,14 +106,16 @@ class Multistart:
         problem: Problem,
         fits: Fits,
         pairs: np.ndarray,
-        reached: np.ndarray,
+        floor: np.ndarray | None,
         spacing: int,
         suspected: bool,
         rough: bool,
     ) -> None:
         """Models that are all fitted, equally many for each response. `pairs` says which are nested."""
+        reached = self.within_reach(problem, fits, floor)
+        budget = np.inf if spacing == 1 else self.spreading * len(fits) * work_of_fit(problem, problem.width)
         pairs = pairs if reached.all() else pairs[:, reached[pairs[0]] | reached[pairs[1]]]
-        share_maxima(problem, fits, pairs, np.empty(0, int), rough)
+        share_maxima(problem, fits, pairs, np.empty(0, int), rough, budget, floor)
         doubtful, risen = self.suspects(problem, fits, reached, suspected, rough)
         by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
         place = np.arange(by_response.shape[1], dtype=np.uint64) * np.uint64(_GOLDEN_RATIO)
@@ -117,7 +123,7 @@ class Multistart:
         risen = np.concatenate(
             [risen, restart(problem, fits, chosen[reached[chosen]], self.tilts, rough=rough)]
         )
-        share_maxima(problem, fits, pairs, risen, rough)
+        share_maxima(problem, fits, pairs, risen, rough, budget, floor)
 
     def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
         """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""
@@ -126,6 +132,11 @@ class Multistart:
         index = np.flatnonzero(fits.climbed & (lost | (suspected & fits.converged)))
         starts = cold_starts(problem, fits.masks[index], fits.responses[index])
         climb_from(problem, fits, index, starts, rough=rough)
+
+    def origins(self, problem: Problem, fits: Fits, rough: bool) -> None:
+        """The models from which descents set out. One at a higher maximum leads its descent to others."""
+        if self.work_of_restarts(problem, 1) < self.cheap_restart:
+            restart(problem, fits, np.arange(len(fits)), self.tilts, rough=rough)
 
     def allowance(self, problem: Problem, largest: np.ndarray, work: float, n_multimodal: int) -> float:
         """All that a bound search may have spent on restarts, by the time that it has done `work` besides."""

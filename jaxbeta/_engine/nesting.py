@@ -7,6 +7,8 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from
 from jaxbeta._engine.starts import starts_from
 
+_OFFERS_IN_A_ROUND = 32
+
 
 def _switch_keys(count: int) -> np.ndarray:
     """Steele, Lea and Flood's SplitMix64, written out because checkpoints store sums of these."""
@@ -36,12 +38,19 @@ def nested_pairs(terms: np.ndarray) -> np.ndarray:
 
 
 def share_maxima(
-    problem: Problem, fits: Fits, pairs: np.ndarray, risen: np.ndarray, rough: bool, budget: float = np.inf
+    problem: Problem,
+    fits: Fits,
+    pairs: np.ndarray,
+    risen: np.ndarray,
+    rough: bool,
+    budget: float = np.inf,
+    floor: np.ndarray | None = None,
 ) -> None:
     """Refit each model that lies below one nested in it, starting from that one.
 
     A higher maximum seldom belongs to one model alone, so each discovery, and each in `risen`, is offered to
-    the neighbours as a start, until nothing rises or `budget` of work is spent.
+    the neighbours as a start, until nothing rises or `budget` of work is spent. With a `floor` for each size
+    of model, those furthest above it go first, and those below it not at all.
     """
     (smaller, larger), limit = pairs, fits.work.sum() + budget
     height = np.where(fits.converged, fits.llf, np.nan)
@@ -50,11 +59,16 @@ def share_maxima(
     targets, first = np.unique(larger[highest_first], return_index=True)
     sources = smaller[highest_first[first]]
     while (len(risen) or len(targets)) and fits.work.sum() < limit:
+        waiting = risen[:0]
+        if floor is not None:
+            excess = fits.llf[risen] - floor[problem.sizes(fits.masks[risen])]
+            risen = risen[np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]]
+            risen, waiting = risen[:_OFFERS_IN_A_ROUND], risen[_OFFERS_IN_A_ROUND:]
         news = np.zeros(len(fits), bool)
         news[risen] = True
         sources = np.concatenate([sources, smaller[news[smaller]], larger[news[larger]]])
         targets = np.concatenate([targets, larger[news[smaller]], smaller[news[larger]]])
         sources, targets = sources[fits.climbed[targets]], targets[fits.climbed[targets]]
         starts = starts_from(problem, fits.masks[targets], fits.responses[targets], fits.params[sources])
-        risen = climb_from(problem, fits, targets, starts, rough=rough)
+        risen = np.union1d(climb_from(problem, fits, targets, starts, rough=rough), waiting)
         sources = targets = targets[:0]

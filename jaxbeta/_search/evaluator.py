@@ -149,6 +149,13 @@ class Evaluator:
         MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.rough)
         return fits
 
+    def fit_origins(self, masks: np.ndarray) -> Fits:
+        """Fit the models from which descents set out."""
+        fits = self.fit(masks)
+        MULTISTART.origins(self.problem, fits, self.rough)
+        self.validate(fits, np.arange(len(fits)))
+        return fits
+
     def fit_family(
         self, masks: np.ndarray, pairs: np.ndarray, planned: effort.Effort, floor: np.ndarray | None = None
     ) -> Fits:
@@ -182,7 +189,7 @@ class Evaluator:
             return some, log_weights
         fits = walked.all_fits()
         fits[places] = some
-        effort.settle_family(problem, fits, tile.pairs(), planned, floor)
+        MULTISTART.family(problem, fits, tile.pairs(), floor, planned.spacing, planned.multimodal, True)
         return fits, None
 
     def refit(self, fits: Fits, index: np.ndarray, params: np.ndarray) -> None:

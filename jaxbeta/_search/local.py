@@ -5,6 +5,7 @@ perturbations of the best models start new ones, until those stop finding better
 the best models are fitted too, which fills the top list.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,8 @@ _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
+# While it has done so little work, so many more perturbations may fail.
+_LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.1, 0.6, 12
 # No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
 _ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
 
@@ -41,7 +44,9 @@ class LocalState:
     failed_perturbations: int  # since the best loss last fell
     record: float  # the best loss at the last perturbation
     work: float
-    finished: bool
+    multimodal: bool  # some fit has shown two maxima
+    filling: bool = False  # no better model is expected, and the top list is being filled
+    finished: bool = False
 
 
 def _find_moves(shared: tuple[Evaluator, Space], task: tuple[Fits, np.ndarray, np.ndarray]) -> Moves:
@@ -54,6 +59,10 @@ def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, ...]) -> Fits:
     fits = evaluator.fit(masks, starts, suspected)
     evaluator.validate(fits, np.flatnonzero(evaluator.least_loss(fits) <= cutoffs))
     return fits
+
+
+def _fit_origins(shared: tuple[Evaluator, Space], task: tuple[np.ndarray]) -> Fits:
+    return shared[0].fit_origins(*task)
 
 
 def is_among(keys: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -105,13 +114,24 @@ class LocalSearch:
         varying = masks[:, self._evaluator.problem.p :].sum(1) > masks[0, self._evaluator.problem.p :].sum()
         masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3.5, 1.5) <= rows)]
         masks = masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
-        fits = self._fit_cold(masks if self._known is None else masks[:1], 1)
+        fits = self._fit(_fit_origins, (masks if self._known is None else masks[:1],), 1)
         none, board = np.empty(0, np.uint64), Leaderboard.of(self._evaluator, fits)
         if self._known is not None:
             self._evaluator.validate_contenders(self._known, np.array(-np.inf))
             board = board.merged(self._evaluator, Leaderboard.of(self._evaluator, self._known))
         seen = np.sort(model_keys(fits.masks))
-        return LocalState(board, fits[fits.converged], seen, none, none, 0, 0, np.inf, fits.work.sum(), False)
+        return LocalState(
+            board,
+            fits[fits.converged],
+            seen,
+            none,
+            none,
+            0,
+            0,
+            np.inf,
+            fits.work.sum(),
+            bool(fits.doubtful.any()),
+        )
 
     def accepts(self, state: LocalState) -> bool:
         return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
@@ -122,7 +142,7 @@ class LocalSearch:
 
     def progress(self, state: LocalState) -> Progress:
         best = self._evaluator.describe_best(state.board.leaders)
-        share = 1.0 if state.finished else (state.failed_perturbations + 0.5) / (self._patience + 1)
+        share = 1.0 if state.finished else (1 + state.filling - 1 / (1 + state.perturbations)) / 2.5
         return Progress(share, f"{state.board.n_fitted:,} fits, {best}")
 
     def step(self, state: LocalState) -> LocalState:
@@ -134,10 +154,12 @@ class LocalSearch:
         beam = leaders[np.flatnonzero(waiting)[: _BEAM if len(state.heads) else 2 * _BEAM]]
         if (len(state.heads) or len(beam)) and (spent < 2 or self._persistent):
             return self._expand(state, beam, leaders)
+        if self._persistent and not state.filling and not self._may_improve(state, leaders):
+            return replace(state, filling=True, expanded=state.expanded[:0])
         if self._persistent or (self._may_improve(state, leaders) and spent < 1):
             return self._perturb(state, leaders)
-        if state.failed_perturbations <= self._patience and spent < 2:
-            return replace(state, failed_perturbations=self._patience + 1, expanded=state.expanded[:0])
+        if not state.filling and spent < 2:
+            return replace(state, filling=True, expanded=state.expanded[:0])
         # The end, unless more starts take a leader so much higher that its neighbours are worth a look.
         confirmed = self._evaluator.confirm(self._space, state.board.leaders)
         risen = model_keys(confirmed.masks[confirmed.llf > state.board.leaders.llf + 2 * ROUGH_ERROR])
@@ -155,11 +177,15 @@ class LocalSearch:
     def _depth(self, state: LocalState) -> int:
         """How many of the best models have their neighbours fitted: all, once no better one is expected."""
         few = min(self._evaluator.top, _BEAM * (1 + self._blind))
-        return self._evaluator.top if state.failed_perturbations > self._patience else few
+        return self._evaluator.top if state.filling else few
 
     def _may_improve(self, state: LocalState, leaders: Fits) -> bool:
-        return len(leaders) > 0 and (
-            self._improved(state, leaders) or state.failed_perturbations < self._patience - 1
+        cheap = state.work < (_LITTLE_WORK_WITH_LOCAL_MAXIMA if state.multimodal else _LITTLE_WORK)
+        patience = self._patience + _MORE_PATIENCE * cheap
+        return (
+            len(leaders) > 0
+            and not state.filling
+            and (self._improved(state, leaders) or state.failed_perturbations < patience - 1)
         )
 
     def _improved(self, state: LocalState, leaders: Fits) -> bool:
@@ -184,13 +210,13 @@ class LocalSearch:
         depth = min(evaluator.top, 3 * self._depth(state))
         last = evaluator.loss(leaders[depth - 1 : depth]).sum() if len(leaders) >= depth else np.inf
         wanted = (loss[moves.parent] + moves.change < last + _FORESIGHT_ERROR) & ~is_head[moves.parent]
-        wanted &= (rank < _MOVES_OF_A_LEADER) | (state.failed_perturbations > self._patience)
+        wanted &= (rank < _MOVES_OF_A_LEADER) | state.filling
         wanted |= (rank < _MOVES_OF_A_DESCENT) | (complete[moves.parent] & moves.single) | self._blind
         new = np.flatnonzero(wanted & ~is_among(move_keys, state.seen))
         new = new[np.sort(np.unique(move_keys[new], return_index=True)[1])]
         cutoffs = np.where(is_head, np.maximum(loss, last), last)[moves.parent[new]]
         suspected = parents.doubtful[moves.parent[new]]
-        fits = self._fit((moves.masks[new], moves.starts[new], suspected, cutoffs), _FITS_IN_A_TASK)
+        fits = self._fit(_fit, (moves.masks[new], moves.starts[new], suspected, cutoffs), _FITS_IN_A_TASK)
         # 3. Each descent takes its best move, and ends if that is no better or joins another's path.
         expanded, known = np.union1d(state.expanded, keys), Fits.join([fits, state.board.leaders])
         known_keys, known_loss = model_keys(known.masks), np.nan_to_num(evaluator.loss(known), nan=np.inf)
@@ -215,7 +241,7 @@ class LocalSearch:
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]
-        fits = self._fit_cold(masks[new], _DESCENTS // 2)
+        fits = self._fit(_fit_origins, (masks[new],), _DESCENTS // 2)
         state = replace(
             state,
             heads=fits[fits.converged],
@@ -225,23 +251,20 @@ class LocalSearch:
         )
         return self._record(state, fits)
 
-    def _fit_cold(self, masks: np.ndarray, most: int) -> Fits:
-        count = len(masks)
-        return self._fit(
-            (masks, np.full(masks.shape, np.nan), np.zeros(count, bool), np.full(count, np.inf)), most
-        )
-
-    def _fit(self, work: tuple[np.ndarray, ...], most: int) -> Fits:
+    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
         size = len(work[0])
         count = 1 if 2 * size <= most else min(size, 2 * -(-size // (2 * most)))
         tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
-        return Fits.join(list(self._runner.map(_fit, self._shared, tasks)))
+        return Fits.join(list(self._runner.map(fit, self._shared, tasks)))
 
     def _record(self, state: LocalState, fits: Fits) -> LocalState:
         board = state.board.merged(self._evaluator, Leaderboard.of(self._evaluator, fits))
         seen = with_keys(state.seen, model_keys(fits.masks))
-        return replace(state, board=board, seen=seen, work=state.work + fits.work.sum())
+        multimodal = state.multimodal or bool(fits.doubtful.any())
+        return replace(
+            state, board=board, seen=seen, multimodal=multimodal, work=state.work + fits.work.sum()
+        )
 
 
 def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, rows: int) -> np.ndarray:

@@ -25,7 +25,8 @@ def seconds_for(problem: Problem, models: int) -> float:
 def duration(seconds: float) -> str:
     units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
     unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
-    return f"{float(f'{seconds / units[unit]:.2g}'):,.0f} {unit}"
+    count = float(f"{seconds / units[unit]:.2g}")
+    return f"{count:,.0f} {unit}" if count < 1e9 else f"{count:.0e} {unit}"
 
 
 def has_bounds(problem: Problem, space: Space) -> bool:
@@ -43,12 +44,15 @@ def announce(search: str, problem: Problem, space: Space, criterion: Criterion, 
     if job.deadline < math.inf or search in ("auto", "local"):
         return
     advice = "search='auto' stops in time, search='local' takes seconds, and time_limit= stops any search."
+    quicker = "method='two-step' and search='bound' are far quicker."
     seconds = seconds_for(problem, space.size) / job.runner.workers
     outlook = f"An exhaustive search of {space.size:,} models would take about {duration(seconds)} on CPUs"
     if search == "exhaustive" and space.size > _limits.MAX_EXHAUSTIVE_MODELS:
-        raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {advice}")
+        raise InputError(
+            f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,} models. {quicker} {advice}"
+        )
     if search == "exhaustive" and seconds > _WORTH_A_WARNING:
-        _warn(f"{outlook}. method='two-step' and search='bound' are far quicker. {advice}")
+        _warn(f"{outlook}. {quicker} {advice}")
     elif search == "bound" and seconds > _WORTH_A_WARNING and not has_bounds(problem, space):
         _warn(
             f"{outlook}, and so may this one: there are too few rows for the largest to give bounds. {advice}"

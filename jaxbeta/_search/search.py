@@ -27,6 +27,7 @@ AUTO_PATIENCE = Patience(work=70.0, most_work=900.0)
 # Up to so much work, an exhaustive search is as quick as any, and says more.
 _QUICK_ANYWAY, _QUICKER_THAN_WEAK_BOUNDS = 1.0, 120.0
 _WORTH_A_FIRST_LOOK = 10.0
+_ALWAYS_AT_A_GLANCE = 64  # models
 # Real tables take this many times as long a model as the simulated ones that `seconds_for` was fitted to.
 _SLOWNESS_OF_REAL_TABLES = 3.0
 # Leaders beyond `top` are kept so that restarts can still bring them to the front.
@@ -69,7 +70,7 @@ def run_search(
 
 def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: float) -> Found:
     """The best that about so much `work` can find, given some good models."""
-    if seconds_for(evaluator.problem, space.size) < work / 4:
+    if space.size <= _ALWAYS_AT_A_GLANCE or MULTISTART.work_of_restarts(evaluator.problem, space.size) < work:
         return _Run(evaluator, space, job, "glance").exhaustive()
     known = known[space.contains(space.terms(known.masks))]
     state = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work))

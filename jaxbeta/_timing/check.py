@@ -1,5 +1,6 @@
 """A check of this machine: its devices, their accuracy, and the speed of the standard case on them."""
 
+import platform
 import time
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from jaxbeta import __version__
 from jaxbeta._batch import fit_masks
 from jaxbeta._engine.devices import cpu_cores, lanes_for
 from jaxbeta._engine.kernels import engine_settings
@@ -41,6 +43,8 @@ def check_machine(m: int) -> tuple[Summary, bool]:
         seconds.append(time.monotonic() - began)
     facts = {
         "JAX": f"{jax.__version__}, on {jax.default_backend()}, with {cpu_cores()} CPU cores",
+        "Backend": " ".join(jax.local_devices()[0].client.platform_version.split()),
+        "jaxbeta": f"{__version__}, Python {platform.python_version()} on {platform.machine()}",
         "Standard case": f"{selection.n_models:,} models, n = {len(data)}, {selection.n_failed} failed",
         "First run": f"{seconds[0]:.2f} s",
         "Second run": f"{seconds[1]:.2f} s, or {selection.n_models / seconds[1]:,.0f} fits a second",

@@ -130,13 +130,13 @@ def test_a_search_too_large_to_finish_is_refused_at_once():
 @pytest.mark.filterwarnings("error::jaxbeta.JaxbetaWarning")
 def test_a_long_search_says_so_before_it_starts():
     with pytest.raises(jb.JaxbetaWarning, match=r"68,719,476,736 models would take about .*two-step.*bound"):
-        jb.select("y ~ .", datasets.simulated(m=18), "joint", "R2_D3")
+        jb.select("y ~ .", datasets.simulated(m=18), "joint", "R2_D3", "exhaustive")
 
 
 @pytest.mark.filterwarnings("error::jaxbeta.JaxbetaWarning")
 def test_a_bound_search_with_too_few_rows_for_bounds_says_so_before_it_starts():
     with pytest.raises(jb.JaxbetaWarning, match="too few rows for the largest to give bounds"):
-        jb.select("y ~ .", datasets.simulated(m=20), "joint")
+        jb.select("y ~ .", datasets.simulated(m=20), "joint", search="bound")
 
 
 def test_progress_goes_to_standard_error_with_the_time_left(capsys):
