@@ -17,6 +17,8 @@ from jaxbeta._engine.special import log, log1p
 MARKS = {"zero": -1.0, "one": 2.0}
 # Under separation a row's information vanishes. This much keeps the climb going until ℓ is at its supremum.
 LEAST_INFORMATION = 1e-12
+# A log chance that a step at the end of a climb lowers by this much is on its way to −∞.
+STILL_FALLING = 1e-3
 
 
 @dataclass(frozen=True)

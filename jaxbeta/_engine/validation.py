@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxbeta._engine.boundary_families import STILL_FALLING, BetaWithEnds
 from jaxbeta._engine.climb import Folding
 from jaxbeta._engine.columns import Columns, batches, distinct_rows
 from jaxbeta._engine.fits import Fits
@@ -107,6 +108,11 @@ class Folds(Validation):
             folding = Folding(self.numbers, self.left_out)
             refits = climb_pass(problem, jobs.masks, folds, jobs.params, close=True, folding=folding)
             held_out = np.fmax(refits.misfit[:, 0], _LOWEST)
+            if isinstance(problem.family, BetaWithEnds):
+                # A refit that is separated may give a held-out row no chance. Each further step shows that.
+                again = climb_pass(problem, jobs.masks, folds, refits.params, close=True, folding=folding)
+                held_out[again.misfit[:, 0] < held_out - STILL_FALLING] = -np.inf
+                work += again.work.sum()
             values[own] = np.where(refits.converged, held_out, -np.inf).reshape(-1, count).sum(1)
             work += refits.work.sum()
         return values, work

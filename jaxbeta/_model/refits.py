@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta._engine.boundary_families import STILL_FALLING
 from jaxbeta._engine.rowwise import Rowwise, log_chances
 from jaxbeta._model.covariance import is_definite, sum_over_rows
 from jaxbeta._model.ends import of_own_class
@@ -18,7 +19,6 @@ _RUNAWAY = math.log(1e14)  # of the smaller shape parameter: the row is being fi
 _SHORTEST_STEP = 2.0**-30
 _MAX_ITERATIONS = 200
 _BLENDS = (1, 0.9, 0.6, 0)  # the share of the observed information, the rest being the expected
-_STILL_FALLING = 1e-3  # a log chance that the last step lowers by this much is on its way to −∞
 _CELLS = 2**18  # refits × rows at a time
 
 
@@ -90,7 +90,7 @@ def _climb(point: Point, rows: np.ndarray) -> list[Refit]:
     if (chances := design.chances) is not None:
         # Without the row, its class may be separated from the others.
         fall = log_chances(chances, before).value - log_chances(chances, after).value
-        densities[of_own_class(chances, design.y[rows], fall) > _STILL_FALLING] = -np.inf
+        densities[of_own_class(chances, design.y[rows], fall) > STILL_FALLING] = -np.inf
     # A density that cannot be evaluated has underflowed.
     densities = np.where(converged, np.where(np.isnan(densities), -np.inf, densities), np.nan)
     return [

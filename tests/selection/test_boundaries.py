@@ -32,6 +32,16 @@ def subsets(terms):
     return [each for size in range(len(terms) + 1) for each in itertools.combinations(terms, size)]
 
 
+def thorough(request):
+    if not request.config.getoption("--thorough"):
+        pytest.skip("it compiles kernels that no other test needs")
+
+
+def reference(kind):
+    entries = json.loads((datasets.REFERENCE / "boundaries.json").read_text("utf-8"))
+    return next(each for each in entries if each["kind"] == kind)
+
+
 class Case:
     def __init__(self, family, seed, **shape):
         self.family, self.sides = family, list(CANDIDATES[family])
@@ -95,8 +105,7 @@ def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, mo
 @pytest.mark.parametrize("family", CANDIDATES)
 @pytest.mark.filterwarnings("ignore:.*separated")
 def test_other_seeds_and_single_ends(family, seed, ends, request):
-    if not request.config.getoption("--thorough"):
-        pytest.skip("each set of ends has kernels of its own")
+    thorough(request)
     case = Case(family, seed, ends=ends, n=60)
     for search, criterion in itertools.product(("exhaustive", "bound", "local"), ("SICc", "R2_LRw4")):
         case.check(case.select("joint", criterion, search, top=10).table(), criterion, 10)
@@ -180,6 +189,40 @@ def test_separated_models_are_ranked_by_their_supremum_and_marked():
     assert "separated" in str(selection.summary()) and "separated" in str(average.summary())
 
 
+def test_cross_validation_sums_the_densities_of_refits_and_rules_out_a_lost_class(request):
+    thorough(request)
+    data = datasets.with_ends("inflated")
+    first = data["y"].idxmin()
+    data["g"] = (data.index == first) | ((data["y"] > 0) & (data.index % 3 == 0))  # one zero at this level
+    table = jb.select("y ~ x1 | 1 | g + x2", data, "joint", "LOO", "exhaustive", boundary="inflated").table()
+    assert sorted(set(table["boundary"])) == [(), ("x2",)]
+    for *model, value in table[["mean", "dispersion", "boundary", "LOO"]].to_numpy():
+        assert value == pytest.approx(
+            jb.fit(formula_of(model), data, boundary="inflated").loo().sum(), abs=1e-6
+        )
+
+
+def test_the_guard_credits_a_model_with_its_leave_one_out_sum(case, request):
+    thorough(request)
+    table = case.select("joint", "AIC", "bound", guard=True, top=3).table()
+    earned = {
+        model: min(fit.llf, fit._estimate.leave_one_out.estimates(np.arange(0)).sum() + len(fit.params))
+        for model, fit in case.fits.items()
+    }
+    scores = sorted(2 * len(case.fits[model].params) - 2 * llf for model, llf in earned.items())
+    assert_allclose(table["AIC"], scores[:3], atol=1e-5)
+
+
+def test_the_cross_validated_density_of_loss_aversion_matches_r(request):
+    thorough(request)
+    entry = reference("kfold")
+    terms = [part.replace("invest ~", "").replace("+", " ").split() for part in entry["formula"].split("|")]
+    kept = dict(zip(("keep", "keep_dispersion", "keep_boundary"), terms, strict=True))
+    data, folds = datasets.betareg_data(entry["data"]), jb.CV(entry["folds"], seed=None)
+    table = jb.select(entry["formula"], data, "joint", folds, boundary="inflated", **kept).table()
+    assert table["CV"].tolist() == pytest.approx([entry["cv"]], abs=1e-6)
+
+
 def test_a_saved_selection_is_the_same_and_can_be_bootstrapped(case, exhaustive, tmp_path):
     exhaustive.save(tmp_path / "selection.zip")
     loaded = jb.load(tmp_path / "selection.zip")
@@ -237,8 +280,7 @@ def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exha
 
 
 def test_the_best_inflated_models_of_loss_aversion_match_r():
-    entries = json.loads((datasets.REFERENCE / "boundaries.json").read_text("utf-8"))
-    entry = next(each for each in entries if each["kind"] == "inflated_selection")
+    entry = reference("inflated_selection")
     data = datasets.betareg_data(entry["data"])
     selection = jb.select(entry["formula"], data, "joint", "AIC", "exhaustive", top=5, boundary="inflated")
     assert selection.n_models == entry["n_models"]
