@@ -9,6 +9,7 @@ import numpy as np
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import CV, Criterion, Penalised, advised, find_criterion, find_scheme
+from jaxbeta._engine.family import Beta
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
@@ -142,11 +143,12 @@ class Request:
 
 
 def _no_winner(found: Found) -> NoWinnerError:
-    counts = found.board.counts
+    counts, is_plain = found.board.counts, isinstance(found.evaluator.problem.family, Beta)
     if counts[Status.CONVERGED] and isinstance(found.evaluator.validation, Folds):
         return NoWinnerError(
             "No model can be refitted without every fold: a kept term has a level, or a value, that "
             "occurs in one fold only. Merge rare levels, keep fewer terms, or use other groups."
+            + " One fold may also hold all the zeros, or all the ones." * (not is_plain)
         )
     if counts[Status.CONVERGED]:
         return NoWinnerError(

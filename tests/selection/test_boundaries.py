@@ -96,7 +96,9 @@ def test_bound_and_local_searches_find_the_best(case, search, criterion):
 
 
 @pytest.mark.parametrize("search", ["exhaustive", "bound", "local"])
-def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, monkeypatch):
+def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, monkeypatch, request):
+    if search != "exhaustive":
+        thorough(request)
     monkeypatch.setitem(split._AFFORDABLE, search, 0)
     case.check(case.select("joint", "AICc", search, top=6).table(), "AICc", 6)
 
