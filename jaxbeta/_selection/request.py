@@ -148,7 +148,7 @@ def _no_winner(found: Found) -> NoWinnerError:
         return NoWinnerError(
             "No model can be refitted without every fold: a kept term has a level, or a value, that "
             "occurs in one fold only. Merge rare levels, keep fewer terms, or use other groups."
-            + " One fold may also hold all the zeros, or all the ones." * (not is_plain)
+            + ("" if is_plain else " One fold may also hold all the zeros, or all the ones.")
         )
     if counts[Status.CONVERGED]:
         return NoWinnerError(

@@ -65,7 +65,7 @@ def separated():
 
 @pytest.mark.parametrize("entry", FITS, ids=lambda entry: f"{entry['kind']} {entry['formula']}")
 def test_a_fit_matches_r(entry, request):
-    if FITS.index(entry) not in (0, 4) and not request.config.getoption("--thorough"):
+    if not request.config.getoption("--thorough"):
         pytest.skip("each pair of links and set of ends is a kernel of its own")
     data = datasets.betareg_data(entry["data"]).query(entry.get("rows", "invest >= 0")).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore" if "separated" in entry else "error"):

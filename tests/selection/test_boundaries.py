@@ -264,7 +264,9 @@ def test_advice_counts_what_select_chooses_on_each_draw(case):
         assert choices.loc[1, method.replace("-", "_"), criterion].tolist() == best.tolist()
 
 
-def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exhaustive, tmp_path):
+def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exhaustive, tmp_path, request):
+    if case.family == "ordered":
+        thorough(request)
     case.data.to_csv(tmp_path / "data.csv", index=False)
     flags = f"--method joint --criterion AICc --boundary {case.family} --json --effects".split()
     files = ["--report", str(tmp_path / "page.html"), "--table", str(tmp_path / "table.csv")]
