@@ -31,7 +31,7 @@ def lowered_for_cuda(kernel: Callable, static: tuple, arguments: tuple) -> str:
 def host_loops(program: str) -> int:
     """The conditions that the host must read: of branches, and of loops that do not count to a constant."""
     loops = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do \{", program, re.S)
-    counted = r"\s*.*stablehlo.constant .*\n.*stablehlo.compare\s+LT, %iterArg.*\n.*stablehlo.return .*\s*"
+    counted = r"\s*(.*stablehlo.constant .*\n)?.*compare\s+LT, %iterArg\w*, %c.*\n.*stablehlo.return .*\s*"
     return sum(not re.fullmatch(counted, loop) for loop in loops) + len(
         re.findall(r"stablehlo\.(case|if)\b", program)
     )

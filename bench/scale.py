@@ -50,7 +50,7 @@ def _compile(m: int) -> dict:
 
 def memory() -> str:
     rows, peaks = [], []
-    for m in (10, 12):
+    for m in (9, 11):
         isolated(_compile, m)
         compiling, run = isolated(_compile, m, env=FIRST_RUN), isolated(search, 200, m, {})
         rows.append([m, f"{run['models']:,}", f"{run['gib']:.3f}", f"{compiling['gib']:.3f}"])

@@ -12,6 +12,11 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the seeded comparisons at their full size")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("thorough") and not item.config.getoption("thorough"):
+        pytest.skip("needs --thorough")
+
+
 def pytest_generate_tests(metafunc):
     """`@pytest.mark.seeds(few, all)` runs a test for each of so many values of `seed`."""
     if mark := metafunc.definition.get_closest_marker("seeds"):

@@ -58,7 +58,7 @@ def test_free_arguments_change_the_value():
 @pytest.mark.parametrize(
     ("method", "criterion", "message"),
     [
-        ("joint", "AICC", "Did you mean 'AICc'"),
+        ("joint", "AICcc", "Did you mean 'AICc'"),
         ("joint", "PS1", "for the two-step method"),
         ("joint", "R2_LRw(2, 1)", "alpha must be a number from 0 to 1"),
         ("joint", "R2_LRw(0.5)", "wrong number of arguments"),

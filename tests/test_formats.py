@@ -35,6 +35,7 @@ JOBS = {
         LARGE, data(), "joint", search="exhaustive", top=3, **options
     ).table(),
     "bound": lambda **options: jb.select(LARGE, data(), "joint", search="bound", top=3, **options).table(),
+    "local": lambda **options: jb.select(LARGE, data(), "joint", search="local", top=3, **options).table(),
     "simulate": lambda **options: (
         jb.simulate(model=1, replications=70, approaches="two_step", **options).frequencies
     ),

@@ -143,6 +143,14 @@ def _blend(terms: RowTerms, observed: Array) -> list[Array]:
     ]
 
 
+def _materialised(terms: RowTerms, always: Array) -> RowTerms:
+    """With few lanes, XLA would fuse the terms into the products, and work them out again for each column.
+
+    It does not fuse across a conditional, whereas it drops an optimisation barrier.
+    """
+    return lax.cond(always, lambda: terms, lambda: jax.tree.map(jnp.zeros_like, terms))
+
+
 def evaluate(
     family: Family, quick: bool, rows: Rows, sample: Sample, params: Array, observed: Array | None = None
 ) -> Evaluation:
@@ -153,6 +161,8 @@ def evaluate(
 
     def block_sums(block: Rows, part: Sample) -> tuple[Any, Any]:
         terms, weights = family.terms(predictors(block, params), part.response, quick), part.weights
+        if block.products is None:
+            terms = _materialised(terms, jnp.isfinite(block.offsets[0][0]))
         if part.held_out is not None:  # a row that is out may overflow
             terms = jax.tree.map(lambda each: jnp.where(weights > 0, each, 0), terms)
         score = [columns @ (weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]

@@ -184,7 +184,8 @@ class Multistart:
             front = self._affordable(problem, fits, front, left)
             if not len(front) and not len(winners):
                 return
-            risen = self.thoroughly(problem, fits, winners, left, rough)
+            deciding = np.isin(winners, orders[0][: self.front if few_rows else 1])
+            risen = self.thoroughly(problem, fits, winners, left, rough, deciding)
             risen = np.concatenate([risen, restart(problem, fits, front, self.tilts, rough=rough)])
             share_maxima(problem, fits, pairs, risen, rough, limit - fits.work.sum())
             polish(problem, fits, np.arange(len(fits)))
@@ -192,15 +193,25 @@ class Multistart:
                 return
 
     def thoroughly(
-        self, problem: Problem, fits: Fits, index: np.ndarray, budget: float = np.inf, rough: bool = False
+        self,
+        problem: Problem,
+        fits: Fits,
+        index: np.ndarray,
+        budget: float = np.inf,
+        rough: bool = False,
+        deciding: np.ndarray | bool = True,
     ) -> np.ndarray:
-        """Many starts, which depend on each model's own columns alone. Returns the models that rose."""
+        """Many starts, which depend on each model's own columns alone. Returns the models that rose.
+
+        Only the `deciding` ones get the dearest.
+        """
         if len(problem.weights) > self.most_rows:
             return index[:0]
         risen = [restart(problem, fits, index, self.thorough_tilts, rough=rough)]
         # Some maxima are reached only from those of the models with one column fewer.
-        doubtful = fits.doubtful[index] | (problem.interior_rows <= self.few_rows)
-        for model in index[doubtful & fits.climbed[index]]:
+        varying = problem.dispersion_columns(fits.masks[index]) > 1
+        doubtful = fits.doubtful[index] | (varying & (problem.interior_rows <= self.few_rows))
+        for model in index[doubtful & deciding & fits.climbed[index]]:
             mask = fits.masks[model]
             masks = mask & ~np.eye(len(mask), dtype=bool)[mask & ~problem.null_mask]
             if len(masks) * _FITS_IN_A_RESTART * work_of_fit(problem, mask.sum()) > budget:

@@ -151,7 +151,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
     # One Newton step takes a decrement d to about d²/n, times a constant.
     nobs = samples.weights.sum((-2, -1)).max()
     rough_nobs = nobs.astype(gait.dtype)
-    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 3
+    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 4
 
     def each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
         own = samples if shared else jax.tree.map(lambda each: take(each, sample), samples)

@@ -70,9 +70,13 @@ def run_search(
 
 def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: float) -> Found:
     """The best that about so much `work` can find, given some good models."""
-    if space.size <= _ALWAYS_AT_A_GLANCE or MULTISTART.work_of_restarts(evaluator.problem, space.size) < work:
-        return _Run(evaluator, space, job, "glance").exhaustive()
     known = known[space.contains(space.terms(known.masks))]
+    if len(known) == space.size:
+        evaluator.validate_contenders(known, np.array(-np.inf))
+        coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, 1, 0.0)
+        return Found(evaluator, space, "exhaustive", Leaderboard.of(evaluator, known), coverage)
+    if space.size <= _ALWAYS_AT_A_GLANCE or MULTISTART.work_of_restarts(evaluator.problem, space.size) < work:
+        return _Run(evaluator, space, job, "glance").exhaustive(hurried=True)
     state = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work))
     leaders = state.board.leaders[evaluator.order(state.board.leaders)[:1]]
     board = state.board.with_leaders(evaluator.confirm(space, leaders, hurried=True))
@@ -157,7 +161,7 @@ class _Run:
         coverage = Coverage(claim, self._ending(finished), n_proved, gap, state.n_false_bounds)
         return Found(evaluator, space, "bound", board, coverage, state.work)
 
-    def exhaustive(self, earlier: Found | None = None) -> Found:
+    def exhaustive(self, earlier: Found | None = None, hurried: bool = False) -> Found:
         """An `earlier` search may have higher maxima, or better models than there is time to reach."""
         evaluator = replace(self._evaluator, top=max(self._evaluator.top, _FEWEST_LEADERS))
         search = ExhaustiveSearch(evaluator, self._space, self._job.runner)
@@ -167,7 +171,7 @@ class _Run:
         board, finished = state.board, search.terminate(state)
         if earlier is not None:
             board = board.with_better(earlier.board.leaders)
-        board = self._confirmed(evaluator, board, hurried=not finished)
+        board = self._confirmed(evaluator, board, hurried=hurried or not finished)
         if finished and not self._job.interrupted:
             n_proved = min(self._evaluator.top, len(evaluator.order(board.leaders)))
             coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, n_proved, 0.0)

@@ -40,7 +40,9 @@ def test_a_batch_reaches_the_maxima_of_statsmodels():
         assert (params[~mask] == 0).all()
 
 
-@pytest.mark.parametrize("links", [("logit", "logit"), ("probit", "cloglog")])
+@pytest.mark.parametrize(
+    "links", [("logit", "logit"), pytest.param(("probit", "cloglog"), marks=pytest.mark.thorough)]
+)
 def test_the_fast_pass_agrees_with_the_careful_one(links):
     problem, masks = Problem(Y, X, X, find_links(*links)), np.tile(MASKS, (4, 1))
     fast, careful = fast_pass(problem, masks, np.zeros(len(masks), int)), fit_models(problem, masks)

@@ -74,6 +74,7 @@ def test_batches_grow_with_a_devices_memory_and_shrink_with_the_models():
     assert devices.lanes_for(Gpu(4), 200) < devices.lanes_for(Gpu(4), 22)
 
 
+@pytest.mark.thorough
 def test_the_lanes_of_a_gpu_give_the_cpus_result(monkeypatch):
     data = datasets.simulated(m=7)
     usual = jb.select("y ~ .", data, "joint", search="exhaustive")

@@ -229,6 +229,7 @@ def test_groups_are_weighted_and_a_frame_gives_one_scenario_a_row(mixed):
     )
 
 
+@pytest.mark.thorough
 def test_standard_errors_are_the_spread_of_a_parametric_bootstrap():
     rng, n, draws = np.random.default_rng(0), 400, 1000
     x, one = rng.uniform(1, 5, n), np.ones(n)

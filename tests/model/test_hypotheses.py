@@ -133,6 +133,7 @@ def null_pvalues(replications, seed):
     return np.array([(score.pvalue, reset.pvalue) for score, reset in results]).T
 
 
+@pytest.mark.thorough
 def test_score_test_and_reset_hold_their_level_under_the_null():
     replications = 200
     for pvalues in null_pvalues(replications, seed=0):

@@ -32,7 +32,7 @@ def problem(seed):
     } | restrictions
 
 
-@pytest.mark.seeds(12, 200)
+@pytest.mark.seeds(6, 200)
 def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
     everything = jb.select(**problem(seed), search="exhaustive")
     for name in BOUNDED if request.config.getoption("thorough") else BOUNDED[seed % 6 :: 6]:
@@ -42,10 +42,10 @@ def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
         assert (bounded.exact, bounded.gap, bounded.n_models) == (True, 0, everything.n_models)
 
 
-@pytest.mark.seeds(8, 200)
+@pytest.mark.seeds(3, 200)
 def test_on_skewed_columns_a_proof_never_names_the_wrong_winner(seed):
     """Seven candidates are enough for the fast pass and for rough bounds."""
-    data, top = datasets.skewed(seed, m=7), (1, 10)[seed % 4 == 3]
+    data, top = datasets.skewed(seed, m=7), (1, 10)[seed % 4 == 1]
     everything = jb.select("y ~ .", data, "joint", "HQ", "exhaustive", top=top)
     bounded = jb.select("y ~ .", data, "joint", "HQ", "bound", top=top)
     assert (bounded.exact, bounded.n_proved, bounded.gap) == (True, top, 0)

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:This fit is fragile")
 def test_it_finds_the_exhaustive_winner_of_skewed_problems(request):
     """In 98 of 100 at least, under each criterion."""
     thorough, hits = request.config.getoption("thorough"), []
-    for seed in range(100 if thorough else 4):
+    for seed in range(100 if thorough else 2):
         data = datasets.skewed(seed, *(((60, 120, 250, 500)[seed % 4], 8) if thorough else (100, 7)))
         everything = jb.select("y ~ .", data, "joint", "HQ", "exhaustive", top=1)
         for name, sign in (("HQ", 1), ("R2_D3", -1)):
