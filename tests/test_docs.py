@@ -55,6 +55,7 @@ def test_every_link_between_pages_leads_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_is_stored_with_its_plots_and_runs_at_a_small_size(path, tmp_path, monkeypatch):
     def plots():

@@ -14,6 +14,7 @@ def test_costs_count_the_fits_of_each_way_beside_the_prediction():
     assert [axes.get_yscale() for axes in jb.plots.costs(costs.reset_index())] == ["log", "log"]
 
 
+@pytest.mark.thorough
 def test_costs_say_when_the_methods_disagree(reading_skills):
     costs = jb.compare_costs("y ~ .", reading_skills, "AIC", sizes=[5])
     assert costs.set_index("way")["agrees"].to_dict() == {
@@ -23,6 +24,7 @@ def test_costs_say_when_the_methods_disagree(reading_skills):
     }
 
 
+@pytest.mark.thorough
 def test_the_machine_check_passes_here_and_fails_on_wrong_fits(monkeypatch):
     findings, accurate = check.check_machine(4)
     assert accurate

@@ -120,6 +120,7 @@ def test_small_samples_converge_and_their_gradients_say_so(request):
     assert stuck < 0.005 * 200 * len(MASKS)
 
 
+@pytest.mark.thorough
 def test_badly_scaled_collinear_columns_converge_and_their_gradients_say_so():
     data = star98.load_pandas()
     y = (data.endog["NABOVE"] / data.endog.sum(axis=1)).to_numpy()

@@ -64,9 +64,8 @@ def separated():
 
 
 @pytest.mark.parametrize("entry", FITS, ids=lambda entry: f"{entry['kind']} {entry['formula']}")
-def test_a_fit_matches_r(entry, request):
-    if not request.config.getoption("--thorough"):
-        pytest.skip("each pair of links and set of ends is a kernel of its own")
+@pytest.mark.thorough
+def test_a_fit_matches_r(entry):
     data = datasets.betareg_data(entry["data"]).query(entry.get("rows", "invest >= 0")).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore" if "separated" in entry else "error"):
         fit = jb.fit(entry["formula"], data, entry["link"], entry["dispersion_link"], boundary=entry["kind"])
@@ -205,6 +204,7 @@ def test_the_only_zero_is_ruled_out_without_itself(case):
     assert fit.loo()[first] == -np.inf and np.isfinite(fit.loo().drop(first)).all() and fit.fragile
 
 
+@pytest.mark.thorough
 def test_tests_of_restrictions(case):
     family, data, fit, _ = case
     small = jb.fit(

@@ -192,7 +192,9 @@ def test_a_whole_date_has_a_slope_per_day_and_its_steps(mixed):
     assert_allclose(found, padded_fit("y ~ t + I(t > 90)", data).marginal_effects(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("link", ["logit", "log_precision", "cloglog"])
+@pytest.mark.parametrize(
+    "link", ["logit", "log_precision", pytest.param("cloglog", marks=pytest.mark.thorough)]
+)
 def test_effects_on_the_dispersion_are_those_on_sigma(mixed, link):
     fit = padded_fit("y ~ x | log(z) + group", mixed, dispersion_link=link)
 

@@ -24,9 +24,23 @@ QUANTITIES = {
 }
 
 
+def by_links(entry):
+    """Each pair of links is a kernel to compile. mpmath checks the rarer links in every run."""
+    usual = (entry["link"], entry["dispersion_link"]) in {
+        ("probit", "probit"),
+        ("logit", "logit"),
+        ("logit", "log_precision"),
+    }
+    return () if usual else pytest.mark.thorough
+
+
 def those_with(key):
     cases = [
-        pytest.param(number, id=f"{number}-{each['data']}-{each['link']}-{each['dispersion_link']}")
+        pytest.param(
+            number,
+            id=f"{number}-{each['data']}-{each['link']}-{each['dispersion_link']}",
+            marks=by_links(each),
+        )
         for number, each in enumerate(REFERENCES)
         if key in each
     ]
@@ -86,7 +100,8 @@ def test_reset_agrees_with_betareg(number):
 
 def entries(*kinds):
     found = [each for each in json.loads((REFERENCE / "one_fit.json").read_text()) if each["kind"] in kinds]
-    return pytest.mark.parametrize("entry", found, ids=lambda each: "{kind}-{data}-{link}".format_map(each))
+    cases = [pytest.param(each, marks=by_links(each)) for each in found]
+    return pytest.mark.parametrize("entry", cases, ids=lambda each: "{kind}-{data}-{link}".format_map(each))
 
 
 def fit_entry(entry, **options):

@@ -66,6 +66,7 @@ def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
     assert not victims
 
 
+@pytest.mark.thorough
 def test_four_cpu_devices_all_work_and_give_the_local_result(tmp_path):
     command = [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "result"]
     done = subprocess.run(

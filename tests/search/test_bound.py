@@ -102,6 +102,7 @@ def test_both_steps_of_a_two_step_search_can_be_bounded(reading_skills):
         assert truth.models(bounded, step=step) == truth.models(everything, step=step)
 
 
+@pytest.mark.thorough
 def test_rank_deficient_and_unbounded_models_prune_nothing():
     data = datasets.simulated(m=7).assign(x3=lambda d: d["x1"] + d["x2"], x7=lambda d: (d.index == 3) * 1.0)
     bounded, everything = (

@@ -39,6 +39,7 @@ def test_it_honours_keep_max_terms_and_hierarchy():
     assert truth.models(local) == truth.models(everything)
 
 
+@pytest.mark.thorough
 def test_it_serves_more_columns_than_rows():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(60, 70))).add_prefix("x")

@@ -69,14 +69,15 @@ def test_a_row_alone_at_its_level_does_not_bar_the_factor():
 
 @quiet
 def test_a_guarded_study_chooses_as_select_does():
-    study, plain = (
-        jb.simulate(model=2, n=25, replications=3, guard=each).choices() for each in (True, False)
-    )
-    assert not study.equals(plain)
-    of = jb.simulate(model=2, n=25, replications=3, approaches="two_step")
-    for number, rows in study.query("approach == 'joint'").groupby("replication"):
+    guarded, plain = (jb.simulate(model=2, replications=64, guard=each) for each in (True, False))
+    choices = guarded.choices().query("approach == 'joint'")
+    changed = choices["replication"][(choices != plain.choices().loc[choices.index]).any(axis=1)].unique()[:2]
+    assert len(changed) == 2
+    for number, rows in choices[choices["replication"].isin(changed)].groupby("replication"):
         chosen = (
-            jb.select("y ~ .", of.data(number), "joint", guard=True, top=1).choices().loc[rows["criterion"]]
+            jb.select("y ~ .", guarded.data(number), "joint", guard=True, top=1)
+            .choices()
+            .loc[rows["criterion"]]
         )
         assert chosen[["mean", "dispersion"]].values.tolist() == rows[["mean", "dispersion"]].values.tolist()
 

@@ -155,7 +155,7 @@ def test_a_checkpoint_without_coefficients_gets_them(tmp_path):
     pd.testing.assert_frame_equal(resumed.coefficients, fresh.coefficients, atol=1e-5)
 
 
-@pytest.mark.parametrize("function", [jb.stability, jb.advise])
+@pytest.mark.parametrize("function", [jb.stability, pytest.param(jb.advise, marks=pytest.mark.thorough)])
 def test_a_search_that_the_time_limit_cuts_short_is_not_counted(function):
     with pytest.warns(jb.JaxbetaWarning) as caught:
         result = function("y ~ . | 1", datasets.simulated(m=18), time_limit=0)

@@ -126,6 +126,7 @@ def test_a_bad_study_is_refused(arguments, message):
         jb.simulate(**arguments)
 
 
+@pytest.mark.thorough
 def test_the_papers_study_writes_its_tables_and_figures_and_lands_near_the_paper(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxbeta._study.paper.SIZES", (100,))
     results = jb.reproduce_paper(tmp_path, replications=256)
