@@ -1,5 +1,7 @@
 """How often local maxima and hard likelihoods get the better of a search."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -50,6 +52,7 @@ def _small_samples() -> list[list[str]]:
 
 
 def section() -> str:
+    warnings.simplefilter("ignore", jb.JaxbetaWarning)  # a fragile winner counts like any other
     star = jb.select("y ~ .", cases.star98(), "joint", search="exhaustive")
     stuck = star.failures["models"].get("not converged", 0)
     rows = [_reading_skills(), ["star98, ten candidates: not converged", f"{stuck:,} of {star.n_models:,}"]]

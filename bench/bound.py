@@ -7,7 +7,7 @@ from bench import cases
 from bench.isolate import isolated, timed
 from bench.page import table
 
-_SEARCHES = [(20, "SIC"), (20, "HQ"), (20, "AIC"), (25, "SIC"), (30, "SIC")]
+_SEARCHES = [(20, "HQ"), (25, "SIC"), (30, "SIC")]
 _SECONDS_EACH = 600
 
 

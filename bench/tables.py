@@ -1,5 +1,6 @@
 """Searches of real tables, beside stepwise selection with statsmodels."""
 
+import sys
 import time
 from functools import partial
 from unittest import mock
@@ -106,6 +107,7 @@ def default() -> str:
     for name in cases.TABLES:
         for method in ("two-step", "joint"):
             run = isolated(_search, name, method, "auto")
+            print(name, method, f"{run['seconds']:.0f} s", file=sys.stderr)
             gap = "none" if run["gap"] is None or not np.isfinite(run["gap"]) else f"{run['gap']:.1f}"
             rows.append(
                 [

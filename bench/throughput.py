@@ -9,7 +9,7 @@ from bench.page import table
 from jaxbeta._engine.devices import cpu_cores
 
 CASES = {"**standard**": 200, "n = 50": 50, "College, 10 candidates": "college"}
-_REPLICATIONS = 512
+_REPLICATIONS = 256
 
 
 def peer_loop(rows: int | str, m: int) -> dict:
