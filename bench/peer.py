@@ -2,14 +2,18 @@
 
 import itertools
 import time
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 from statsmodels.othermod.betareg import BetaModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 _ITERATIONS = 15
+# statsmodels asks on import to show this always. Failures are counted.
+warnings.simplefilter("ignore", ConvergenceWarning)
 
 
 class LogitOfSigma(links.Link):
