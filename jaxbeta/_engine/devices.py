@@ -17,6 +17,8 @@ WALK_STEPS = 256
 # On a CPU, more lanes than this spill a block's arrays out of a core's cache.
 CPU_LANES = 64
 _MOST_LANES = 8192
+# Past so many columns, the lanes share no products of columns, and each model forms its own XᵀWX.
+WIDEST_FOR_PRODUCTS = 64
 
 _accelerators_left = threading.Event()
 
@@ -100,17 +102,22 @@ def lanes_for(device: Device, width: int) -> int:
     return min(most, 2 ** max(1, (memory // lane_bytes).bit_length() - 1))
 
 
-def climbing_lanes(most: int, jobs: int, rows: int, many_responses: bool, single: bool) -> int:
+def climbing_lanes(most: int, jobs: int, rows: int, width: int, many_responses: bool, single: bool) -> int:
     """Lanes for a list of `jobs`, on a device that can fill `most`. Each count is a kernel of its own.
 
-    Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads.
+    Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads, and
+    not at all where each model is wide enough to keep a core busy.
     """
-    if rows <= 32 or many_responses:
-        least = CPU_LANES if single or many_responses else CPU_LANES // 2
+    if width > WIDEST_FOR_PRODUCTS:
+        least = 2
+    elif many_responses:
+        least = CPU_LANES if single or jobs >= 16 * CPU_LANES else CPU_LANES // 8
+    elif rows <= 32:
+        least = CPU_LANES if single else CPU_LANES // 2
     else:
         least = CPU_LANES // (4 if single else 8)
     if most <= CPU_LANES:
-        return max(1, least * most // CPU_LANES)
+        return max(1, least * most // CPU_LANES) if least > 2 else least
     return min(most, max(least, 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2)))
 
 

@@ -9,6 +9,7 @@ from jaxbeta._engine.density import QUICK_PRECISION_LIMIT
 from jaxbeta._engine.devices import CPU_LANES, WALK_STEPS, walking_lanes
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.nesting import GOLDEN_RATIO
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 
@@ -16,13 +17,13 @@ from jaxbeta._engine.solver import fit_models
 _WORTH_A_KERNEL = 2**21
 # Once the quick row terms decline this share of the models, their climbs cost more than the exact terms.
 _MOST_DECLINED = 0.1
-_IRRATIONALS = (0x9E3779B97F4A7C15, 0x6A09E667F3BCC909)  # the golden ratio and √2, as 64-bit fractions
+_IRRATIONALS = (GOLDEN_RATIO, 0x6A09E667F3BCC909)  # and √2, as a 64-bit fraction
 
 
 @dataclass(frozen=True)
 class Effort:
     walk: bool  # use the fast pass, and rough climbs for restarts
-    spacing: int  # where there are local maxima, one model in this many is restarted
+    spacing: int  # where there are local maxima, one model in this many is restarted; 0 for the largest alone
     multimodal: bool  # a sample of the models has shown some
     sharp: bool = False  # the sample has shown that the fast pass needs float64 and the exact row terms
 
@@ -63,14 +64,20 @@ def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
 
 
 def fit_family(
-    problem: Problem, masks: np.ndarray, pairs: np.ndarray, effort: Effort, floor: np.ndarray | None = None
+    problem: Problem,
+    masks: np.ndarray,
+    pairs: np.ndarray,
+    effort: Effort,
+    floor: np.ndarray | None = None,
+    rough: bool = False,
 ) -> Fits:
     """`masks` are in the order of the walk, equally many for each response. `pairs` are nested.
 
-    `floor` gives, for each size of model, the ℓ below which a fit does not matter.
+    `floor` gives, for each size of model, the ℓ below which a fit does not matter. If `rough`, the
+    caller is to polish those that do.
     """
     problem = effort.adapt(problem)
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
-    fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor)
+    fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor, rough=rough)
     MULTISTART.family(problem, fits, pairs, floor, effort.spacing, effort.multimodal, effort.walk)
     return fits

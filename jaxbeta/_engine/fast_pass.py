@@ -36,8 +36,9 @@ def walk_pass(
     sweeps: int,
     first: int = 0,
     each: int = 2**62,
+    rough: bool = False,
 ) -> Any:
-    """The results of a walk, left on the device. Without a `floor`, every fit is certified."""
+    """The results of a walk, left on the device. With no `floor`, all are certified unless `rough`."""
     layout, lanes = replace(problem.layout, block=ROWS_PER_BLOCK), walking_lanes(problem.lanes, len(masks))
     samples = problem.samples(layout)
     responses = np.arange(1 if len(problem.y) == 1 else len(samples.weights)) % len(problem.y)
@@ -56,7 +57,7 @@ def walk_pass(
         floor,
         problem.size_strides,
     )
-    static = (problem.family, Gait(problem.rough_dtype, not problem.is_sharp, lanes, sweeps))
+    static = (problem.family, Gait(problem.rough_dtype, not problem.is_sharp, lanes, sweeps, not rough))
     return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
 
 
@@ -77,14 +78,18 @@ def sweeps_for(masks: np.ndarray) -> int:
 
 
 def fast_pass(
-    problem: Problem, masks: np.ndarray, responses: np.ndarray, floor: np.ndarray | None = None
+    problem: Problem,
+    masks: np.ndarray,
+    responses: np.ndarray,
+    floor: np.ndarray | None = None,
+    rough: bool = False,
 ) -> Fits:
     """Walk through `masks` in the order given. They must come grouped by response, equally many for each."""
     queue, each, results = walk_queue(problem, len(masks)), len(masks) // len(problem.y), []
     for first in range(0, len(masks), queue):
         part = masks[first : first + queue]
         walked = walk_pass(
-            problem, padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each
+            problem, padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each, rough
         )
         results.append(fetched(walked)[: len(part)])
     return walked_fits(problem, masks, responses, np.concatenate(results))

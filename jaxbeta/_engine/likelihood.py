@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta._engine.density import Response, RowTerms
+from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
 from jaxbeta._engine.family import Family, Predictors, predictor_pairs
 
-_MOST_STORED_PRODUCTS, _WIDEST_FOR_PRODUCTS = 2**22, 64
+_MOST_STORED_PRODUCTS = 2**22
 
 
 class Rows(NamedTuple):
@@ -80,7 +81,7 @@ def with_products(rows: Rows, lanes: int) -> Rows:
     has each model form its own XᵀWX, which is cheaper when there are few models and many columns.
     """
     width, (blocks, length) = sum(rows.widths), rows.offsets[0].shape
-    if lanes == 1 or width > _WIDEST_FOR_PRODUCTS:
+    if lanes == 1 or width > WIDEST_FOR_PRODUCTS:
         return rows
     stored = blocks * length * width**2 // 2 <= _MOST_STORED_PRODUCTS
     return rows._replace(products=_products(rows) if stored else ())

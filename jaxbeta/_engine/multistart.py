@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.nesting import share_maxima
+from jaxbeta._engine.nesting import GOLDEN_RATIO, share_maxima
 from jaxbeta._engine.passes import work_of_fit
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from, fit_models, polish, restart
 from jaxbeta._engine.starts import cold_starts
 from jaxbeta._engine.status import Status
 
-_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
 _FITS_IN_A_RESTART = 30
 
 
@@ -26,7 +25,9 @@ class Multistart:
     """Budgets are in units of work, each about a second of one core."""
 
     tilts: int = 4  # of a restart
-    probe_tilts: int = 12  # for the largest model of a family, which shows whether the others need restarts
+    probe_tilts: int = 12  # for the largest models of a family, which lead the others to their maxima
+    largest_spacing: int = 28  # one model in this many counts among them, once there is reason to look
+    fewest_largest: int = 9
     thorough_tilts: int = 30  # for a winner, and for a model that is fitted alone
     # With fewer rows than these for each column, local maxima are taken for granted.
     rows_per_column: float = 4.5
@@ -113,17 +114,24 @@ class Multistart:
     ) -> None:
         """Models that are all fitted, equally many for each response. `pairs` says which are nested."""
         reached = self.within_reach(problem, fits, floor)
-        budget = np.inf if spacing == 1 else self.spreading * len(fits) * work_of_fit(problem, problem.width)
+        budget = np.inf if spacing <= 1 else self.spreading * len(fits) * work_of_fit(problem, problem.width)
         pairs = pairs if reached.all() else pairs[:, reached[pairs[0]] | reached[pairs[1]]]
         share_maxima(problem, fits, pairs, np.empty(0, int), rough, budget, floor)
         doubtful, risen = self.suspects(problem, fits, reached, suspected, rough)
-        by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
-        place = np.arange(by_response.shape[1], dtype=np.uint64) * np.uint64(_GOLDEN_RATIO)
-        chosen = by_response[doubtful][:, place <= (2**64 - 1) // spacing].ravel()
-        risen = np.concatenate(
-            [risen, restart(problem, fits, chosen[reached[chosen]], self.tilts, rough=rough)]
-        )
-        share_maxima(problem, fits, pairs, risen, rough, budget, floor)
+        models = np.arange(len(fits)).reshape(len(problem.y), -1)[doubtful]
+        largest = self._largest(fits, models, spacing).ravel()
+        found = [risen, restart(problem, fits, largest[reached[largest]], self.probe_tilts, rough=rough)]
+        if spacing:
+            place = np.arange(models.shape[1], dtype=np.uint64) * np.uint64(GOLDEN_RATIO)
+            sample = models[:, place <= (2**64 - 1) // spacing].ravel()
+            found.append(restart(problem, fits, sample[reached[sample]], self.tilts, rough=rough))
+        share_maxima(problem, fits, pairs, np.concatenate(found), rough, budget, floor)
+
+    def _largest(self, fits: Fits, models: np.ndarray, spacing: int) -> np.ndarray:
+        """In each row of `models`. A maximum high enough to win shows in the larger models too."""
+        count = max(self.fewest_largest, models.shape[1] // self.largest_spacing) // max(spacing, 1)
+        sizes = fits.masks[models].sum(2) * fits.climbed[models]
+        return np.take_along_axis(models, np.argsort(-sizes, kind="stable")[:, :count], 1)
 
     def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
         """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""

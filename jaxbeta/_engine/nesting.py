@@ -7,12 +7,13 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from
 from jaxbeta._engine.starts import starts_from
 
+GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
 _OFFERS_IN_A_ROUND = 32
 
 
 def _switch_keys(count: int) -> np.ndarray:
     """Steele, Lea and Flood's SplitMix64, written out because checkpoints store sums of these."""
-    keys = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    keys = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(GOLDEN_RATIO)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(multiplier)
     return keys ^ (keys >> np.uint64(31))

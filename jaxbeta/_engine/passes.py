@@ -75,13 +75,11 @@ class _Call(NamedTuple):
 def _calls(
     problem: Problem, masks: np.ndarray, samples: np.ndarray, params: np.ndarray, dtype: str
 ) -> Iterator[_Call]:
-    lanes = climbing_lanes(
-        problem.lanes, len(masks), len(problem.weights), len(problem.y) > 1, dtype == "float32"
-    )
-    if len(problem.weights) > _ROWS_FOR_ONE_LANE and len(masks) < lanes:
-        lanes = 1
-    queue = lanes * (_JOBS_PER_LANE if problem.lanes <= CPU_LANES else _JOBS_PER_LANE // 8)
+    rows, many = len(problem.weights), len(problem.y) > 1
     for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
+        lanes = climbing_lanes(problem.lanes, len(masks), rows, sum(layout.widths), many, dtype == "float32")
+        lanes = 1 if rows > _ROWS_FOR_ONE_LANE and len(masks) < lanes else lanes
+        queue = lanes * (_JOBS_PER_LANE if problem.lanes <= CPU_LANES else _JOBS_PER_LANE // 8)
         (columns, places), shape = layout.places(problem.widths), (queue, sum(layout.widths))
         for first in range(batch.start, batch.stop, queue):
             part = slice(first, min(first + queue, batch.stop))
@@ -148,7 +146,7 @@ def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed
     """Approximate ℓ about each model's maximum. Where that fails, the approximation is flat."""
     layout = _whole_layout(problem)
     data, places = (problem.rows(layout), problem.samples(layout)), layout.places(problem.widths)[1]
-    lanes = climbing_lanes(problem.lanes, len(masks), len(problem.weights), False, False)
+    lanes = climbing_lanes(problem.lanes, len(masks), len(problem.weights), problem.width, False, False)
     lanes = min(lanes, 2) if problem.width > 100 or len(problem.weights) > _ROWS_FOR_ONE_LANE else lanes
     score, matrix = np.zeros(masks.shape), np.zeros((*masks.shape, problem.width))
     for first in range(0, len(masks), lanes):

@@ -59,7 +59,7 @@ def fit_models(
     # 2. The fast pass. It idles on the last viable mask where one was turned away.
     if walk and viable.any():
         stand_in = np.maximum.accumulate(np.where(viable, np.arange(len(masks)), viable.argmax()))
-        fits = fast_pass(problem, masks.take(stand_in, 0), responses, floor)
+        fits = fast_pass(problem, masks.take(stand_in, 0), responses, floor, rough)
         fits.masks = masks
     else:
         fits.params[:] = np.nan if starts is None else starts

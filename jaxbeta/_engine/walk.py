@@ -35,6 +35,7 @@ class Gait(NamedTuple):
     quick: bool  # the row terms may decline where φ is large
     lanes: int
     sweeps: int  # how many columns a step of the walk can switch
+    certifies: bool  # else the fits above the floor come as close, but are not checked in float64
 
 
 class Paths(NamedTuple):
@@ -195,8 +196,11 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
                 ready,
             )
 
-        row = lax.cond(matters.any(), partial(result, True), partial(result, False))
-        ready &= ~matters | (unpack(row)[3] < ROUGH_ERROR / 2)
+        if gait.certifies:
+            row = lax.cond(matters.any(), partial(result, True), partial(result, False))
+            ready &= ~matters | (unpack(row)[3] < ROUGH_ERROR / 2)
+        else:
+            row = result(False)
         iteration = now.iteration + 1 + 2 * (matters | ~jnp.isfinite(point.llf))
         done = ready | (iteration >= _MAX_ITERATIONS)
         last_params = jnp.where((point.decrement < 0.3 * nobs)[:, None], point.params, jnp.nan)

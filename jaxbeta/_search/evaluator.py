@@ -157,12 +157,19 @@ class Evaluator:
         return fits
 
     def fit_family(
-        self, masks: np.ndarray, pairs: np.ndarray, planned: effort.Effort, floor: np.ndarray | None = None
+        self,
+        masks: np.ndarray,
+        pairs: np.ndarray,
+        planned: effort.Effort,
+        floor: np.ndarray | None = None,
+        rough: bool = False,
     ) -> Fits:
         """Fit neighbouring models for each response, in the order given. `pairs` says which are nested."""
         firsts = len(masks) * np.arange(len(self.problem.y))
         every_pair = (pairs[:, None] + firsts[:, None]).reshape(2, -1)
-        return effort.fit_family(self.problem, np.tile(masks, (len(firsts), 1)), every_pair, planned, floor)
+        return effort.fit_family(
+            self.problem, np.tile(masks, (len(firsts), 1)), every_pair, planned, floor, rough
+        )
 
     def fit_tile(
         self, tile: Tile, planned: effort.Effort, floor: np.ndarray

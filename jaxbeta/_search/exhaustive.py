@@ -92,9 +92,7 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
     if space.size > max(tile_size, _FEWEST_FOR_A_FLOOR * _CORNER) and effort.walk:
         # The likeliest models show how high another must come to matter.
         corner = Grid(space, weight, likely, _CORNER).tile(0)
-        fits = evaluator.fit_family(
-            corner.masks(), corner.pairs(), replace(effort, spacing=2**40), np.full_like(floor, np.inf)
-        )
+        fits = evaluator.fit_family(corner.masks(), corner.pairs(), effort, np.full_like(floor, np.inf))
         evaluator.validate(fits, np.arange(len(fits)))
         floor = evaluator.floor(fits, 2 * evaluator.top, weighed=evaluator.validation is None)
     return Plan(weight, likely, tile_size, effort, floor)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.effort import Effort
+from jaxbeta._engine.fits import ROUGH_ERROR
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._run.job import Job
@@ -24,60 +25,94 @@ _FEW_MODELS = 128  # of one response, which would leave most lanes of a walk idl
 
 
 def pick(experiment: Experiment, task: Task) -> Picks:
-    space, contest = experiment.space, experiment.contest
-    problem = experiment.problem_for(task.numbers)
-    evaluator = Evaluator.of(problem, contest.criteria, 1, space.size)
+    space, problem = experiment.space, experiment.problem_for(task.numbers)
+    evaluator = Evaluator.of(problem, experiment.contest.criteria, 1, space.size)
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)
-    batched = space.size <= MOST_MODELS_IN_A_BATCH
-    models = _Batch(evaluator, space, experiment.truth) if batched else _Searches(evaluator, task.job())
-    choices = []
+    if space.size > MOST_MODELS_IN_A_BATCH:
+        searches = _Searches(evaluator, task.job())
+        picks = _picks(experiment, searches)
+        return picks[:0] if searches.cut_off else picks
+    batch = _Batch(evaluator, space, experiment.truth)
+    picks = _picks(experiment, batch)
+    while batch.polish_contenders():
+        picks = _picks(experiment, batch)
+    return picks
+
+
+def _picks(experiment: Experiment, models: "_Batch | _Searches") -> Picks:
+    choices, contest = [], experiment.contest
     for approach in contest.approaches:
         if approach == "two_step":
-            choices += [two_step(space, scheme[1:], models.choose) for scheme in contest.schemes]
+            choices += [two_step(experiment.space, scheme[1:], models.choose) for scheme in contest.schemes]
         else:
             part = experiment.part(approach)
             choices += [models.choose(approach, part, criterion) for criterion in contest.criteria]
     terms, made = (np.stack(each, axis=1) for each in zip(*choices, strict=True))
-    picks = Picks(terms, made, models.n_fitted, models.n_failed)
-    return picks[:0] if models.cut_off else picks
+    return Picks(terms, made, models.n_fitted, models.n_failed)
 
 
 class _Batch:
-    """Every model of a small space, for each of many responses: each response walks in a lane of its own."""
+    """Every model of a small space, for each of many responses.
 
-    cut_off = False
+    Only choices count, so a model needs full precision only once `choose` has found it near to winning.
+    """
 
     def __init__(self, evaluator: Evaluator, space: Space, truth: np.ndarray) -> None:
         count = len(evaluator.problem.y)
         tile = Grid(space, truth * 1.0, space.free, space.size).tile(0)
-        masks, pairs = tile.masks(), tile.pairs()
-        walk = count > 1 or len(masks) > _FEW_MODELS
-        fits = evaluator.fit_family(masks, pairs, Effort(walk=walk, spacing=1, multimodal=False))
+        masks, walk = tile.masks(), count > 1 or len(tile) > _FEW_MODELS
+        effort, rough = Effort(walk=walk, spacing=0, multimodal=False), walk and not evaluator.validation
+        fits = evaluator.fit_family(masks, tile.pairs(), effort, rough=rough)
         # In the order that breaks ties, so that the first of the best is the winner.
         order = ranked(np.zeros(len(masks)), masks)
         self._evaluator, self._terms = evaluator, space.terms(masks)[order]
         self._fits = fits[(len(masks) * np.arange(count)[:, None] + order).ravel()]
-        self._measures = replace(evaluator, validation=None).measure(self._fits)
+        self._contending = np.zeros((count, len(masks)), bool)
+        self._parts: dict[bytes, np.ndarray] = {}
         self.n_fitted = np.full(count, len(masks))
-        self.n_failed = (~fits.converged).reshape(count, -1).sum(1)
+        self._measure()
+
+    def _measure(self) -> None:
+        self._measures = replace(self._evaluator, validation=None).measure(self._fits)
+        self._losses: dict[Criterion, np.ndarray] = {}
+        self.n_failed = (~self._fits.converged).reshape(self._contending.shape).sum(1)
+
+    def polish_contenders(self) -> bool:
+        """Whether any was still rough, so that the choices must be made again."""
+        rough = self._contending.ravel() & (self._fits.error >= ROUGH_ERROR / 2)
+        if rough.any():
+            self._evaluator.polish(self._fits, np.flatnonzero(rough))
+            self._measure()
+        return bool(rough.any())
+
+    def _loss(self, criterion: Criterion, guarded: bool) -> np.ndarray:
+        if guarded or criterion not in self._losses:
+            measures = self._measures
+            if guarded:
+                measures = measures._replace(
+                    credited=np.minimum(measures.llf, np.fmin(self._fits.validated, np.inf))
+                )
+            self._losses[criterion] = np.fmin(criterion._loss(measures), np.inf).reshape(
+                self._contending.shape
+            )
+        return self._losses[criterion]
 
     def choose(self, _: str, part: Space, criterion: Criterion) -> Choice:
         """Under the guard, a model has its whole ℓ until it would win, and then has to earn it."""
-        fits, allowed, count = self._fits, part.contains(self._terms), len(self.n_fitted)
+        if (key := part.kept.tobytes() + part.free.tobytes()) not in self._parts:
+            self._parts[key] = part.contains(self._terms)
         guarded = self._evaluator.validation is not None and isinstance(criterion, Penalised)
         while True:
-            measures = self._measures._replace(
-                credited=np.minimum(self._measures.llf, np.fmin(fits.validated, np.inf)) if guarded else None
-            )
-            loss = np.where(allowed, np.fmin(criterion._loss(measures), np.inf).reshape(count, -1), np.inf)
+            loss = np.where(self._parts[key], self._loss(criterion, guarded), np.inf)
             least = loss.min(1, keepdims=True)
             best, made = (loss <= least + TIE).argmax(1), np.isfinite(least[:, 0])
-            winners = (best + loss.shape[1] * np.arange(count))[made]
-            if not guarded or not np.isnan(fits.validated[winners]).any():
+            winners = (best + loss.shape[1] * np.arange(len(loss)))[made]
+            if not guarded or not np.isnan(self._fits.validated[winners]).any():
+                self._contending |= loss < least + 2 * ROUGH_ERROR
                 return Choice(self._terms[best], made)
-            self._evaluator.validate(fits, winners)
+            self._evaluator.validate(self._fits, winners)
 
 
 class _Searches:
