@@ -141,9 +141,12 @@ class Multistart:
         starts = cold_starts(problem, fits.masks[index], fits.responses[index])
         climb_from(problem, fits, index, starts, rough=rough)
 
+    def restarts_origins(self, problem: Problem) -> bool:
+        return self.work_of_restarts(problem, 1) < self.cheap_restart
+
     def origins(self, problem: Problem, fits: Fits, rough: bool) -> None:
         """The models from which descents set out. One at a higher maximum leads its descent to others."""
-        if self.work_of_restarts(problem, 1) < self.cheap_restart:
+        if self.restarts_origins(problem):
             restart(problem, fits, np.arange(len(fits)), self.tilts, rough=rough)
 
     def allowance(self, problem: Problem, largest: np.ndarray, work: float, n_multimodal: int) -> float:

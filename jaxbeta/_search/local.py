@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
+from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
@@ -28,7 +29,7 @@ _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
 # While it has done so little work, so many more perturbations may fail.
-_LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.1, 0.6, 12
+_LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
 # No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
 _ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
 
@@ -44,7 +45,7 @@ class LocalState:
     failed_perturbations: int  # since the best loss last fell
     record: float  # the best loss at the last perturbation
     work: float
-    multimodal: bool  # some fit has shown two maxima
+    multimodal: bool  # some fit has shown two maxima, or the rows are so few that one will
     filling: bool = False  # no better model is expected, and the top list is being filled
     finished: bool = False
 
@@ -102,17 +103,18 @@ class LocalSearch:
         )
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
+        self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
 
     def init(self) -> LocalState:
         """Descents start from the smallest model, from the largest, and from each submodel at its largest."""
-        space, everything = self._space, self._space.largest
+        problem, space, everything = self._evaluator.problem, self._space, self._space.largest
         terms = np.array(
             [np.where(space.side == side, everything, space.kept) for side in (-1, 0, 1)] + [everything]
         )
         masks = space.masks(terms[space.within_limits(terms)])
-        sizes, rows = masks.sum(1), len(self._evaluator.problem.weights)
-        varying = masks[:, self._evaluator.problem.p :].sum(1) > masks[0, self._evaluator.problem.p :].sum()
-        masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3.5, 1.5) <= rows)]
+        sizes, rows = masks.sum(1), len(problem.weights)
+        varying = masks[:, problem.p :].sum(1) > masks[0, problem.p :].sum()
+        masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3, 1.5) <= rows)]
         masks = masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
         fits = self._fit(_fit_origins, (masks if self._known is None else masks[:1],), 1)
         none, board = np.empty(0, np.uint64), Leaderboard.of(self._evaluator, fits)
@@ -130,7 +132,7 @@ class LocalSearch:
             0,
             np.inf,
             fits.work.sum(),
-            bool(fits.doubtful.any()),
+            bool(fits.doubtful.any()) or self._few_rows,
         )
 
     def accepts(self, state: LocalState) -> bool:
@@ -234,10 +236,15 @@ class LocalSearch:
         return self._record(replace(state, heads=heads, expanded=expanded, checked=checked), fits)
 
     def _perturb(self, state: LocalState, leaders: Fits) -> LocalState:
-        space, rng = self._space, np.random.default_rng(state.perturbations)
-        rows = len(self._evaluator.problem.weights)
+        problem, space, rng = self._evaluator.problem, self._space, np.random.default_rng(state.perturbations)
+        rows = len(problem.weights)
         origins = leaders[np.arange(_DESCENTS) // 4 % len(leaders)]
         terms = np.array([_perturbed(space, own, rng, rows) for own in space.terms(origins.masks)])
+        if self._few_rows and MULTISTART.restarts_origins(problem):
+            # The other maxima need a mean that can pass through several rows, so they show in the largest.
+            larger = np.where(space.side == 0, space.largest, terms)
+            taken = space.within_limits(larger) & (space.masks(larger).sum(1) <= rows / 3)
+            terms = np.where((taken & (np.arange(_DESCENTS) % 2 == 1))[:, None], larger, terms)
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]

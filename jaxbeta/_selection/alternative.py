@@ -15,7 +15,7 @@ from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import Request
 
 # It may take this share of the search's own work, or else so much.
-_SHARE, _LEAST_WORK = 0.08, 0.15
+_SHARE, _LEAST_WORK = 0.04, 0.05
 
 
 def guarded_alternative(candidates: Candidates, request: Request, found: dict[str, Found], job: Job) -> str:
