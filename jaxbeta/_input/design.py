@@ -39,10 +39,6 @@ class Submodel:
     offset_expressions: tuple[Expression, ...]
 
     @property
-    def has_offset(self) -> bool:
-        return bool(self.offset_expressions)
-
-    @property
     def parents(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the other terms that are marginal to it: a and b for a:b."""
         return parents_of(self.coded_terms)

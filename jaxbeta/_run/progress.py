@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -34,9 +35,15 @@ def compile_notices(shown: bool = True) -> Iterator[None]:
 def _compiling_line() -> contextlib.AbstractContextManager:
     from tqdm import tqdm
 
-    # Without a size, tqdm shows nothing on a terminal that does not report its own.
-    words = "Compiling for data of this shape (once)"
-    return tqdm(desc=words, bar_format="{desc}", leave=False, ncols=len(words), nrows=20)
+    return tqdm(desc="Compiling for data of this shape (once)", bar_format="{desc}", leave=False, **_size())
+
+
+def _size() -> dict[str, Any]:
+    """For a terminal that reports a size of 0, as in some containers, where tqdm would show nothing."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        if 0 in os.get_terminal_size(sys.stderr.fileno()):
+            return {"ncols": 100, "nrows": 20}
+    return {}
 
 
 def _on_terminal() -> bool:
@@ -63,7 +70,7 @@ class Bar:
             else:
                 from tqdm import tqdm
             # Starting from `share` keeps compilation and resumed work out of the estimate of time left.
-            options = {"bar_format": _FORMAT, "leave": False, "smoothing": 0.05, "miniters": 0}
+            options = {"bar_format": _FORMAT, "leave": False, "smoothing": 0.05, "miniters": 0} | _size()
             self._bar = tqdm(desc=self._label, total=1.0, initial=share, postfix=detail, **options)
         self._bar.set_postfix_str(detail, refresh=False)
         self._bar.update(min(share, 1.0) - self._bar.n)

@@ -245,6 +245,9 @@ class LocalSearch:
             larger = np.where(space.side == 0, space.largest, terms)
             taken = space.within_limits(larger) & (space.masks(larger).sum(1) <= rows / 3)
             terms = np.where((taken & (np.arange(_DESCENTS) % 2 == 1))[:, None], larger, terms)
+        if self._blind:
+            # Such a criterion can favour a small model that is far from the others, so start afresh too.
+            terms = np.vstack([terms, *(_perturbed(space, space.kept, rng, rows) for _ in range(_DESCENTS))])
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]

@@ -1,6 +1,7 @@
 """What the command does with a result."""
 
 import io
+import os
 import sys
 
 import numpy as np
@@ -112,3 +113,15 @@ def test_compiling_says_so_on_a_terminal_only(monkeypatch, terminal, shown):
     with compile_notices(shown):
         kernels.run_kernel(lambda x: (2 * x,), tuple, (), np.ones(2))
     assert ("Compiling" in screen.getvalue()) == (terminal and shown)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_progress_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+    reader, writer = os.openpty()
+    with open(writer, "w", encoding="utf-8") as screen, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", screen)
+        jb.select("y ~ .", datasets.simulated(), "joint", progress=True)
+        print(flush=True, file=screen)
+        shown = os.read(reader, 4096).decode(errors="replace")
+    os.close(reader)
+    assert "so far" in shown
