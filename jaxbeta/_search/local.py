@@ -30,6 +30,8 @@ _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
 # While it has done so little work, so many more perturbations may fail.
 _LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
+# The same where a proof is to follow, or the search has already seen this share of the models.
+_LEAST_WORK, _MUCH_OF_A_SPACE = 0.1, 0.01
 # No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
 _ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
 
@@ -78,7 +80,7 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class LocalSearch:
-    """A `persistent` one goes on perturbing until it is stopped.
+    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
 
     Given `known` models and a `budget` of work, it only descends from those and from the smallest.
     """
@@ -93,6 +95,7 @@ class LocalSearch:
         persistent: bool = False,
         known: Fits | None = None,
         budget: float = np.inf,
+        opening: bool = False,
     ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
         self._shared, self._persistent, self._known, self._budget = (
@@ -101,6 +104,7 @@ class LocalSearch:
             known,
             budget,
         )
+        self._opening = opening
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
@@ -182,7 +186,11 @@ class LocalSearch:
         return self._evaluator.top if state.filling else few
 
     def _may_improve(self, state: LocalState, leaders: Fits) -> bool:
-        cheap = state.work < (_LITTLE_WORK_WITH_LOCAL_MAXIMA if state.multimodal else _LITTLE_WORK)
+        brief = self._opening or int(state.board.n_fitted / _MUCH_OF_A_SPACE) > self._space.size
+        little = (
+            _LITTLE_WORK_WITH_LOCAL_MAXIMA if state.multimodal else _LEAST_WORK if brief else _LITTLE_WORK
+        )
+        cheap = state.work < little
         patience = self._patience + _MORE_PATIENCE * cheap
         return (
             len(leaders) > 0

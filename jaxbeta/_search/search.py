@@ -140,7 +140,7 @@ class _Run:
         evaluator, space, job, stage = self._own, self._space, self._job, f"{self._step}/bound"
         search = BoundSearch(evaluator, space, job.runner, None, patience)
         if job.saved(stage, search) is None:
-            opening = self._descend(False)
+            opening = self._descend(False, opening=True)
             if job.must_stop and space.free.any():
                 coverage = Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
                 return Found(evaluator, space, "bound", opening.board, coverage)
@@ -186,9 +186,9 @@ class _Run:
             seconds_for(evaluator.problem, board.n_fitted),
         )
 
-    def _descend(self, persistent: bool) -> LocalState:
+    def _descend(self, persistent: bool, opening: bool = False) -> LocalState:
         evaluator = replace(self._own, top=max(self._own.top, _FEWEST_LEADERS // 4))
-        search = LocalSearch(evaluator, self._space, self._job.runner, persistent)
+        search = LocalSearch(evaluator, self._space, self._job.runner, persistent, opening=opening)
         state = self._job.drive(f"{self._step}/local", search)
         if state.finished and not persistent:
             return state
