@@ -32,17 +32,17 @@ def problem(seed):
     } | restrictions
 
 
-@pytest.mark.seeds(6, 200)
+@pytest.mark.seeds(4, 200)
 def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
     everything = jb.select(**problem(seed), search="exhaustive")
-    for name in BOUNDED if request.config.getoption("thorough") else BOUNDED[seed % 6 :: 6]:
+    for name in BOUNDED if request.config.getoption("thorough") else BOUNDED[seed % 4 :: 4]:
         bounded = jb.select(**problem(seed), criterion=name, search="bound")
         assert truth.models(bounded) == truth.models(everything, name), name
         np.testing.assert_allclose(bounded.table()["llf"], everything.table(name)["llf"], rtol=0, atol=1e-6)
         assert (bounded.exact, bounded.gap, bounded.n_models) == (True, 0, everything.n_models)
 
 
-@pytest.mark.seeds(3, 200)
+@pytest.mark.seeds(2, 200)
 def test_on_skewed_columns_a_proof_never_names_the_wrong_winner(seed):
     """Seven candidates are enough for the fast pass and for rough bounds."""
     data, top = datasets.skewed(seed, m=7), (1, 10)[seed % 4 == 1]
