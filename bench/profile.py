@@ -22,10 +22,10 @@ _ROWS = 200
 
 
 def _traced(run) -> Counter:
-    """Microseconds in the walk's matrix products and in its other work over the rows, by XLA's profiler."""
+    """The shares of the walk's time in matrix products and in other work over the rows, by XLA's profiler."""
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
-            run()
+            seconds = timed(run)[1]
         trace = json.loads(gzip.decompress(next(Path(folder).rglob("perfetto_trace.json.gz")).read_bytes()))
     program = next(each for key, each in kernels._compiled.items() if key[0].__name__ == "walk").as_text()
     over_rows = set(re.findall(rf"%(\S+) = f\d\d\[\d+,{_ROWS}\]", program))
@@ -34,7 +34,7 @@ def _traced(run) -> Counter:
         if "hlo_op" in event.get("args", {}):
             name = event["name"]
             spent["products" if name.startswith(("ynn", "dot")) else "rows" if name in over_rows else ""] += (
-                event["dur"]
+                event["dur"] / 1e6 / seconds
             )
     return spent
 
@@ -56,9 +56,7 @@ def _measure() -> dict:
     some = walks[1::8]
     spent = _traced(lambda: jax.block_until_ready([run(*arguments) for arguments in some]))
     each = {part: 1e6 * took / selection.n_models for part, took in (seconds | Counter(total=total)).items()}
-    traced = {
-        part: spent[part] * len(walks) / len(some) / selection.n_models for part in ("rows", "products")
-    }
+    traced = {part: spent[part] * each["walk"] for part in ("rows", "products")}
     host = each["total"] - each["walk"] - each["climb"] - each["reductions"]
     return each | traced | {"solves": each["walk"] - sum(traced.values()), "host": host}
 

@@ -23,6 +23,7 @@ from jaxbeta._selection.request import Request
 from jaxbeta._summary import Summary, Table
 from jaxbeta._timing.standard import standard_case
 
+_WARM_UP = 10.0  # seconds
 _WAYS = {
     "joint exhaustive": ("joint", "exhaustive"),
     "joint bound": ("joint", "bound"),
@@ -97,7 +98,8 @@ def _time_ways(
         method, search = _WAYS[way]
         request = Request.check(method, criterion, search, 1, design.nobs)
         # The first run has no time, so it does one chunk, which compiles what the second needs.
-        for allowed in (0, limit):
+        # A bound search reaches its last kernels only later.
+        for allowed in (min(limit, _WARM_UP) if search == "bound" else 0, limit):
             began = time.monotonic()
             job = Job(runner, deadline=began + allowed)
             steps = list(request.answer(problem, space, job).values())
