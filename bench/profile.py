@@ -69,8 +69,8 @@ def _smaller_search(plain_vmap: bool) -> dict:
         select = partial(
             jb.select, "y ~ .", cases.load(_ROWS, 9), "joint", search="exhaustive", executor=_Inline()
         )
-        select(time_limit=0)
-        return {"seconds": timed(select)[1]}
+        # The first run compiles.
+        return {"seconds": min(timed(select)[1] for _ in range(4))}
 
 
 def section() -> str:
