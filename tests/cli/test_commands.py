@@ -164,6 +164,7 @@ def test_a_search_is_saved_although_its_progress_has_no_reader(file, tmp_path):
     assert (done.returncode, jb.load(tmp_path / "result").exact) == (0, True)
 
 
+@pytest.mark.thorough
 def test_the_studies_give_what_the_functions_give(file, tmp_path):
     DATA.drop(columns="y").to_csv(tmp_path / "X.csv", index=False)
     X = DATA.assign(y=1)
@@ -179,6 +180,7 @@ def test_the_studies_give_what_the_functions_give(file, tmp_path):
     assert terms == jb.stability("y ~ .", DATA, replications=3).terms.to_dict("records")
 
 
+@pytest.mark.thorough
 def test_bench_compares_the_ways_on_a_users_file(file, tmp_path):
     printed = run("bench", file, "y ~ .", "--sizes", "3,4", "--plot", tmp_path / "costs.png").stdout
     assert printed.count("joint bound") == 3

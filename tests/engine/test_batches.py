@@ -102,6 +102,7 @@ def test_a_start_at_which_the_mean_underflows_still_reaches_the_maximum():
     )
 
 
+@pytest.mark.thorough
 def test_small_samples_converge_and_their_gradients_say_so(request):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(25), rng.uniform(size=(25, 4))])

@@ -283,6 +283,7 @@ def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exha
     assert selector.boundary_terms_ == best.boundary_terms
 
 
+@pytest.mark.thorough
 def test_the_best_inflated_models_of_loss_aversion_match_r():
     entry = reference("inflated_selection")
     data = datasets.betareg_data(entry["data"])

@@ -68,6 +68,7 @@ def test_a_row_alone_at_its_level_does_not_bar_the_factor():
 
 
 @quiet
+@pytest.mark.thorough
 def test_a_guarded_study_chooses_as_select_does():
     guarded, plain = (jb.simulate(model=2, replications=64, guard=each) for each in (True, False))
     choices = guarded.choices().query("approach == 'joint'")
