@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error
+from jaxbeta._engine.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error, stored
 
 # The quick log-density is a difference of terms of size φ, so its error is about φ times the last digit.
 QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}
@@ -66,8 +66,10 @@ def quick_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowT
     # How far log y and log(1 − y) lie from their expectations.
     excess_a = response.log_y - log_a - (at_a.digamma_rest - at_phi.digamma_rest)
     excess_b = response.log_1my - log_b - (at_b.digamma_rest - at_phi.digamma_rest)
+    excess_a, excess_b = stored((excess_a, excess_b))
     contrast, by_phi = excess_a - excess_b, mu * excess_a + rest * excess_b
     var_a, var_b, var_phi = (at.reciprocal + at.trigamma_rest for at in (at_a, at_b, at_phi))
+    var_a, var_b = stored((var_a, var_b))
     return RowTerms(
         jnp.where(phi < QUICK_PRECISION_LIMIT[phi.dtype.name], llf, jnp.nan),
         (phi * contrast * mu1, by_phi * phi1),
@@ -100,7 +102,7 @@ def exact_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowT
     phi, a, b = jnp.exp(w), jnp.exp(u + w), jnp.exp(v + w)
     residual_a, residual_b = response.log_y - u, response.log_1my - v
     deviance = _half_deviance(a, phi * response.y, residual_a)
-    deviance += _half_deviance(b, phi * (1 - response.y), residual_b)
+    deviance = stored(deviance + _half_deviance(b, phi * (1 - response.y), residual_b))
     ca, ca1, ca2 = stirling_error(a, u + w)
     cb, cb1, cb2 = stirling_error(b, v + w)
     cp, cp1, cp2 = stirling_error(phi, w)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxbeta._engine.density import Response, RowTerms, exact_terms, log_density, quick_terms
 from jaxbeta._engine.links import Links
+from jaxbeta._engine.special import stored
 
 Predictors = tuple[Array, ...]
 
@@ -80,4 +81,5 @@ class Beta(Family):
     def misfit_terms(self, predictors: Predictors, response: Response) -> tuple[Array, Array, Array]:
         mu, rest = self.links.mean.pair(predictors[0])
         error, phi = response.y - mu, self.links.dispersion.precision(predictors[1])
-        return error, jnp.abs(error) * jax.lax.rsqrt(mu * rest), jax.lax.rsqrt(1 + phi)
+        # XLA does not vectorise a reciprocal root in float64.
+        return error, *stored((jnp.sqrt(error**2 / (mu * rest)), jnp.sqrt(stored(1 / (1 + phi)))))

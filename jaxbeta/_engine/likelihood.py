@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbeta._engine.density import Response, RowTerms
 from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
 from jaxbeta._engine.family import Family, Predictors, predictor_pairs
+from jaxbeta._engine.special import stored
 
 _MOST_STORED_PRODUCTS = 2**22
 
@@ -88,29 +89,26 @@ def with_products(rows: Rows, lanes: int) -> Rows:
 
 
 def _information(block: Rows, curvature: list[Array]) -> Array:
-    """Σ curvature · columnᵢ · columnⱼ, (K²,)."""
-    pairs, place = _column_pairs(block.widths)
-    if block.products is None:
-        parts = zip(predictor_pairs(len(block.columns)), pairs, curvature, strict=True)
-        distinct = [
-            ((block.columns[a] * weights) @ block.columns[b].T)[own] for (a, b), own, weights in parts
-        ]
-        return jnp.concatenate(distinct)[place]
+    """Σ curvature · columnᵢ · columnⱼ, for the distinct pairs of columns."""
+    if block.products is not None:
+        return _weighted_sums(block.products or _products(block), curvature)
+    parts = zip(predictor_pairs(len(block.columns)), _column_pairs(block.widths)[0], curvature, strict=True)
+    return jnp.concatenate(
+        [((block.columns[a] * weights) @ block.columns[b].T)[own] for (a, b), own, weights in parts]
+    )
 
-    def summed(products: tuple[Array, ...], curvature: list[Array]) -> Array:
-        return jnp.concatenate([each @ weights for each, weights in zip(products, curvature, strict=True)])[
-            place
-        ]
 
-    def for_all_lanes(
-        _: int, __: list, products: tuple[Array, ...], curvature: list[Array]
-    ) -> tuple[Array, bool]:
-        # Left to itself, `vmap` would put the products on the right, where XLA copies them for each call.
-        return summed(products, [each.T for each in curvature]).T, True
+@jax.custom_batching.custom_vmap
+def _weighted_sums(products: tuple[Array, ...], curvature: list[Array]) -> Array:
+    return jnp.concatenate(list(map(jnp.matmul, products, curvature)))
 
-    batched = jax.custom_batching.custom_vmap(summed)
-    batched.def_vmap(for_all_lanes)
-    return batched(block.products or _products(block), curvature)
+
+@_weighted_sums.def_vmap
+def _for_all_lanes(lanes: int, _: list, products: tuple[Array, ...], curvature: list[Array]) -> tuple:
+    # XLA copies the right factor of each product, so that is to be the smaller one.
+    if max(map(len, products)) <= lanes:
+        return jax.vmap(_weighted_sums.fun, (None, 0))(products, curvature), True
+    return _weighted_sums.fun(products, [each.T for each in curvature]).T, True
 
 
 def over_blocks(
@@ -144,14 +142,6 @@ def _blend(terms: RowTerms, observed: Array) -> list[Array]:
     ]
 
 
-def _materialised(terms: RowTerms, always: Array) -> RowTerms:
-    """With few lanes, XLA would fuse the terms into the products, and work them out again for each column.
-
-    It does not fuse across a conditional, whereas it drops an optimisation barrier.
-    """
-    return lax.cond(always, lambda: terms, lambda: jax.tree.map(jnp.zeros_like, terms))
-
-
 def evaluate(
     family: Family, quick: bool, rows: Rows, sample: Sample, params: Array, observed: Array | None = None
 ) -> Evaluation:
@@ -162,19 +152,18 @@ def evaluate(
 
     def block_sums(block: Rows, part: Sample) -> tuple[Any, Any]:
         terms, weights = family.terms(predictors(block, params), part.response, quick), part.weights
-        if block.products is None:
-            terms = _materialised(terms, jnp.isfinite(block.offsets[0][0]))
         if part.held_out is not None:  # a row that is out may overflow
             terms = jax.tree.map(lambda each: jnp.where(weights > 0, each, 0), terms)
-        score = [columns @ (weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]
+        score = [columns @ stored(weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]
         entries = None
         if observed is not None:
-            entries = _information(block, [weights * each for each in _blend(terms, observed)])
-        peak = None if terms.log_sharpness is None else terms.log_sharpness.max()
-        return (terms.llf @ weights, jnp.concatenate(score), entries), peak
+            entries = _information(block, [stored(weights * each) for each in _blend(terms, observed)])
+        peak = None if terms.log_sharpness is None else stored(terms.log_sharpness).max()
+        return (stored(terms.llf) @ weights, jnp.concatenate(score), entries), peak
 
     (llf, score, entries), peak = over_blocks(block_sums, rows, sample)
-    return Evaluation(llf, score, entries, peak)
+    information = None if entries is None else entries[_column_pairs(rows.widths)[1]]
+    return Evaluation(llf, score, information, peak)
 
 
 def misfit(family: Family, rows: Rows, sample: Sample, params: Array) -> Array:

@@ -5,15 +5,20 @@ JAX's own float64 log, lgamma, digamma and trigamma cost from five to fifty time
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_2_TO_52 = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
+
+
+def stored(values: Any) -> Any:
+    """Have XLA work these out once, where it would repeat the arithmetic for each of their uses."""
+    return jax.tree.map(lambda each: each / jnp.where(jnp.isnan(each), each, 1), values)
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -26,15 +31,16 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 def _split(x: Array) -> tuple[Array, Array]:
     """x = mantissa · 2^exponent, with the mantissa between √½ and √2."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
-    return lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64), exponent.astype(jnp.float64)
+    bits = lax.bitcast_convert_type(x, jnp.uint64) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + _BITS_OF_ROOT_HALF, jnp.float64)
+    # The low bits of 2⁵² count in ones. AVX2 cannot convert an integer of 64 bits.
+    return mantissa, lax.bitcast_convert_type(bits >> 52 | _BITS_OF_2_TO_52, jnp.float64) - (2.0**52 + 1023)
 
 
 def _log_from_parts(x: Array, ratio: Array, exponent: Array) -> Array:
     """exponent · log 2 + 2 atanh(ratio), or NaN unless x is a positive finite number."""
     value = exponent * math.log(2) + ratio * polynomial(ratio * ratio, [2 / k for k in range(1, 21, 2)])
-    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+    return stored(jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan))
 
 
 @jax.custom_jvp
@@ -116,13 +122,12 @@ def stirling_error(x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     gap = log1p(parts.shift / inner)
     scaled_product = parts.product * parts.reciprocal**parts.shift
     value = (inner - 0.5) * gap - parts.shift + parts.series - log(scaled_product)
+    t, large, tiny = 1 / jnp.maximum(x, 1e3), x > 1e3, x < least
     first = inner * (gap + parts.digamma_rest) + 0.5
+    first = stored(jnp.where(large, -t * (1 / 12 - t * t / 120), first))
     second = first + inner * (inner * parts.trigamma_rest - parts.shift * parts.reciprocal) - 0.5
-
-    t = 1 / jnp.maximum(x, 1e3)
-    large, tiny = x > 1e3, x < least
     return (
         jnp.where(large, t * (1 / 12 - t * t / 360), jnp.where(tiny, -0.5 * log_x - HALF_LOG_2PI, value)),
-        jnp.where(large, -t * (1 / 12 - t * t / 120), first),
-        jnp.where(large, t * (1 / 12 - t * t / 40), second),
+        first,
+        stored(jnp.where(large, t * (1 / 12 - t * t / 40), second)),
     )

@@ -6,17 +6,20 @@ because batched LAPACK calls can deadlock XLA's CPU thread pool.
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta._engine.special import stored
+
 # A pivot is 1 − R² of a column on the earlier ones. Below these, too few digits are left to trust a step.
 _SMALLEST_PIVOT = {"float32": 1e-4, "float64": 1e-14}
 # XLA vectorises an axis only if it is longer than this.
 SHORT_AXIS = 32
+_LONGEST_BLOCK = 8
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -79,23 +82,23 @@ def factor(entries: Array, mask: Array) -> Swept:
     information = entries.reshape(width, *mask.shape)
     size = jnp.abs(entries[:: width + 1])
     scale = jnp.where(size > 0, lax.rsqrt(size), 1)
-    sign, index = mask.astype(entries.dtype), _column_numbers(mask)
+    index = _column_numbers(mask)
 
-    def prepare(k: Array, matrix: Array) -> tuple[Array, Array, Array]:
-        column = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
-        return _rank_one(column, column[k], index == k, sign[k])
+    def sweep_block(block: Array, matrix: Array) -> Array:
+        # A few sweeps share one pass over the matrix. Each is the outer product of one vector with itself.
+        vectors: list[Array] = []
+        for k in (block * size + offset for offset in range(size)):
+            at = partial(lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False)
+            column = at(matrix) - sum(at(each) * each for each in vectors)
+            pivot, wanted = at(column), at(mask) & (k < width)
+            root = stored(jnp.where(pivot > _SMALLEST_PIVOT[pivot.dtype.name], lax.rsqrt(pivot), jnp.nan))
+            vectors.append(stored(jnp.where(wanted, (column - (index == k)) * root, 0)))
+        return matrix - sum(each[:, None] * each[None] for each in vectors)
 
-    def sweep_one(k: Array, state: tuple) -> tuple:
-        # Each turn prepares the next one's vectors. Were they made in the same turn, XLA would fuse them
-        # into the update, which then is not vectorised.
-        matrix, definite, (column, ratios, safe) = state
-        matrix -= column[:, None] * ratios[None]
-        return matrix, definite & safe, prepare(jnp.minimum(k + 1, width - 1), matrix)
-
-    scaled = information * scale[:, None] * scale[None]
-    state = (scaled, jnp.ones(mask.shape[1:], bool), prepare(jnp.array(0), scaled))
-    matrix, definite, _ = lax.fori_loop(0, width, sweep_one, state)
-    return Swept(matrix, scale, mask, definite)
+    blocks = -(-width // _LONGEST_BLOCK)
+    size = -(-width // blocks)
+    matrix = lax.fori_loop(0, blocks, sweep_block, information * scale[:, None] * scale[None])
+    return Swept(matrix, scale, mask, ~jnp.isnan(matrix[0, 0]))
 
 
 def unscaled(swept: Swept) -> Array:
@@ -108,7 +111,7 @@ def _times(swept: Swept, vector: Array) -> Array:
     surplus = jnp.where(swept.mask, 2 * vector, 0)
     if vector.ndim == 1:
         return vector @ swept.matrix - surplus
-    return sum(row * value for row, value in zip(swept.matrix, vector, strict=True)) - surplus
+    return stored(sum(row * value for row, value in zip(swept.matrix, vector, strict=True)) - surplus)
 
 
 @lanes_last
