@@ -154,7 +154,9 @@ def evaluate(
         terms, weights = family.terms(predictors(block, params), part.response, quick), part.weights
         if part.held_out is not None:  # a row that is out may overflow
             terms = jax.tree.map(lambda each: jnp.where(weights > 0, each, 0), terms)
-        score = [columns @ stored(weights * each) for columns, each in zip(block.columns, terms.score, strict=True)]
+        score = [
+            columns @ stored(weights * each) for columns, each in zip(block.columns, terms.score, strict=True)
+        ]
         entries = None
         if observed is not None:
             entries = _information(block, [stored(weights * each) for each in _blend(terms, observed)])

@@ -2,7 +2,7 @@
 
 The last model's information, swept to the next mask, predicts where that model's maximum lies. One
 evaluation in low precision then usually gives a Newton step that is good enough to rank by. Where more
-digits matter, a second, in float64, certifies the result.
+digits matter, the fits are gathered afterwards for one more step, which an evaluation in float64 certifies.
 
 A lane moves on as soon as its model is done, and takes a new path at the end of one. Nothing here insists
 on success: a model that fails is handed back for a climb.
@@ -23,11 +23,15 @@ from jaxbeta._engine.sweep import SHORT_AXIS, Swept, factor, newton_step, sweep_
 
 # With the last decrement d below these, ℓ + d/2 is good to about 1e-7, and to about 0.01.
 _CERTIFIED_DECREMENT, _ROUGH_DECREMENT = 1e-5, 0.3
-_STALE_DECREMENT = 0.05  # the same, by an information that was computed for an earlier model
+_CLOSE_DECREMENT = 0.05  # for fits that no certificate will follow, so that their misfit is good too
+_STALE_SHARE = 1 / 6  # of those, by an information that was computed for an earlier model
+_TRIES_TO_CERTIFY = 3
 _MAX_ITERATIONS = 20
 _OVERSHOT = 2.0  # a fall of ℓ, for each observation
 _ROUNDING = 0.05
 _MOST_STALE_TURNS = 7
+
+_take = partial(jnp.take, axis=0, mode="clip")
 
 
 class Gait(NamedTuple):
@@ -35,7 +39,7 @@ class Gait(NamedTuple):
     quick: bool  # the row terms may decline where φ is large
     lanes: int
     sweeps: int  # how many columns a step of the walk can switch
-    certifies: bool  # else the fits above the floor come as close, but are not checked in float64
+    certifies: bool  # the fits above the floor
 
 
 class Paths(NamedTuple):
@@ -53,7 +57,7 @@ class Paths(NamedTuple):
 
 class Walked(NamedTuple):
     results: Any  # (queue, K + 4), as `unpack` reads them
-    turns: Any  # of the loop, each of which costs an evaluation in every lane
+    turns: Any  # of the walk's loop, each of which costs an evaluation in every lane
     evaluations: Any  # in lanes that had work
 
 
@@ -116,21 +120,61 @@ def _move_on(nobs: Array, point: _Point, done: Array, lost: Array, home: Array) 
     )
 
 
-def _result(
-    family: Family, quick: bool, certify: bool, rows: Rows, sample: Sample, point: _Point, ready: Array
-) -> Array:
-    params, llf, certified = point.params + point.step, point.llf + point.decrement / 2, jnp.array(False)
-    if certify:
-        params = params.astype(jnp.float64)
-        at = evaluate(family, quick, rows, sample, params)
-        step, decrement = newton_step(point.swept, params, at.score)
-        certified = ready & (jnp.abs(decrement) < _CERTIFIED_DECREMENT) & jnp.isfinite(at.llf)
-        params, llf = (
-            params + jnp.where(certified, step, 0),
-            jnp.where(certified, at.llf + decrement / 2, llf),
-        )
-    error = jnp.where(certified, jnp.float64(SAME_MAXIMUM), ROUGH_ERROR)
+def _rough_result(family: Family, rows: Rows, sample: Sample, point: _Point) -> Array:
+    params = point.params + point.step
+    llf, error = point.llf + point.decrement / 2, jnp.float64(ROUGH_ERROR)
     return jnp.hstack([params, llf, misfit(family, rows, sample, params), error])
+
+
+def _certified_result(
+    family: Family, gait: Gait, rough_rows: Rows, rows: Rows, sample: Sample, mask: Array, params: Array
+) -> Array:
+    """One Newton step from a rough fit, and a check in float64. If that fails, ℓ stays rough or is NaN."""
+    start = params.astype(gait.dtype)
+    at = evaluate(family, gait.quick, rough_rows, cast(sample, gait.dtype), start, jnp.ones((), gait.dtype))
+    swept = factor(at.information, mask)  # type: ignore[arg-type]
+    stepped = (start + newton_step(swept, start, at.score)[0]).astype(params.dtype)
+    at = evaluate(family, gait.quick, rows, sample, stepped)
+    step, decrement = newton_step(swept, stepped, at.score)
+    usable = swept.definite & jnp.isfinite(at.llf) & (jnp.abs(decrement) < _ROUGH_DECREMENT)
+    params = jnp.where(usable, stepped + step, params)
+    llf = jnp.where(usable, at.llf + decrement / 2, jnp.nan)
+    error = jnp.where(jnp.abs(decrement) < _CERTIFIED_DECREMENT, SAME_MAXIMUM, ROUGH_ERROR)
+    return jnp.hstack([params, llf, misfit(family, rows, sample, params), error])
+
+
+def _each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
+    """`function` of each lane's own sample and `arguments`."""
+    shared = samples.weights.ndim == 2
+    own = samples if shared else jax.tree.map(lambda each: _take(each, sample), samples)
+    return jax.vmap(function, (None if shared else 0, *[0] * len(arguments)))(own, *arguments)
+
+
+def _certify(
+    family: Family, gait: Gait, rough_rows: Rows, rows: Rows, samples: Sample, paths: Paths, results: Array
+) -> Array:
+    """Those above the floor that cannot be certified count as failed."""
+    queue, floor = len(results), paths.floor[(paths.masks * paths.strides).sum(1)]
+    one = partial(_certified_result, family, gait, rough_rows, rows)
+
+    def waiting(results: Array) -> Array:
+        _, llf, _, error = unpack(results)
+        return (llf > floor) & (error > SAME_MAXIMUM)
+
+    def try_all(_: Array, results: Array) -> Array:
+        wanted = waiting(results)
+        places = jnp.nonzero(wanted, size=queue, fill_value=queue)[0]
+
+        def try_some(batch: Array, results: Array) -> Array:
+            own = lax.dynamic_slice_in_dim(places, batch * gait.lanes, gait.lanes)
+            sample, params = (paths.first + own) // paths.each, unpack(_take(results, own))[0]
+            done = _each_lane(one, samples, sample, _take(paths.masks, own), params)
+            return results.at[own].set(done, mode="drop")
+
+        return lax.fori_loop(0, -(-wanted.sum() // gait.lanes), try_some, results)
+
+    results = lax.fori_loop(0, _TRIES_TO_CERTIFY, try_all, results)
+    return results.at[:, -4].set(jnp.where(waiting(results), jnp.nan, unpack(results)[1]))
 
 
 class _Loop(NamedTuple):
@@ -145,18 +189,10 @@ class _Loop(NamedTuple):
 
 
 def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) -> Walked:
-    (queue, width), lanes, shared = paths.masks.shape, gait.lanes, samples.weights.ndim == 2
+    (queue, width), lanes = paths.masks.shape, gait.lanes
     rough_rows, rough_samples, homes = cast((rows, samples, paths.homes), gait.dtype)
-    rough_rows, take = with_products(rough_rows, lanes), partial(jnp.take, axis=0, mode="clip")
-
-    # One Newton step takes a decrement d to about d²/n, times a constant.
-    nobs = samples.weights.sum((-2, -1)).max()
-    rough_nobs = nobs.astype(gait.dtype)
-    close_enough = jnp.sqrt(_CERTIFIED_DECREMENT * nobs) / 4
-
-    def each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
-        own = samples if shared else jax.tree.map(lambda each: take(each, sample), samples)
-        return jax.vmap(function, (None if shared else 0, *[0] * len(arguments)))(own, *arguments)
+    rough_rows, nobs = with_products(rough_rows, lanes), rough_samples.weights.sum((-2, -1)).max()
+    enough = _ROUGH_DECREMENT if gait.certifies else _CLOSE_DECREMENT
 
     def moved(point: _Point, source: int, target: int) -> _Point:
         """Between operations a narrow matrix stays in the layout that `lanes_last` gives it."""
@@ -167,41 +203,25 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         )
 
     def turn(now: _Loop) -> _Loop:
-        mask, busy = take(paths.masks, now.place), now.place < paths.size
+        mask, busy = _take(paths.masks, now.place), now.place < paths.size
         sample = (paths.first + now.place) // paths.each
         # 1. Step and evaluate.
         last = moved(now.point, -1, 0)
-        start = each_lane(partial(_predict, gait.sweeps), rough_samples, sample, last, mask)
+        start = _each_lane(partial(_predict, gait.sweeps), rough_samples, sample, last, mask)
         behind = busy & (~start.near | (now.iteration > 0) | (start.swept.mask != mask).any(1))
         fresh = (behind.sum() > lanes // 16) | (now.stale >= _MOST_STALE_TURNS)
 
         def newton(fresh: bool, start: _Point) -> _Point:
             step = partial(_newton, family, gait.quick, fresh, rough_rows)
-            return moved(each_lane(step, rough_samples, sample, moved(start, -1, 0), mask), 0, -1)
+            return moved(_each_lane(step, rough_samples, sample, moved(start, -1, 0), mask), 0, -1)
 
         point = lax.cond(fresh, partial(newton, True), partial(newton, False), moved(start, 0, -1))
         # 2. Record the models that are done, or given up.
-        ready = point.near & (point.decrement < jnp.where(fresh, _ROUGH_DECREMENT, _STALE_DECREMENT))
-        wanted = busy & (point.llf > paths.floor[(mask * paths.strides).sum(1)])
-        ready &= ~wanted | (fresh & (point.decrement < close_enough))
-        matters = ready & wanted
-
-        def result(certify: bool) -> Array:
-            own_rows, own_samples = (rows, samples) if certify else (rough_rows, rough_samples)
-            return each_lane(
-                partial(_result, family, gait.quick, certify, own_rows),
-                own_samples,
-                sample,
-                moved(point, -1, 0),
-                ready,
-            )
-
-        if gait.certifies:
-            row = lax.cond(matters.any(), partial(result, True), partial(result, False))
-            ready &= ~matters | (unpack(row)[3] < ROUGH_ERROR / 2)
-        else:
-            row = result(False)
-        iteration = now.iteration + 1 + 2 * (matters | ~jnp.isfinite(point.llf))
+        ready = point.near & (point.decrement < jnp.where(fresh, enough, _STALE_SHARE * enough))
+        row = _each_lane(
+            partial(_rough_result, family, rough_rows), rough_samples, sample, moved(point, -1, 0)
+        )
+        iteration = now.iteration + 1 + 2 * ~jnp.isfinite(point.llf)
         done = ready | (iteration >= _MAX_ITERATIONS)
         last_params = jnp.where((point.decrement < 0.3 * nobs)[:, None], point.params, jnp.nan)
         row = jnp.where(ready[:, None], row, jnp.pad(last_params, ((0, 0), (0, 4)), constant_values=jnp.nan))
@@ -213,8 +233,8 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         place = jnp.where(ended, (now.next_path + taken - 1) * paths.length, now.place + done)
         return _Loop(
             moved(
-                jax.vmap(partial(_move_on, rough_nobs))(
-                    moved(point, -1, 0), done, lost, take(homes, (paths.first + place) // paths.each)
+                jax.vmap(partial(_move_on, nobs))(
+                    moved(point, -1, 0), done, lost, _take(homes, (paths.first + place) // paths.each)
                 ),
                 0,
                 -1,
@@ -222,7 +242,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
             place,
             jnp.where(done, 0, iteration),
             now.next_path + taken[-1],
-            jnp.where(wanted.any(), _MOST_STALE_TURNS, jnp.where(fresh, 0, now.stale + 1)),
+            jnp.where(fresh, 0, now.stale + 1),
             results,
             now.turns + 1,
             now.evaluations + busy.sum(),
@@ -235,7 +255,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
 
     blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)
-    home, infinite = take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
+    home, infinite = _take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
     lost = moved(_Point(home, blank[:, 0], blank, unswept, blank, infinite, no, home, -infinite), 0, -1)
     begin = _Loop(
         lost,
@@ -248,4 +268,9 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         0,
     )
     end = lax.while_loop(unfinished, turn, begin)
-    return Walked(end.results, end.turns, end.evaluations)
+    results = (
+        _certify(family, gait, rough_rows, rows, samples, paths, end.results)
+        if gait.certifies
+        else end.results
+    )
+    return Walked(results, end.turns, end.evaluations)
