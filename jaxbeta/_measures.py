@@ -1,13 +1,12 @@
 """From a batch of fits to the few numbers per model that the criteria need."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbeta._criteria import _R2_FC, R2_D, R2_HS, Criterion, Measures
-from jaxbeta._engine.family import Beta
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.problem import Moments, Problem
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._errors import InputError
 
@@ -40,36 +39,6 @@ def null_llf(problem: Problem) -> np.ndarray:
     return np.where(fits.converged, fits.llf, np.nan)
 
 
-class Moments(NamedTuple):
-    """Mean products about the means, of the mean's columns, its offset, and g(y) of each response."""
-
-    columns: Any  # (p, p)
-    columns_offset: Any  # (p,)
-    offset: Any
-    columns_target: Any  # (p, responses)
-    offset_target: Any  # (responses,)
-    target: Any  # (responses,)
-    squares_of_y: Any  # (responses,): Σ(y − ȳ)²
-
-
-def moments_of(problem: Problem) -> Moments | None:
-    """None where y reaches 0 or 1, since the shares of `unexplained` then have no meaning."""
-    if not isinstance(problem.family, Beta):
-        return None
-    columns, slope = problem.mean, np.arange(problem.p) != problem.mean.intercept
-    target = problem.linked_y - problem.average(problem.linked_y)[:, None]
-    offset = problem.mean_offset - problem.average(problem.mean_offset)
-    return Moments(
-        columns.gram * slope * slope[:, None],
-        columns.moments(offset) * slope,
-        problem.average(offset**2),
-        (columns.moments(target) * slope).T,
-        problem.average(target * offset),
-        problem.average(target**2),
-        problem.nobs * problem.moments_of_y[1],
-    )
-
-
 def unexplained(moments: Moments, beta: Any, misfit: Any, responses: Any) -> tuple[Any, Any, Any]:
     """U_FC, U_μ and U_σ, in NumPy or in JAX. The first is 1 − corr(g(y), η)², which needs no rows."""
     # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
@@ -86,7 +55,7 @@ def unexplained(moments: Moments, beta: Any, misfit: Any, responses: Any) -> tup
 
 def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
     """`llnull` has one entry for each response. A fit that did not converge measures NaN."""
-    usable, moments = np.where(fits.converged, 1.0, np.nan), moments_of(problem)
+    usable, moments = np.where(fits.converged, 1.0, np.nan), problem.moments
     shares = (usable * np.nan,) * 3
     if moments is not None:
         beta, misfit = (each * usable[:, None] for each in (fits.params[:, : problem.p], fits.misfit))

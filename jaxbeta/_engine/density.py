@@ -44,6 +44,7 @@ def _with_two_derivatives(function: Callable[[Array], Any], x: Array) -> tuple[A
     return value, first, second
 
 
+@partial(jax.jit, static_argnums=0)
 def quick_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowTerms:
     (mu, rest), (mu1, _), (mu2, _) = _with_two_derivatives(links.mean.pair, eta)
     phi, phi1, phi2 = _with_two_derivatives(links.dispersion.precision, nu)
@@ -88,6 +89,7 @@ def _half_deviance(shape: Array, scaled_y: Array, residual: Array) -> Array:
     return jnp.where(jnp.abs(residual) < 0.2, shape * series, scaled_y - shape * (1 + residual))
 
 
+@partial(jax.jit, static_argnums=0)
 def exact_terms(links: Links, eta: Array, nu: Array, response: Response) -> RowTerms:
     """Work from u = log μ, v = log(1 − μ) and w = log φ.
 

@@ -55,17 +55,26 @@ class Quadratics(Records):
             gain[moves] = self._solve(models[moves], columns)[0]
         return gain
 
-    def gains_of_pairs(
-        self, model: int, switched: np.ndarray, first: np.ndarray, second: np.ndarray
-    ) -> np.ndarray:
-        """The same for one model, when it makes the two moves `first` and `second` of `switched` together."""
-        counts, gain = switched.sum(1), np.zeros(len(first))
-        columns = np.argsort(~switched, axis=1, kind="stable")[:, : counts.max(initial=0)]
+    def gains_of_pairs(self, model: int, switched: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """(moves, moves): the same for one model, when it makes two moves of `switched` together.
+
+        Only the `wanted` pairs are sure to be right.
+        """
+        counts = switched.sum(1)
+        columns = np.argsort(~switched, axis=1, kind="stable")[:, : counts.max(initial=1)]
+        # Most moves switch one column, and two of those have a closed form.
+        known, matrix = self.known[model, columns[:, 0]], self.matrix[model, columns[:, 0]][:, columns[:, 0]]
+        pivots = matrix.diagonal()
+        with np.errstate(all="ignore"):
+            rest = known - matrix * (known / pivots)[:, None]
+            gain = (known**2 / pivots)[:, None] + rest**2 / (pivots - matrix**2 / pivots[:, None])
+        gain[~np.isfinite(gain)] = 0
+        first, second = np.nonzero(wanted & ((counts != 1) | (counts != 1)[:, None]))
         kinds = counts[first] * (columns.shape[1] + 1) + counts[second]
         for kind in np.flatnonzero(np.bincount(kinds)):
             pairs, (a, b) = np.flatnonzero(kinds == kind), divmod(kind, columns.shape[1] + 1)
             both = np.hstack([columns[first[pairs], :a], columns[second[pairs], :b]])
-            gain[pairs] = self._solve(np.full(len(pairs), model), both)[0]
+            gain[first[pairs], second[pairs]] = self._solve(np.full(len(pairs), model), both)[0]
         return gain
 
     def change(self, models: np.ndarray, switched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

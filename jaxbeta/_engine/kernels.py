@@ -68,13 +68,13 @@ def fetched(arrays: Any) -> Any:
 def _run(kernel: Callable[..., Result], result: type[Result], static: tuple, arguments: tuple) -> Result:
     device = current_device()
     with engine_settings():
-        arguments = jax.device_put(arguments, device)
         leaves, tree = jax.tree.flatten(arguments)
-        shapes = tree, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-        key = (kernel, static, shapes, device)
+        key = (kernel, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device)
         with _compiling.setdefault(key, threading.Lock()):
             if key not in _compiled:
-                name = repr((kernel.__module__, kernel.__name__, static, shapes, device.id, _jax_settings()))
+                # This ties the kernel to the device, to which it then sends its arguments itself.
+                arguments = jax.device_put(arguments, device)
+                name = repr((kernel.__module__, kernel.__name__, *key[1:-1], device.id, _jax_settings()))
                 if device.platform == "cpu" and (stored := _run_stored(name, result, arguments, device)):
                     _compiled[key], answer = stored
                     return answer

@@ -59,6 +59,9 @@ def batches_by_columns(
         _gathered_width(size + _SPARE_COLUMNS * (size > 1), width)
         for size, width in zip(largest, whole.widths, strict=True)
     )
+    if all(width < own for width, own in zip(widths[:2], whole.widths, strict=False)):
+        # One width for both, or a search would compile a kernel for each pair.
+        widths = (*(min(max(widths[:2]), own) for own in whole.widths[:2]), *widths[2:])
     if widths == whole.widths:
         yield slice(0, len(masks)), whole
         return

@@ -1,5 +1,7 @@
 """Models that differ by one term: which they are, and how they lead each other to higher maxima."""
 
+from functools import cache
+
 import numpy as np
 
 from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
@@ -11,6 +13,7 @@ GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
 _OFFERS_IN_A_ROUND = 32
 
 
+@cache
 def _switch_keys(count: int) -> np.ndarray:
     """Steele, Lea and Flood's SplitMix64, written out because checkpoints store sums of these."""
     keys = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(GOLDEN_RATIO)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,18 @@ from jaxbeta._engine.unbounded import ExactGroups
 
 # The rounding error of ℓ in float32 grows with the observations and with their precision φ.
 _MOST_ROUGH_ROWS, _MOST_ROUGH_PRECISION = 5000, 3e3
+
+
+class Moments(NamedTuple):
+    """Mean products about the means, of the mean's columns, its offset, and g(y) of each response."""
+
+    columns: Any  # (p, p)
+    columns_offset: Any  # (p,)
+    offset: Any
+    columns_target: Any  # (p, responses)
+    offset_target: Any  # (responses,)
+    target: Any  # (responses,)
+    squares_of_y: Any  # (responses,): Σ(y − ȳ)²
 
 
 class Problem:
@@ -78,7 +90,7 @@ class Problem:
         self.y = np.atleast_2d(y)[:, self._source]
         self.linked_y = self.links.mean.apply(self.y)
         self._samples: dict[tuple, Sample] = {}
-        for stale in ("moments_of_y", "rough_dtype"):
+        for stale in ("moments", "moments_of_y", "rough_dtype"):
             self.__dict__.pop(stale, None)
 
     def with_response(self, y: np.ndarray) -> "Problem":
@@ -134,6 +146,24 @@ class Problem:
         """The mean and the variance of each response."""
         mean = self.average(self.y)
         return mean, self.average((self.y - mean[:, None]) ** 2)
+
+    @cached_property
+    def moments(self) -> Moments | None:
+        """None where y reaches 0 or 1, since the shares that they give then have no meaning."""
+        if not isinstance(self.family, Beta):
+            return None
+        columns, slope = self.mean, np.arange(self.p) != self.mean.intercept
+        target = self.linked_y - self.average(self.linked_y)[:, None]
+        offset = self.mean_offset - self.average(self.mean_offset)
+        return Moments(
+            columns.gram * slope * slope[:, None],
+            columns.moments(offset) * slope,
+            self.average(offset**2),
+            (columns.moments(target) * slope).T,
+            self.average(target * offset),
+            self.average(target**2),
+            self.nobs * self.moments_of_y[1],
+        )
 
     @property
     def null_mask(self) -> np.ndarray:

@@ -110,6 +110,7 @@ def stirling(x: Array, terms: int = 6) -> Stirling:
     )
 
 
+@jax.jit
 def stirling_error(x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     """C = lgamma(x) − (x − ½) log x + x − ½ log 2π, and its first two derivatives in log x.
 

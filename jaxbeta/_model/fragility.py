@@ -17,7 +17,7 @@ from jaxbeta._model.refits import Refit, shifted_predictors
 _DOUBTFUL, _DOUBTFUL_NEAR_LIMIT = 0.5, 0.1
 _NEAR_LIMIT = 0.25  # as a share of the limit
 _FIRST_BATCH = 8
-_CHEAP = 64**2  # refits × rows that are spent even without a doubt
+_FEW_ROWS = 64  # so many are all refitted, even without a doubt
 _MOST_ROWS, _MOST_TERMS = 5, 3  # that are named
 
 
@@ -97,7 +97,7 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
 def _losses(loo: LeaveOneOut, limit: float) -> tuple[np.ndarray, bool]:
     """Each row's part of the optimism, and whether doubtful rows were skipped as the answer was clear."""
     point, order = loo.point, np.argsort(-loo.doubt, kind="stable")
-    done = min(len(order), _CHEAP // len(order))
+    done = len(order) if len(order) <= _FEW_ROWS else 0
     while True:
         losses = (point.rows.llf - loo.estimates(order[:done])) * point.design.weights
         losses[np.isnan(losses)] = np.inf

@@ -149,10 +149,11 @@ class Evaluator:
         MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.rough)
         return fits
 
-    def fit_origins(self, masks: np.ndarray) -> Fits:
+    def fit_origins(self, masks: np.ndarray, restarted: bool) -> Fits:
         """Fit the models from which descents set out."""
         fits = self.fit(masks)
-        MULTISTART.origins(self.problem, fits, self.rough)
+        if restarted:
+            MULTISTART.origins(self.problem, fits, self.rough)
         self.validate(fits, np.arange(len(fits)))
         return fits
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
 from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.nesting import model_keys
@@ -28,6 +29,7 @@ _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
+_ROWS_PER_COLUMN_OF_AN_ORIGIN = 3  # half as many will do for a constant dispersion
 # While it has done so little work, so many more perturbations may fail.
 _LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
 # The same where a proof is to follow, or the search has already seen this share of the models.
@@ -47,7 +49,7 @@ class LocalState:
     failed_perturbations: int  # since the best loss last fell
     record: float  # the best loss at the last perturbation
     work: float
-    multimodal: bool  # some fit has shown two maxima, or the rows are so few that one will
+    multimodal: bool  # some fit has shown two maxima
     filling: bool = False  # no better model is expected, and the top list is being filled
     finished: bool = False
 
@@ -64,7 +66,7 @@ def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, ...]) -> Fits:
     return fits
 
 
-def _fit_origins(shared: tuple[Evaluator, Space], task: tuple[np.ndarray]) -> Fits:
+def _fit_origins(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, bool]) -> Fits:
     return shared[0].fit_origins(*task)
 
 
@@ -82,7 +84,7 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 class LocalSearch:
     """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
 
-    Given `known` models and a `budget` of work, it only descends from those and from the smallest.
+    Given `known` models and a `budget` of work, it descends from the best of those.
     """
 
     state_type = LocalState
@@ -108,36 +110,40 @@ class LocalSearch:
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
+        self._most_columns = len(evaluator.problem.weights) / _ROWS_PER_COLUMN_OF_AN_ORIGIN
 
     def init(self) -> LocalState:
-        """Descents start from the smallest model, from the largest, and from each submodel at its largest."""
+        evaluator, none = self._evaluator, np.empty(0, np.uint64)
+        if self._known is None:
+            # Narrow models share the lanes of one call. Wide ones each gather their own columns.
+            most = _FITS_IN_A_TASK if evaluator.problem.width <= WIDEST_FOR_PRODUCTS else 1
+            fits = heads = self._fit(_fit_origins, (self._first_origins(),), most, self._few_rows)
+        else:
+            fits = self._known
+            heads = fits[evaluator.order(fits)[:1]]
+        return LocalState(
+            board=Leaderboard.of(evaluator, fits),
+            heads=heads[heads.converged],
+            seen=np.sort(model_keys(fits.masks)),
+            expanded=none,
+            checked=none,
+            perturbations=0,
+            failed_perturbations=0,
+            record=np.inf,
+            work=fits.work.sum(),
+            multimodal=bool(fits.doubtful.any()),
+        )
+
+    def _first_origins(self) -> np.ndarray:
+        """The smallest model, the largest, and each submodel at its largest."""
         problem, space, everything = self._evaluator.problem, self._space, self._space.largest
         terms = np.array(
             [np.where(space.side == side, everything, space.kept) for side in (-1, 0, 1)] + [everything]
         )
         masks = space.masks(terms[space.within_limits(terms)])
-        sizes, rows = masks.sum(1), len(problem.weights)
-        varying = masks[:, problem.p :].sum(1) > masks[0, problem.p :].sum()
-        masks = masks[(sizes == sizes[0]) | (sizes * np.where(varying, 3, 1.5) <= rows)]
-        masks = masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
-        fits = self._fit(_fit_origins, (masks if self._known is None else masks[:1],), 1)
-        none, board = np.empty(0, np.uint64), Leaderboard.of(self._evaluator, fits)
-        if self._known is not None:
-            self._evaluator.validate_contenders(self._known, np.array(-np.inf))
-            board = board.merged(self._evaluator, Leaderboard.of(self._evaluator, self._known))
-        seen = np.sort(model_keys(fits.masks))
-        return LocalState(
-            board,
-            fits[fits.converged],
-            seen,
-            none,
-            none,
-            0,
-            0,
-            np.inf,
-            fits.work.sum(),
-            bool(fits.doubtful.any()) or self._few_rows,
-        )
+        sizes, varying = masks.sum(1), masks[:, problem.p :].sum(1) > masks[0, problem.p :].sum()
+        masks = masks[(sizes == sizes[0]) | (sizes <= np.where(varying, 1, 2) * self._most_columns)]
+        return masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
 
     def accepts(self, state: LocalState) -> bool:
         return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
@@ -157,7 +163,9 @@ class LocalSearch:
         waiting = ~is_among(keys, state.expanded) & (np.arange(len(keys)) < self._depth(state))
         waiting[:1] |= ~is_among(keys[:1], state.checked) & (len(state.heads) == 0)
         waiting &= ~np.isin(keys, model_keys(state.heads.masks))
-        beam = leaders[np.flatnonzero(waiting)[: _BEAM if len(state.heads) else 2 * _BEAM]]
+        # The first descents run alone, so that there is soon a good model to show.
+        room = 2 * _BEAM if not len(state.heads) else _BEAM if state.perturbations else 0
+        beam = leaders[np.flatnonzero(waiting)[:room]]
         if (len(state.heads) or len(beam)) and (spent < 2 or self._persistent):
             return self._expand(state, beam, leaders)
         if self._persistent and not state.filling and not self._may_improve(state, leaders):
@@ -187,11 +195,10 @@ class LocalSearch:
 
     def _may_improve(self, state: LocalState, leaders: Fits) -> bool:
         brief = self._opening or int(state.board.n_fitted / _MUCH_OF_A_SPACE) > self._space.size
-        little = (
-            _LITTLE_WORK_WITH_LOCAL_MAXIMA if state.multimodal else _LEAST_WORK if brief else _LITTLE_WORK
-        )
-        cheap = state.work < little
-        patience = self._patience + _MORE_PATIENCE * cheap
+        little = _LEAST_WORK if brief else _LITTLE_WORK
+        if state.multimodal or self._few_rows:
+            little = _LITTLE_WORK_WITH_LOCAL_MAXIMA
+        patience = self._patience + _MORE_PATIENCE * (state.work < little)
         return (
             len(leaders) > 0
             and not state.filling
@@ -245,21 +252,24 @@ class LocalSearch:
 
     def _perturb(self, state: LocalState, leaders: Fits) -> LocalState:
         problem, space, rng = self._evaluator.problem, self._space, np.random.default_rng(state.perturbations)
-        rows = len(problem.weights)
         origins = leaders[np.arange(_DESCENTS) // 4 % len(leaders)]
-        terms = np.array([_perturbed(space, own, rng, rows) for own in space.terms(origins.masks)])
+        terms = np.array(
+            [_perturbed(space, own, rng, self._most_columns) for own in space.terms(origins.masks)]
+        )
         if self._few_rows and MULTISTART.restarts_origins(problem):
             # The other maxima need a mean that can pass through several rows, so they show in the largest.
             larger = np.where(space.side == 0, space.largest, terms)
-            taken = space.within_limits(larger) & (space.masks(larger).sum(1) <= rows / 3)
+            taken = space.within_limits(larger) & (space.masks(larger).sum(1) <= self._most_columns)
             terms = np.where((taken & (np.arange(_DESCENTS) % 2 == 1))[:, None], larger, terms)
         if self._blind:
             # Such a criterion can favour a small model that is far from the others, so start afresh too.
-            terms = np.vstack([terms, *(_perturbed(space, space.kept, rng, rows) for _ in range(_DESCENTS))])
+            terms = np.vstack(
+                [terms, *(_perturbed(space, space.kept, rng, self._most_columns) for _ in range(_DESCENTS))]
+            )
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]
-        fits = self._fit(_fit_origins, (masks[new],), _DESCENTS // 2)
+        fits = self._fit(_fit_origins, (masks[new],), _DESCENTS // 2, True)
         state = replace(
             state,
             heads=fits[fits.converged],
@@ -269,11 +279,12 @@ class LocalSearch:
         )
         return self._record(state, fits)
 
-    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int) -> Fits:
+    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int, *common: bool) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
         size = len(work[0])
         count = 1 if 2 * size <= most else min(size, 2 * -(-size // (2 * most)))
-        tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
+        parts = zip(*(np.array_split(each, count) for each in work), strict=True)
+        tasks = [(*part, *common) for part in parts]
         return Fits.join(list(self._runner.map(fit, self._shared, tasks)))
 
     def _record(self, state: LocalState, fits: Fits) -> LocalState:
@@ -285,7 +296,7 @@ class LocalSearch:
         )
 
 
-def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, rows: int) -> np.ndarray:
+def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, most_columns: float) -> np.ndarray:
     """Drop a random share of the terms and add others, in one submodel or both."""
     side = rng.integers(3)
     movable = space.free & ((space.side != side) | ~(space.free & (space.side != side)).any())
@@ -297,7 +308,7 @@ def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, rows: 
     for term in absent[:adding]:
         larger = terms & ~space.excludes[term] | space.needs[term]
         if space.within_limits(larger) and space.masks(larger).sum() <= max(
-            rows / 3, space.masks(terms).sum()
+            most_columns, space.masks(terms).sum()
         ):
             terms = larger
     return terms

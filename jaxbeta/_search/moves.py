@@ -7,6 +7,7 @@ import numpy as np
 from jaxbeta._criteria import CRITERIA, CV, Criterion, Penalised
 from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.records import Records
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.space import Space
@@ -77,18 +78,19 @@ class Neighbourhood:
         blind = self._evaluator.criteria[0] not in self._evaluator.of_llf
         singles = _least(loss, len(loss) if complete else _MOST_SINGLE_MOVES if blind else _MOST_MOVES // 2)
 
-        first, second = np.triu_indices(len(columns), 1)
+        apart = ~np.tri(len(columns), dtype=bool)
         if space.is_hierarchical or space.has_exclusions:
             # Two moves clash if one switches a term that the other switches, needs or excludes.
             clash = switched.astype(np.float32) @ (
                 switched | (switched & ~terms) @ (space.needs | space.excludes)
             ).T.astype(np.float32)
-            apart = (clash + clash.T)[first, second] == 0
-            first, second = first[apart], second[apart]
-        loss = self._penalty(own + steps[first] + steps[second])
-        loss -= quadratics.gains_of_pairs(place, columns, first, second)
-        pairs = _least(loss, _MOST_MOVES // 2)
-        reached = np.concatenate([reached[singles], reached[first[pairs]] ^ switched[second[pairs]]])
+            apart &= clash + clash.T == 0
+        # Few moves differ in what they do to the model's size.
+        _, examples, kind = np.unique(model_keys(steps.astype(np.uint64)), True, True)
+        loss = self._penalty(own + steps[examples, None] + steps[examples])[kind][:, kind]
+        loss = np.where(apart, loss - quadratics.gains_of_pairs(place, columns, apart), np.inf)
+        first, second = divmod(_least(loss.ravel(), _MOST_MOVES // 2), len(columns))
+        reached = np.concatenate([reached[singles], reached[first] ^ switched[second]])
         return np.full(len(reached), place), reached, np.arange(len(reached)) < len(singles)
 
     def _runs(self, quadratics: Quadratics, terms: np.ndarray, places: np.ndarray) -> list[tuple]:

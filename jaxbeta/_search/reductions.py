@@ -11,9 +11,9 @@ from jaxbeta._engine.fast_pass import sweeps_for, walk_pass, walk_queue, walked_
 from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
 from jaxbeta._engine.kernels import fetched, run_kernel
 from jaxbeta._engine.passes import padded
-from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.problem import Moments, Problem
 from jaxbeta._engine.walk import unpack
-from jaxbeta._measures import Moments, moments_of, unexplained
+from jaxbeta._measures import unexplained
 from jaxbeta._search.tile import Tile, cell_at, place_of
 
 # Losses are not yet at full precision, so models this close behind the last leader stay too.
@@ -161,7 +161,7 @@ class WalkedTile:
             self._shape,
             smaller,
             ranks,
-            moments_of(problem) if others else None,
+            problem.moments if others else None,
         )
         reduced = run_kernel(_reduce, _Reduced, static, *data, fetch=False)
         count = int(fetched(reduced.size))

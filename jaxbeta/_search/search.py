@@ -77,9 +77,10 @@ def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: floa
         return Found(evaluator, space, "exhaustive", Leaderboard.of(evaluator, known), coverage)
     if space.size <= _ALWAYS_AT_A_GLANCE or MULTISTART.work_of_restarts(evaluator.problem, space.size) < work:
         return _Run(evaluator, space, job, "glance").exhaustive(hurried=True)
-    state = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work))
-    leaders = state.board.leaders[evaluator.order(state.board.leaders)[:1]]
-    board = state.board.with_leaders(evaluator.confirm(space, leaders, hurried=True))
+    evaluator.validate_contenders(known, np.array(-np.inf))
+    if not len(evaluator.order(known)):
+        known = evaluator.fit_origins(space.masks(space.kept[None]), False)
+    board = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work)).board
     return Found(evaluator, space, "local", board, Coverage(Claim.FOUND, Ending.FINISHED, 0, None))
 
 

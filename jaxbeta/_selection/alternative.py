@@ -30,7 +30,7 @@ def guarded_alternative(candidates: Candidates, request: Request, found: dict[st
         plain = found.get(step) or found["mean"]
         evaluator = replace(plain.evaluator, criteria=(criterion,), top=1, validation=guard)
         known = plain.board.leaders.copy()
-        known.validated[:] = np.nan
+        known.validated[:], known.work[:] = np.nan, 0
         guarded = glance(evaluator, part, quiet, known, work)
         claims.append(guarded.coverage.claim)
         made = len(guarded.winner) > 0
