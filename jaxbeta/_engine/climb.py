@@ -14,7 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta._engine.family import Family
-from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, held_out_llf, misfit, with_products
+from jaxbeta._engine.likelihood import (
+    Rows,
+    Sample,
+    cast,
+    each_lane,
+    evaluate,
+    held_out_llf,
+    misfit,
+    take,
+    with_products,
+)
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.sweep import factor, newton_step
 
@@ -129,22 +139,18 @@ def climb(
     folding: Folding | None,
 ) -> Climbed:
     """Fit the first `count` jobs. `first_blend` is 1 for starts that are close to a maximum, else 0."""
-    (queue, width), shared = jobs.masks.shape, samples.weights.ndim == 2
+    queue, width = jobs.masks.shape
     rows, samples, starts, first_blend, tolerances = cast(
         (rows, samples, jobs.starts, first_blend, tolerances), dtype
     )
     rows = with_products(rows, lanes)
-    axis: Any = Sample(None, 0, 0) if folding else None if shared else 0  # type: ignore[arg-type]
-    step = jax.vmap(partial(_step, family, tolerances, rows), (axis, 0, 0))
-
-    def take(array: Array, job: Array) -> Array:
-        return jnp.take(array, job, axis=0, mode="clip")
+    step = partial(each_lane, partial(_step, family, tolerances, rows))
 
     def sample_of(job: Array) -> Sample:
         if folding is not None:
             out = folding.numbers == take(jobs.samples, job)[:, None, None]
             return Sample(samples.response, samples.weights - out * folding.left_out, out * samples.weights)
-        return samples if shared else jax.tree.map(lambda each: take(each, take(jobs.samples, job)), samples)
+        return samples.of_responses(take(jobs.samples, job))
 
     def begin(job: Array) -> _State:
         return jax.vmap(_init, (0, None))(take(starts, job), first_blend)
@@ -167,9 +173,7 @@ def climb(
     def add_misfit(batch: Array, misfits: Array) -> Array:
         job = batch * lanes + first
         measure = partial(misfit if folding is None else held_out_llf, family, rows)
-        values = jax.vmap(measure, (axis, 0))(sample_of(job), take(params, job)).reshape(
-            lanes, -1
-        ) * jnp.ones(2, dtype)
+        values = each_lane(measure, sample_of(job), take(params, job)).reshape(lanes, -1) * jnp.ones(2, dtype)
         return lax.dynamic_update_slice_in_dim(misfits, values, batch * lanes, 0)
 
     misfits = lax.fori_loop(0, -(-count // lanes), add_misfit, jnp.zeros((queue, 2), starts.dtype))

@@ -19,6 +19,8 @@ CPU_LANES = 64
 _MOST_LANES = 8192
 # Past so many columns, the lanes share no products of columns, and each model forms its own XᵀWX.
 WIDEST_FOR_PRODUCTS = 64
+# With this many rows, idle lanes would cost more than compiling a kernel that has only one.
+_ROWS_FOR_ONE_LANE = 20_000
 
 _accelerators_left = threading.Event()
 
@@ -116,9 +118,9 @@ def climbing_lanes(most: int, jobs: int, rows: int, width: int, many_responses: 
         least = CPU_LANES if single else CPU_LANES // 2
     else:
         least = CPU_LANES // (4 if single else 8)
-    if most <= CPU_LANES:
-        return max(1, least * most // CPU_LANES) if least > 2 else least
-    return min(most, max(least, 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2)))
+    filled = 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2) if most > CPU_LANES else 1
+    lanes = min(most, max(least, filled))
+    return 1 if rows > _ROWS_FOR_ONE_LANE and jobs < lanes else lanes
 
 
 def walking_lanes(most: int, models: int) -> int:

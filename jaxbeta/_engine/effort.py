@@ -59,7 +59,7 @@ def chunk_size(problem: Problem, models: int, effort: Effort) -> int:
         return 256 if rows <= 5000 else 32
     longest = WALK_STEPS if rows <= 2000 else 64 if rows <= 50_000 else 16
     lanes = walking_lanes(problem.lanes, models // 2)
-    steps = min(longest, max(16 if lanes <= CPU_LANES else 32, models // (4 * lanes)))
+    steps = min(longest, max(16 if lanes <= CPU_LANES else 64, models // (4 * lanes)))
     return lanes << (steps.bit_length() - 1)
 
 

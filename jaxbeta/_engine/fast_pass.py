@@ -41,7 +41,7 @@ def walk_pass(
     """The results of a walk, left on the device. With no `floor`, all are certified unless `rough`."""
     layout, lanes = replace(problem.layout, block=ROWS_PER_BLOCK), walking_lanes(problem.lanes, len(masks))
     samples = problem.samples(layout)
-    responses = np.arange(1 if len(problem.y) == 1 else len(samples.weights)) % len(problem.y)
+    responses = np.arange(1 if len(problem.y) == 1 else len(samples.response.y)) % len(problem.y)
     constants = [np.arange(side.width) == side.intercept for side in problem.sides]
     home = np.concatenate([each if each.any() else ~each for each in constants])
     homes = flat_starts(problem, np.tile(home, (len(responses), 1)), responses)

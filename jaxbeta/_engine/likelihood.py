@@ -29,11 +29,36 @@ class Rows(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """What may differ between the lanes of a batch. Each array is (blocks, rows), and padding weighs 0."""
+    """What may differ between the lanes of a batch. Each array is (blocks, rows), and padding weighs 0.
+
+    Several responses lie on a first axis, and share the weights.
+    """
 
     response: Response
     weights: Any
     held_out: Any = None  # the weights with which rows that are left out of the fit are scored
+
+    @property
+    def axes(self) -> Any:
+        """For `vmap`."""
+        return Sample(
+            *(None if each is None or each.ndim == 2 else 0 for each in (self.response.y, *self[1:]))
+        )  # type: ignore[arg-type]
+
+    def of_responses(self, numbers: Any) -> "Sample":
+        if self.response.y.ndim == 2:
+            return self
+        return self._replace(response=jax.tree.map(lambda each: take(each, numbers), self.response))
+
+
+def take(array: Array, index: Array) -> Array:
+    """Lanes that have run out of work read the last entry."""
+    return jnp.take(array, index, axis=0, mode="clip")
+
+
+def each_lane(function: Callable, sample: Sample, *arguments: Any) -> Any:
+    """`function` of each lane's own part of `sample` and of the `arguments`."""
+    return jax.vmap(function, (sample.axes, *[0] * len(arguments)))(sample, *arguments)
 
 
 class Evaluation(NamedTuple):

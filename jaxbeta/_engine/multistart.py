@@ -96,8 +96,7 @@ class Multistart:
         by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
         if len(problem.weights) > self.most_rows_to_probe:
             return np.zeros(len(by_response), bool), np.empty(0, int)
-        sizes = np.where(fits.climbed, fits.masks.sum(1), 0)[by_response]
-        largest, matters = by_response[:, 0] + sizes.argmax(1), reached[by_response].any(1)
+        largest, matters = _largest(fits, by_response, 1)[:, 0], reached[by_response].any(1)
         doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
         risen = restart(problem, fits, largest[matters & ~doubtful], self.probe_tilts, rough=rough)
         return matters & (doubtful | fits.doubtful[by_response].any(1)), risen
@@ -119,19 +118,14 @@ class Multistart:
         share_maxima(problem, fits, pairs, np.empty(0, int), rough, budget, floor)
         doubtful, risen = self.suspects(problem, fits, reached, suspected, rough)
         models = np.arange(len(fits)).reshape(len(problem.y), -1)[doubtful]
-        largest = self._largest(fits, models, spacing).ravel()
+        count = max(self.fewest_largest, models.shape[1] // self.largest_spacing) // max(spacing, 1)
+        largest = _largest(fits, models, count).ravel()
         found = [risen, restart(problem, fits, largest[reached[largest]], self.probe_tilts, rough=rough)]
         if spacing:
             place = np.arange(models.shape[1], dtype=np.uint64) * np.uint64(GOLDEN_RATIO)
             sample = models[:, place <= (2**64 - 1) // spacing].ravel()
             found.append(restart(problem, fits, sample[reached[sample]], self.tilts, rough=rough))
         share_maxima(problem, fits, pairs, np.concatenate(found), rough, budget, floor)
-
-    def _largest(self, fits: Fits, models: np.ndarray, spacing: int) -> np.ndarray:
-        """In each row of `models`. A maximum high enough to win shows in the larger models too."""
-        count = max(self.fewest_largest, models.shape[1] // self.largest_spacing) // max(spacing, 1)
-        sizes = fits.masks[models].sum(2) * fits.climbed[models]
-        return np.take_along_axis(models, np.argsort(-sizes, kind="stable")[:, :count], 1)
 
     def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
         """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""
@@ -238,6 +232,12 @@ class Multistart:
 
     def _affordable(self, problem: Problem, fits: Fits, order: np.ndarray, budget: float) -> np.ndarray:
         return order[np.cumsum(_FITS_IN_A_RESTART * work_of_fit(problem, fits.masks[order].sum(1))) <= budget]
+
+
+def _largest(fits: Fits, models: np.ndarray, count: int) -> np.ndarray:
+    """In each row of `models`. A maximum high enough to win shows in the larger models too."""
+    sizes = fits.masks[models].sum(2) * fits.climbed[models]
+    return np.take_along_axis(models, np.argsort(-sizes, kind="stable")[:, :count], 1)
 
 
 def _by_rank(orders: list[np.ndarray], depth: int) -> np.ndarray:

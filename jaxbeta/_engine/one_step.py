@@ -7,13 +7,20 @@ row out moves those predictors by −(I − HW)⁻¹Hs.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbeta._engine.family import Family, predictor_pairs
-from jaxbeta._engine.likelihood import Rows, Sample, evaluate, over_blocks, predictors, with_products
+from jaxbeta._engine.likelihood import (
+    Rows,
+    Sample,
+    each_lane,
+    evaluate,
+    over_blocks,
+    predictors,
+    with_products,
+)
 from jaxbeta._engine.sweep import factor, unscaled
 
 # With det(I − HW) nearer to 0, rounding would hide how far the step goes, which is very far.
@@ -73,14 +80,11 @@ def one_step(
     family: Family, lanes: int, rows: Rows, samples: Sample, left_out: Array, jobs: Any, count: Array
 ) -> LeftOut:
     """For the first `count` jobs, whose starts are maxima. `left_out` is each row's weight to remove."""
-    shared = samples.weights.ndim == 2
-    each = jax.vmap(
-        partial(_one_model, family, with_products(rows, lanes), left_out), (None if shared else 0, 0, 0)
-    )
+    one = partial(_one_model, family, with_products(rows, lanes), left_out)
 
     def add_batch(batch: Array, results: Array) -> Array:
         masks, params, which = (lax.dynamic_slice_in_dim(array, batch * lanes, lanes) for array in jobs)
-        own = samples if shared else jax.tree.map(lambda array: array[which], samples)
-        return lax.dynamic_update_slice_in_dim(results, each(own, masks, params), batch * lanes, 0)
+        values = each_lane(one, samples.of_responses(which), masks, params)
+        return lax.dynamic_update_slice_in_dim(results, values, batch * lanes, 0)
 
     return LeftOut(lax.fori_loop(0, -(-count // lanes), add_batch, jnp.zeros(len(jobs.masks))))

@@ -23,8 +23,6 @@ from jaxbeta._engine.problem import Problem
 
 _JOBS_PER_LANE = 32
 _WORK_OF_A_CALL = 1e-3
-# With this many rows, idle lanes would cost more than compiling a kernel that has only one.
-_ROWS_FOR_ONE_LANE = 20_000
 
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:
@@ -78,7 +76,6 @@ def _calls(
     rows, many = len(problem.weights), len(problem.y) > 1
     for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
         lanes = climbing_lanes(problem.lanes, len(masks), rows, sum(layout.widths), many, dtype == "float32")
-        lanes = 1 if rows > _ROWS_FOR_ONE_LANE and len(masks) < lanes else lanes
         queue = lanes * (_JOBS_PER_LANE if problem.lanes <= CPU_LANES else _JOBS_PER_LANE // 8)
         (columns, places), shape = layout.places(problem.widths), (queue, sum(layout.widths))
         for first in range(batch.start, batch.stop, queue):
@@ -147,7 +144,6 @@ def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed
     layout = _whole_layout(problem)
     data, places = (problem.rows(layout), problem.samples(layout)), layout.places(problem.widths)[1]
     lanes = climbing_lanes(problem.lanes, len(masks), len(problem.weights), problem.width, False, False)
-    lanes = min(lanes, 2) if problem.width > 100 or len(problem.weights) > _ROWS_FOR_ONE_LANE else lanes
     score, matrix = np.zeros(masks.shape), np.zeros((*masks.shape, problem.width))
     for first in range(0, len(masks), lanes):
         part, shape = slice(first, first + lanes), (lanes, sum(layout.widths))
@@ -165,7 +161,8 @@ def lbfgs_pass(problem: Problem, fits: Fits, starts: np.ndarray) -> Fits:
     layout, ends = _whole_layout(problem), np.zeros(starts.shape)
     samples, places = jax.tree.map(np.asarray, problem.samples(layout)), layout.places(problem.widths)[1]
     for number, response in enumerate(fits.responses):
-        sample = samples if len(problem.y) == 1 else jax.tree.map(lambda each, at=response: each[at], samples)
+        own = jax.tree.map(lambda each, at=response: each[at], samples.response)
+        sample = samples if len(problem.y) == 1 else samples._replace(response=own)
         mask, start = np.zeros(sum(layout.widths), bool), np.zeros(sum(layout.widths))
         mask[places], start[places] = fits.masks[number], starts[number]
         end = run_kernel(lbfgs, Descended, (problem.family,), problem.rows(layout), sample, mask, start)

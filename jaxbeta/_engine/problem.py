@@ -212,8 +212,8 @@ class Problem:
             count = len(self.y)
             which = 0 if count == 1 else np.arange(self.lanes * -(-count // self.lanes)) % count
             y = in_blocks(self.y, layout).swapaxes(0, 1)[which]
-            weights = in_blocks(np.broadcast_to(self.weights, self.y.shape), layout, 0.0)
-            self._samples[key] = to_device(Sample(self._response(y, layout), weights.swapaxes(0, 1)[which]))
+            weights = in_blocks(self.weights[None], layout, 0.0)[:, 0]
+            self._samples[key] = to_device(Sample(self._response(y, layout), weights))
         return self._samples[key]
 
     def _response(self, y: np.ndarray, layout: Layout) -> Response:

@@ -15,8 +15,8 @@ from jaxbeta._engine.family import derivatives
 from jaxbeta._engine.kernels import run_kernel
 from jaxbeta._engine.links import Links
 
-# One length for all data, so that each pair of links compiles once.
-_ROWS_PER_CALL = 2048
+# Two lengths serve all data, so that a pair of links seldom compiles twice.
+_SHORT_CALL, _LONG_CALL, _MOST_SHORT_CALLS = 512, 8192, 64
 
 
 class Rowwise(NamedTuple):
@@ -82,7 +82,8 @@ def log_chances(chances: Chances, predictors: Sequence[np.ndarray]) -> LogChance
 def _in_calls(call: Callable[..., tuple], *arguments: np.ndarray | float) -> list[np.ndarray]:
     arrays = np.broadcast_arrays(*arguments)
     shape, size = arrays[0].shape, arrays[0].size
-    padded = np.full((len(arrays), max(1, -(-size // _ROWS_PER_CALL)), _ROWS_PER_CALL), 0.5)
+    length = _SHORT_CALL if size <= _SHORT_CALL * _MOST_SHORT_CALLS else _LONG_CALL
+    padded = np.full((len(arrays), max(1, -(-size // length)), length), 0.5)
     padded.reshape(len(arrays), -1)[:, :size] = [array.ravel() for array in arrays]
     calls = [call(*each) for each in zip(*padded, strict=True)]
     joined = (np.concatenate(parts, axis=-1)[..., :size] for parts in zip(*calls, strict=True))

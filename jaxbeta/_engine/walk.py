@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxbeta._engine.devices import CPU_LANES
 from jaxbeta._engine.family import Family
 from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM
-from jaxbeta._engine.likelihood import Rows, Sample, cast, evaluate, misfit, with_products
+from jaxbeta._engine.likelihood import Rows, Sample, cast, each_lane, evaluate, misfit, take, with_products
 from jaxbeta._engine.sweep import SHORT_AXIS, Swept, factor, newton_step, sweep_towards
 
 # With the last decrement d below these, ℓ + d/2 is good to about 1e-7, and to about 0.01.
@@ -30,8 +30,6 @@ _MAX_ITERATIONS = 20
 _OVERSHOT = 2.0  # a fall of ℓ, for each observation
 _ROUNDING = 0.05
 _MOST_STALE_TURNS = 7
-
-_take = partial(jnp.take, axis=0, mode="clip")
 
 
 class Gait(NamedTuple):
@@ -143,13 +141,6 @@ def _certified_result(
     return jnp.hstack([params, llf, misfit(family, rows, sample, params), error])
 
 
-def _each_lane(function: Any, samples: Sample, sample: Array, *arguments: Any) -> Any:
-    """`function` of each lane's own sample and `arguments`."""
-    shared = samples.weights.ndim == 2
-    own = samples if shared else jax.tree.map(lambda each: _take(each, sample), samples)
-    return jax.vmap(function, (None if shared else 0, *[0] * len(arguments)))(own, *arguments)
-
-
 def _certify(
     family: Family, gait: Gait, rough_rows: Rows, rows: Rows, samples: Sample, paths: Paths, results: Array
 ) -> Array:
@@ -167,8 +158,8 @@ def _certify(
 
         def try_some(batch: Array, results: Array) -> Array:
             own = lax.dynamic_slice_in_dim(places, batch * gait.lanes, gait.lanes)
-            sample, params = (paths.first + own) // paths.each, unpack(_take(results, own))[0]
-            done = _each_lane(one, samples, sample, _take(paths.masks, own), params)
+            sample, params = (paths.first + own) // paths.each, unpack(take(results, own))[0]
+            done = each_lane(one, samples.of_responses(sample), take(paths.masks, own), params)
             return results.at[own].set(done, mode="drop")
 
         return lax.fori_loop(0, -(-wanted.sum() // gait.lanes), try_some, results)
@@ -191,7 +182,7 @@ class _Loop(NamedTuple):
 def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) -> Walked:
     (queue, width), lanes = paths.masks.shape, gait.lanes
     rough_rows, rough_samples, homes = cast((rows, samples, paths.homes), gait.dtype)
-    rough_rows, nobs = with_products(rough_rows, lanes), rough_samples.weights.sum((-2, -1)).max()
+    rough_rows, nobs = with_products(rough_rows, lanes), rough_samples.weights.sum()
     enough = _ROUGH_DECREMENT if gait.certifies else _CLOSE_DECREMENT
 
     def moved(point: _Point, source: int, target: int) -> _Point:
@@ -203,24 +194,22 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         )
 
     def turn(now: _Loop) -> _Loop:
-        mask, busy = _take(paths.masks, now.place), now.place < paths.size
-        sample = (paths.first + now.place) // paths.each
+        mask, busy = take(paths.masks, now.place), now.place < paths.size
+        sample = rough_samples.of_responses((paths.first + now.place) // paths.each)
         # 1. Step and evaluate.
         last = moved(now.point, -1, 0)
-        start = _each_lane(partial(_predict, gait.sweeps), rough_samples, sample, last, mask)
+        start = each_lane(partial(_predict, gait.sweeps), sample, last, mask)
         behind = busy & (~start.near | (now.iteration > 0) | (start.swept.mask != mask).any(1))
         fresh = (behind.sum() > lanes // 16) | (now.stale >= _MOST_STALE_TURNS)
 
         def newton(fresh: bool, start: _Point) -> _Point:
             step = partial(_newton, family, gait.quick, fresh, rough_rows)
-            return moved(_each_lane(step, rough_samples, sample, moved(start, -1, 0), mask), 0, -1)
+            return moved(each_lane(step, sample, moved(start, -1, 0), mask), 0, -1)
 
         point = lax.cond(fresh, partial(newton, True), partial(newton, False), moved(start, 0, -1))
         # 2. Record the models that are done, or given up.
         ready = point.near & (point.decrement < jnp.where(fresh, enough, _STALE_SHARE * enough))
-        row = _each_lane(
-            partial(_rough_result, family, rough_rows), rough_samples, sample, moved(point, -1, 0)
-        )
+        row = each_lane(partial(_rough_result, family, rough_rows), sample, moved(point, -1, 0))
         iteration = now.iteration + 1 + 2 * ~jnp.isfinite(point.llf)
         done = ready | (iteration >= _MAX_ITERATIONS)
         last_params = jnp.where((point.decrement < 0.3 * nobs)[:, None], point.params, jnp.nan)
@@ -234,7 +223,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         return _Loop(
             moved(
                 jax.vmap(partial(_move_on, nobs))(
-                    moved(point, -1, 0), done, lost, _take(homes, (paths.first + place) // paths.each)
+                    moved(point, -1, 0), done, lost, take(homes, (paths.first + place) // paths.each)
                 ),
                 0,
                 -1,
@@ -255,7 +244,7 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
 
     blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)
-    home, infinite = _take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
+    home, infinite = take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
     lost = moved(_Point(home, blank[:, 0], blank, unswept, blank, infinite, no, home, -infinite), 0, -1)
     begin = _Loop(
         lost,

@@ -130,6 +130,11 @@ class Space:
         mean, dispersion, *boundary = (self.subsets(side, weight, likely) for side in range(len(self.most)))
         return mean, Pairs(dispersion, *boundary) if boundary else dispersion
 
+    @property
+    def key(self) -> bytes:
+        """It tells apart the spaces that `fixing` makes of one."""
+        return self.kept.tobytes() + self.free.tobytes()
+
     def identity(self) -> dict[str, Any]:
         """The user's restrictions, as a checkpoint records them."""
         limits = {"keep": self.kept.tolist(), "max_terms": self.most, "hierarchy": int(self.needs.sum())}

@@ -69,7 +69,7 @@ class _Batch:
         order = ranked(np.zeros(len(masks)), masks)
         self._evaluator, self._terms = evaluator, space.terms(masks)[order]
         self._fits = fits[(len(masks) * np.arange(count)[:, None] + order).ravel()]
-        self._contending = np.zeros((count, len(masks)), bool)
+        self._contending = np.zeros(len(fits), bool)
         self._parts: dict[bytes, np.ndarray] = {}
         self.n_fitted = np.full(count, len(masks))
         self._measure()
@@ -77,42 +77,44 @@ class _Batch:
     def _measure(self) -> None:
         self._measures = replace(self._evaluator, validation=None).measure(self._fits)
         self._losses: dict[Criterion, np.ndarray] = {}
-        self.n_failed = (~self._fits.converged).reshape(self._contending.shape).sum(1)
+        self.n_failed = (~self._fits.converged).reshape(-1, len(self._terms)).sum(1)
 
     def polish_contenders(self) -> bool:
         """Whether any was still rough, so that the choices must be made again."""
-        rough = self._contending.ravel() & (self._fits.error >= ROUGH_ERROR / 2)
+        rough = self._contending & (self._fits.error >= ROUGH_ERROR / 2)
         if rough.any():
             self._evaluator.polish(self._fits, np.flatnonzero(rough))
             self._measure()
         return bool(rough.any())
 
     def _loss(self, criterion: Criterion, guarded: bool) -> np.ndarray:
-        if guarded or criterion not in self._losses:
-            measures = self._measures
-            if guarded:
-                measures = measures._replace(
-                    credited=np.minimum(measures.llf, np.fmin(self._fits.validated, np.inf))
-                )
-            self._losses[criterion] = np.fmin(criterion._loss(measures), np.inf).reshape(
-                self._contending.shape
-            )
+        if guarded:
+            credited = np.minimum(self._measures.llf, np.fmin(self._fits.validated, np.inf))
+            return np.fmin(criterion._loss(self._measures._replace(credited=credited)), np.inf)
+        if criterion not in self._losses:
+            self._losses[criterion] = np.fmin(criterion._loss(self._measures), np.inf)
         return self._losses[criterion]
+
+    def _places(self, part: Space) -> np.ndarray:
+        """(responses, models of the part): where they stand among the fits."""
+        if part.key not in self._parts:
+            inside = np.broadcast_to(part.contains(self._terms), (len(self.n_fitted), len(self._terms)))
+            self._parts[part.key] = np.flatnonzero(inside).reshape(len(inside), -1)
+        return self._parts[part.key]
 
     def choose(self, _: str, part: Space, criterion: Criterion) -> Choice:
         """Under the guard, a model has its whole ℓ until it would win, and then has to earn it."""
-        if (key := part.kept.tobytes() + part.free.tobytes()) not in self._parts:
-            self._parts[key] = part.contains(self._terms)
+        places = self._places(part)
         guarded = self._evaluator.validation is not None and isinstance(criterion, Penalised)
         while True:
-            loss = np.where(self._parts[key], self._loss(criterion, guarded), np.inf)
+            loss = self._loss(criterion, guarded).take(places)
             least = loss.min(1, keepdims=True)
-            best, made = (loss <= least + TIE).argmax(1), np.isfinite(least[:, 0])
-            winners = (best + loss.shape[1] * np.arange(len(loss)))[made]
-            if not guarded or not np.isnan(self._fits.validated[winners]).any():
-                self._contending |= loss < least + 2 * ROUGH_ERROR
-                return Choice(self._terms[best], made)
-            self._evaluator.validate(self._fits, winners)
+            best = places[np.arange(len(places)), (loss <= least + TIE).argmax(1)]
+            made = np.isfinite(least[:, 0])
+            if not guarded or not np.isnan(self._fits.validated[best[made]]).any():
+                self._contending[places[loss < least + 2 * ROUGH_ERROR]] = True
+                return Choice(self._terms[best % len(self._terms)], made)
+            self._evaluator.validate(self._fits, best[made])
 
 
 class _Searches:
@@ -127,7 +129,7 @@ class _Searches:
         part = replace(part, kept=part.kept.ravel())
         if self.cut_off:
             return Choice(part.kept[None], np.array([False]))
-        if (key := part.kept.tobytes() + part.free.tobytes()) not in self._found:
+        if (key := part.key) not in self._found:
             self._found[key] = search_in_parts("exhaustive", self._evaluator, part, self._job, step)
             board = self._found[key].board
             self.cut_off = not self._found[key].coverage.exact
