@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import statistics
 import tempfile
 from collections import Counter
 from functools import partial
@@ -13,7 +14,7 @@ import jax
 
 import jaxbeta as jb
 from bench import cases
-from bench.isolate import FIRST_RUN, ONE_THREAD, isolated, medians, runs, timed
+from bench.isolate import ONE_THREAD, isolated, medians, runs, timed
 from bench.page import table
 from jaxbeta._engine import kernels
 from jaxbeta._run.runner import _Inline
@@ -61,21 +62,30 @@ def _measure() -> dict:
     return each | traced | {"solves": each["walk"] - sum(traced.values()), "host": host}
 
 
-def _smaller_search(plain_vmap: bool) -> dict:
+def _cost_of_plain_vmap() -> dict:
+    """One walk at n = 50, compiled both ways and timed in turns."""
+    with mock.patch.object(kernels, "_run", wraps=kernels._run) as run:
+        jb.select("y ~ .", cases.load(50, 8), "joint", search="exhaustive", time_limit=0, executor=_Inline())
+    call = [each.args for each in run.call_args_list if each.args[0].__name__ == "walk"][-1]
+
+    def seconds(compiled: dict) -> float:
+        with mock.patch.object(kernels, "_compiled", compiled):
+            return timed(lambda: jax.block_until_ready(kernels._run(*call)))[1]
+
+    plain: dict = {}
     with (
-        mock.patch("jaxbeta._engine.sweep.SHORT_AXIS", 0 if plain_vmap else 32),
-        mock.patch("jaxbeta._engine.walk.SHORT_AXIS", 0 if plain_vmap else 32),
+        mock.patch("jaxbeta._engine.sweep.SHORT_AXIS", 0),
+        mock.patch("jaxbeta._engine.walk.SHORT_AXIS", 0),
+        mock.patch("jaxbeta._engine.disk_cache._entry", return_value=None),
     ):
-        select = partial(
-            jb.select, "y ~ .", cases.load(_ROWS, 9), "joint", search="exhaustive", executor=_Inline()
-        )
-        # The first run compiles.
-        return {"seconds": min(timed(select)[1] for _ in range(4))}
+        jax.clear_caches()
+        seconds(plain)
+    return {"ratio": statistics.median(seconds(plain) / seconds(kernels._compiled) for _ in range(25))}
 
 
 def section() -> str:
     run = medians([isolated(_measure, cores=1, env=ONE_THREAD) for _ in runs()])
-    plain, ours = (isolated(_smaller_search, each, env=FIRST_RUN)["seconds"] for each in (True, False))
+    plain = isolated(_cost_of_plain_vmap, cores=1, env=ONE_THREAD)["ratio"]
     parts = {
         "rows": "rows: the density, its derivatives and the residuals",
         "products": "products: predictors, score and information",
@@ -87,5 +97,5 @@ def section() -> str:
     }
     return table(["part", "µs a model"], [[name, f"{run[key]:.1f}"] for key, name in parts.items()]) + (
         "\nThe sweep is the one piece that is batched by hand, with the lanes on the last axis. Left to "
-        f"`vmap`, a search of nine candidates takes {plain / ours:.2f} times as long."
+        f"`vmap`, a walk of eight candidates at n = 50 takes {plain:.2f} times as long."
     )

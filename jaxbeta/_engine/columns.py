@@ -75,6 +75,13 @@ class Columns:
         return self._root.T @ self._root
 
     @cached_property
+    def leverages(self) -> np.ndarray:
+        """Of each row, for a unit of its weight. Under any subset of the columns they are no higher."""
+        inverse, rows = np.linalg.pinv(self.gram, 1e-15, hermitian=True), self.values
+        lengths = [((rows[part] @ inverse) * rows[part]).sum(1) for part in batches(*rows.shape)]
+        return np.concatenate(lengths) / self.weights.sum()
+
+    @cached_property
     def smallest_singular_value(self) -> float:
         return float(np.linalg.svd(self._root, compute_uv=False)[-1])
 

@@ -81,5 +81,5 @@ class Beta(Family):
     def misfit_terms(self, predictors: Predictors, response: Response) -> tuple[Array, Array, Array]:
         mu, rest = self.links.mean.pair(predictors[0])
         error, phi = response.y - mu, self.links.dispersion.precision(predictors[1])
-        # XLA does not vectorise a reciprocal root in float64.
+        # Roots of ratios, since XLA does not vectorise a reciprocal root in float64.
         return error, *stored((jnp.sqrt(error**2 / (mu * rest)), jnp.sqrt(stored(1 / (1 + phi)))))

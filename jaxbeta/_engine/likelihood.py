@@ -41,9 +41,9 @@ class Sample(NamedTuple):
     @property
     def axes(self) -> Any:
         """For `vmap`."""
-        return Sample(
-            *(None if each is None or each.ndim == 2 else 0 for each in (self.response.y, *self[1:]))
-        )  # type: ignore[arg-type]
+        arrays = (self.response.y, self.weights, self.held_out)
+        axes: list[Any] = [None if each is None or each.ndim == 2 else 0 for each in arrays]
+        return Sample(*axes)
 
     def of_responses(self, numbers: Any) -> "Sample":
         if self.response.y.ndim == 2:
@@ -109,8 +109,8 @@ def with_products(rows: Rows, lanes: int) -> Rows:
     width, (blocks, length) = sum(rows.widths), rows.offsets[0].shape
     if lanes == 1 or width > WIDEST_FOR_PRODUCTS:
         return rows
-    stored = blocks * length * width**2 // 2 <= _MOST_STORED_PRODUCTS
-    return rows._replace(products=_products(rows) if stored else ())
+    few = blocks * length * width**2 // 2 <= _MOST_STORED_PRODUCTS
+    return rows._replace(products=_products(rows) if few else ())
 
 
 def _information(block: Rows, curvature: list[Array]) -> Array:

@@ -142,6 +142,8 @@ def _on_sigma(link: Link) -> DispersionLink:
         return odds * (odds + 2)
 
     def log_precision(nu: Array) -> Array:
+        if link is _LOGIT:  # half the work
+            return math.log(2) - nu - link.log_pair(nu + math.log(2))[0]
         log_sigma, log_rest = link.log_pair(nu)
         return log_rest + log1p(jnp.exp(log_sigma)) - 2 * log_sigma
 

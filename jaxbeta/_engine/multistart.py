@@ -26,6 +26,7 @@ class Multistart:
 
     tilts: int = 4  # of a restart
     probe_tilts: int = 12  # for the largest models of a family, which lead the others to their maxima
+    low_leverage: float = 0.125  # with no row above this in the dispersion, a probe takes the usual `tilts`
     largest_spacing: int = 28  # one model in this many counts among them, once there is reason to look
     fewest_largest: int = 9
     thorough_tilts: int = 30  # for a winner, and for a model that is fitted alone
@@ -98,7 +99,12 @@ class Multistart:
             return np.zeros(len(by_response), bool), np.empty(0, int)
         largest, matters = _largest(fits, by_response, 1)[:, 0], reached[by_response].any(1)
         doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
-        risen = restart(problem, fits, largest[matters & ~doubtful], self.probe_tilts, rough=rough)
+        even = (
+            not problem.has_beta
+            or (problem.dispersion.leverages * problem.dispersion.weights).max() < self.low_leverage
+        )
+        tilts = self.tilts if even else self.probe_tilts
+        risen = restart(problem, fits, largest[matters & ~doubtful], tilts, rough=rough)
         return matters & (doubtful | fits.doubtful[by_response].any(1)), risen
 
     def family(

@@ -21,7 +21,6 @@ from jaxbeta._engine.lbfgs import Descended, lbfgs
 from jaxbeta._engine.one_step import LeftOut, one_step
 from jaxbeta._engine.problem import Problem
 
-_JOBS_PER_LANE = 32
 _WORK_OF_A_CALL = 1e-3
 
 
@@ -70,13 +69,18 @@ class _Call(NamedTuple):
         return _WORK_OF_A_CALL + turns * self.lanes * each
 
 
+def _jobs_per_lane(problem: Problem) -> int:
+    """Lanes fall idle at the end of a call, and a short list is padded to a whole one."""
+    return 4 if problem.lanes > CPU_LANES else 128 if len(problem.y) > 1 else 32
+
+
 def _calls(
     problem: Problem, masks: np.ndarray, samples: np.ndarray, params: np.ndarray, dtype: str
 ) -> Iterator[_Call]:
     rows, many = len(problem.weights), len(problem.y) > 1
     for batch, layout in batches_by_columns(_whole_layout(problem), problem.widths, masks):
         lanes = climbing_lanes(problem.lanes, len(masks), rows, sum(layout.widths), many, dtype == "float32")
-        queue = lanes * (_JOBS_PER_LANE if problem.lanes <= CPU_LANES else _JOBS_PER_LANE // 8)
+        queue = lanes * _jobs_per_lane(problem)
         (columns, places), shape = layout.places(problem.widths), (queue, sum(layout.widths))
         for first in range(batch.start, batch.stop, queue):
             part = slice(first, min(first + queue, batch.stop))

@@ -17,7 +17,11 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 
 
 def stored(values: Any) -> Any:
-    """Have XLA work these out once, where it would repeat the arithmetic for each of their uses."""
+    """The same values, which XLA then works out once, and not again for each of their uses.
+
+    It repeats cheap arithmetic, but never a division. An optimisation barrier it would drop, and one
+    that it is made to keep can give wrong results on a CPU.
+    """
     return jax.tree.map(lambda each: each / jnp.where(jnp.isnan(each), each, 1), values)
 
 

@@ -77,12 +77,16 @@ def _rank_one(column: Array, pivot: Array, at: Array, sign: Array) -> tuple[Arra
 
 @lanes_last
 def factor(entries: Array, mask: Array) -> Swept:
-    """Sweep the columns of `mask`. `entries` (K², in rows) is the information."""
+    """Sweep the columns of `mask`. `entries` (K², in rows) is the information.
+
+    A pivot that is too small turns the whole matrix to NaN.
+    """
     width = len(mask)
     information = entries.reshape(width, *mask.shape)
-    size = jnp.abs(entries[:: width + 1])
-    scale = jnp.where(size > 0, lax.rsqrt(size), 1)
-    index = _column_numbers(mask)
+    diagonal = jnp.abs(entries[:: width + 1])
+    scale, index = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1), _column_numbers(mask)
+    blocks = -(-width // _LONGEST_BLOCK)
+    size = -(-width // blocks)
 
     def sweep_block(block: Array, matrix: Array) -> Array:
         # A few sweeps share one pass over the matrix. Each is the outer product of one vector with itself.
@@ -95,8 +99,6 @@ def factor(entries: Array, mask: Array) -> Swept:
             vectors.append(stored(jnp.where(wanted, (column - (index == k)) * root, 0)))
         return matrix - sum(each[:, None] * each[None] for each in vectors)
 
-    blocks = -(-width // _LONGEST_BLOCK)
-    size = -(-width // blocks)
     matrix = lax.fori_loop(0, blocks, sweep_block, information * scale[:, None] * scale[None])
     return Swept(matrix, scale, mask, ~jnp.isnan(matrix[0, 0]))
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.columns import Columns, batches, by_size, distinct_rows, solve_masked
+from jaxbeta._engine.columns import Columns, by_size, distinct_rows
 
 _EXACT = 1e-9
 
@@ -45,10 +45,7 @@ class ExactGroups:
             level = column == values[-1]
             covered = level if (covered & level).any() else covered | level
             groups.append(~covered)
-        everything = np.ones((1, Z.shape[1]), bool)
-        inverse = solve_masked(self._dispersion.gram, np.eye(Z.shape[1])[None], everything)[0]
-        leverage = np.concatenate([((Z[part] @ inverse) * Z[part]).sum(1) for part in batches(*Z.shape)])
-        lone = np.flatnonzero(leverage * self._dispersion.weights > 0.999 * self._dispersion.weights.sum())
+        lone = np.flatnonzero(self._dispersion.leverages * self._dispersion.weights > 0.999)
         if 2 * len(lone) > live.sum():  # there are more columns than rows, which singles out none
             lone = lone[:0]
         found = [np.flatnonzero(group & live) for group in groups] + list(lone[:, None])

@@ -29,12 +29,7 @@ class Validation(ABC):
     left_out: np.ndarray  # (n,): how much of its weight a row loses when it is left out
 
     def _leverages(self, side: Columns) -> np.ndarray:
-        """Under all of a side's columns, and so at least those under any model's."""
-        inverse = np.linalg.pinv(side.gram, 1e-15, hermitian=True)
-        lengths = [
-            ((side.values[part] @ inverse) * side.values[part]).sum(1) for part in batches(*side.values.shape)
-        ]
-        return np.concatenate(lengths) * np.minimum(self.left_out, side.weights) / side.weights.sum()
+        return side.leverages * np.minimum(self.left_out, side.weights)
 
     @cached_property
     def _at_risk(self) -> list[tuple[Columns, np.ndarray]]:

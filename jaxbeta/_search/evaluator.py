@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -84,18 +83,14 @@ class Evaluator:
     def _penalties(self) -> np.ndarray:
         return np.nan_to_num(self.penalties(self.of_llf), nan=1e300)
 
-    def floor_of(self, cutoffs: Any) -> np.ndarray:
-        """For each size, the least ℓ with which a model can have a loss under any of the `cutoffs`."""
-        return ((self._penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
-
     def floor(self, fits: Fits, rank: int, weighed: bool = False) -> np.ndarray:
-        """The same for passing the model of that `rank` in `fits` or, if `weighed`, for having weight."""
+        """For each size, the least ℓ that passes that `rank` in `fits` or, if `weighed`, has weight."""
         measures, cutoffs = self.measure(fits), []
         for criterion in self.of_llf:
             loss = np.sort(np.append(np.fmin(criterion._loss(measures) + 2 * fits.error, np.inf), np.inf))
             felt = loss[0] + _WEIGHTLESS if weighed and not criterion.larger_is_better else -np.inf
             cutoffs.append(max(loss[min(rank, len(loss)) - 1] + _BEHIND, felt))
-        return self.floor_of(cutoffs)
+        return ((self._penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
 
     def least_loss(self, fits: Fits) -> np.ndarray:
         """That each model could have once it is validated."""

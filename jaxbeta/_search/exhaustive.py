@@ -93,7 +93,7 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
         # The likeliest models show how high another must come to matter.
         corner = Grid(space, weight, likely, _CORNER).tile(0)
         fits = evaluator.fit_family(corner.masks(), corner.pairs(), effort, np.full_like(floor, np.inf))
-        evaluator.validate(fits, np.arange(len(fits)))
+        replace(evaluator, top=2 * evaluator.top).validate_contenders(fits, floor)
         floor = evaluator.floor(fits, 2 * evaluator.top, weighed=evaluator.validation is None)
     return Plan(weight, likely, tile_size, effort, floor)
 

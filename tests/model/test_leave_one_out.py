@@ -59,7 +59,7 @@ def test_the_papers_ps5_model_is_fragile_and_its_ps1_model_is_not(reading_skills
 
 
 def test_the_check_agrees_with_refitting_every_row(request, monkeypatch):
-    monkeypatch.setattr(fragility, "_CHEAP", 0)
+    monkeypatch.setattr(fragility, "_FEW_ROWS", 0)
     verdicts = []
     for seed in range(200 if request.config.getoption("--thorough") else 20):
         data = datasets.simulated(ROWS, seed=seed).eval("x3 = exp(6 * x3 ** 4)")
