@@ -33,6 +33,7 @@ class Estimate:
     escaped: bool  # another start climbed above `llf` and found no top
     measures: Measures  # of this one model: arrays of length 1
     adjustment: Adjustment | None = None  # for bias. The fields above remain those of the maximum
+    guarded: bool = False  # chosen under the guard, which then caps the precision of new rows
 
     @property
     def converged(self) -> bool:

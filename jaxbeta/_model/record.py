@@ -33,6 +33,7 @@ def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
         "status": int(estimate.status),
         "escaped": estimate.escaped,
     }
+    meta |= {"guarded": True} if estimate.guarded else {}
     own = {"coefficients": estimate.coefficients, "height": estimate.llf, **write_measures(estimate.measures)}
     if adjusted := estimate.adjustment:
         meta["bias"] = adjusted.bias
@@ -59,4 +60,5 @@ def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
         escaped=bool(meta["escaped"]),
         measures=read_measures(own),
         adjustment=adjustment,
+        guarded=bool(meta.get("guarded")),
     )

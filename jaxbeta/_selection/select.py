@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -89,6 +90,7 @@ def select(
         last = list(found.values())[-1]
         chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
         best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
+        best = replace(best, guarded=bool(request.guard))
         wanted = best.fragility.fragile and not request.guard and not job.interrupted
         alternative = guarded_alternative(candidates, request, found, job) if wanted else ""
     rankings = tuple(Ranking.of(step, each, request.top) for step, each in found.items())

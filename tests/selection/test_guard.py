@@ -89,3 +89,21 @@ def test_a_guarded_study_chooses_as_select_does():
 def test_the_guard_is_refused_where_it_means_nothing(options, message):
     with pytest.raises(jb.InputError, match=message):
         jb.select("y ~ .", datasets.simulated(), "joint", **{"guard": True} | options)
+
+
+@pytest.mark.parametrize("link", ["logit", "log_precision"])
+def test_the_guard_caps_the_precision_of_new_rows(link, tmp_path):
+    data = datasets.simulated()
+    found = jb.select(
+        "y ~ x1 | x2", data, "joint", keep_dispersion="x2", dispersion_link=link, guard=True, top=1
+    )
+    free = jb.fit(found.best.formula, data, dispersion_link=link)
+    new = data[:4].assign(x2=[-5, 0.5, 5, np.nan])
+    expected = np.minimum(free.predict(new, "precision"), free.predict(kind="precision").max())
+    assert (expected < free.predict(new, "precision")).sum() == 1
+    found.best.save(tmp_path / "fit")
+    for model in (found, found.average(), jb.load(tmp_path / "fit")):
+        with pytest.warns(jb.JaxbetaWarning, match="row [02] a higher precision"):
+            np.testing.assert_allclose(model.predict(new, "precision"), expected, rtol=1e-5)
+        np.testing.assert_allclose(model.predict(new), free.predict(new), rtol=1e-5)
+        np.testing.assert_allclose(model.predict(data, "variance"), free.predict(kind="variance"), rtol=1e-5)
