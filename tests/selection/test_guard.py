@@ -91,6 +91,7 @@ def test_the_guard_is_refused_where_it_means_nothing(options, message):
         jb.select("y ~ .", datasets.simulated(), "joint", **{"guard": True} | options)
 
 
+@pytest.mark.filterwarnings("ignore:The average rests")
 @pytest.mark.parametrize("link", ["logit", "log_precision"])
 def test_the_guard_caps_the_precision_of_new_rows(link, tmp_path):
     data = datasets.simulated()
