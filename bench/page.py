@@ -23,8 +23,12 @@ def machine() -> str:
     processor = (name[1] if name else platform.processor()) + (
         " with AVX-512" if "avx512f" in info else " with AVX2" * ("avx2" in info)
     )
+    # Virtual machines give one name to generations whose speeds differ threefold.
+    family = re.search(r"cpu family\s*: (.*)", info)
+    processor += f" (family {family[1]})" if family else ""
+    cores = f"{cpu_cores()} core{'s' * (cpu_cores() > 1)}"
     packages = ", ".join(f"{each} {version(each)}" for each in ("jax", "numpy", "statsmodels"))
-    return f"{processor}, {cpu_cores()} cores; Python {platform.python_version()}, {packages}"
+    return f"{processor}, {cores}; Python {platform.python_version()}, {packages}"
 
 
 def write_section(page: str, name: str, text: str) -> None:

@@ -1,40 +1,40 @@
-"""The guard on new rows: it has seen the fitted rows only, so it vouches for no precision above theirs."""
+"""The guard on new rows: none is predicted more precisely than its mean is estimated."""
 
 import warnings
 
 import numpy as np
-import pandas as pd
 
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
-from jaxbeta._input.design import Design, Encoded
+from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
+from jaxbeta._model.covariance import EXPECTED, standard_errors
+from jaxbeta._model.point import Point, predictors
 
 KINDS_OF_PRECISION = ("dispersion", "precision", "variance", "quantile")
-_ROUNDING = 1e-9
+_LOWEST_CAP = 2.0  # the precision of the uniform distribution
 
 
-def cap_precision(
-    design: Design, links: Links, rows: Encoded, coefficients: np.ndarray
-) -> tuple[Encoded, np.ndarray]:
-    """`rows`, with the terms of the dispersion held at their most precise fitted value, and which were held.
+def cap_precision(point: Point, rows: Encoded) -> Encoded:
+    """`rows`, with offsets that keep the variance of each one's beta at or above that of its estimated μ.
 
-    `coefficients` are (..., k). An offset is the user's own knowledge, so it stays free.
+    By the Cramér–Rao bound, a fitted row with a weight of 1 or more has that already.
     """
-    gamma = coefficients[..., design.parts[1].places]
-    sign = np.sign(np.diff(links.dispersion.apply(np.array([1.0, 2.0]))))
-    highest = (sign * gamma @ design.dispersion.matrix.T).max(-1, keepdims=True)
-    excess = sign * gamma @ rows.Z.T - highest
-    held = excess > _ROUNDING
-    offset = rows.dispersion_offset - sign * np.where(held, excess, 0)
-    return rows._replace(dispersion_offset=offset), held.any(tuple(range(held.ndim - 1)))
-
-
-def warn_of_cap(index: pd.Index, held: np.ndarray, stacklevel: int) -> None:
-    if held.any():
-        warnings.warn(
-            f"The dispersion terms give {name_rows(index, held)} a higher precision than any fitted row, so "
-            "the guard holds it at the highest fitted one. To extrapolate, use jaxbeta.fit of this formula.",
-            JaxbetaWarning,
-            stacklevel=stacklevel + 1,
-        )
+    eta, nu = predictors(rows, point.coefficients)[:2]
+    own = rowwise(point.links, eta, nu)
+    gradients = np.pad(rows.X, ((0, 0), (0, len(point.coefficients) - rows.X.shape[1])))
+    with np.errstate(all="ignore"):  # a row that lacks a value is NaN, and is not capped
+        variance = (own.mu_slope * standard_errors(point, EXPECTED, gradients)) ** 2
+        cap = np.maximum(np.exp(own.log_mu + own.log_rest) / variance - 1, _LOWEST_CAP)
+        capped = own.log_phi > np.log(cap) + 1e-6
+    if not capped.any():
+        return rows
+    warnings.warn(
+        f"The model would predict {name_rows(rows.index, capped)} more precisely than it knows the mean "
+        "there, so the guard has lowered the precision to match. Look for extreme covariates.",
+        JaxbetaWarning,
+        stacklevel=4,
+    )
+    shift = np.zeros(len(nu))
+    shift[capped] = point.links.dispersion.apply(cap[capped]) - nu[capped]
+    return rows._replace(dispersion_offset=rows.dispersion_offset + shift)

@@ -21,7 +21,7 @@ from jaxbeta._model import covariance, describe, diagnostics, effects, nested, p
 from jaxbeta._model.bias import BIASES, adjust
 from jaxbeta._model.chi_squared import ChiSquaredTest
 from jaxbeta._model.estimate import Estimate, estimate
-from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision, warn_of_cap
+from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision
 from jaxbeta._model.fragility import note_on_lone_rows
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.record import write_estimate
@@ -281,11 +281,11 @@ class Fit:
         "one", and μ is the "interior_mean". For quantiles, `q` is a probability (by default 0.5), or a
         list of them, which gives a DataFrame with a column for each.
 
-        A model that was chosen with `guard=True` gives no new row a higher precision than its fitted rows'.
+        A model chosen with `guard=True` predicts no new row more precisely than it knows that row's mean.
         """
         if q is not None and kind != "quantile":
             raise InputError(f'q is for quantiles. Pass kind="quantile" with it, and not kind={kind!r}.')
-        rows = self._rows(new, kind in KINDS_OF_PRECISION)
+        rows = self._rows(new, for_precision=kind in KINDS_OF_PRECISION)
 
         def column(probability: Any) -> np.ndarray:
             return prediction.predict_from(
@@ -328,7 +328,7 @@ class Fit:
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
         """Responses drawn from the model, with a column for each of the `draws`."""
         whole_number("draws", draws)
-        rows = self._rows(new, True)
+        rows = self._rows(new, for_precision=True)
         return pd.DataFrame(
             prediction.draw_responses(self._point, rows, draws, generator_from(seed)).T, rows.index
         )
@@ -385,10 +385,7 @@ class Fit:
         if new is None:
             return training_rows(self._design)
         rows = self._design.encode(new)
-        if for_precision and self._estimate.guarded:
-            rows, held = cap_precision(self._design, self._point.links, rows, self._point.coefficients)
-            warn_of_cap(rows.index, held, stacklevel=3)
-        return rows
+        return cap_precision(self._point, rows) if for_precision and self._estimate.guarded else rows
 
     def _by_size(self, other: "Fit") -> list[Estimate]:
         if not isinstance(other, Fit):

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._model.covariance import user_covariance, wald_columns
 from jaxbeta._model.describe import TIDY
-from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision, warn_of_cap
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
@@ -103,15 +102,10 @@ class Average:
         one_of("kind of averaged prediction", kind, _KINDS)
         rows = training_rows(self._design) if new is None else self._design.encode(new)
         weights, total = self._weighing.weights, np.zeros(len(rows.index))
-        at_once = max(1, _CELLS_AT_ONCE // max(len(self._design.y), len(total)))
-        held = np.zeros(len(total), bool)
+        at_once = max(1, _CELLS_AT_ONCE // max(1, len(total)))
         for start in range(0, self.n_models, at_once):
-            own, coefficients = rows, self._coefficients[start : start + at_once]
-            if self._weighing.ranking.is_guarded and kind in KINDS_OF_PRECISION:
-                own, held_here = cap_precision(self._design, self._links, rows, coefficients)
-                held |= held_here
-            total += weights[start : start + at_once] @ predict_from(self._links, own, coefficients, kind)
-        warn_of_cap(rows.index, held, stacklevel=2)
+            some = slice(start, start + at_once)
+            total += weights[some] @ predict_from(self._links, rows, self._coefficients[some], kind)
         return pd.Series(total, rows.index, name=kind)
 
     def summary(self) -> Summary:

@@ -91,20 +91,18 @@ def test_the_guard_is_refused_where_it_means_nothing(options, message):
         jb.select("y ~ .", datasets.simulated(), "joint", **{"guard": True} | options)
 
 
-@pytest.mark.filterwarnings("ignore:The average rests")
-@pytest.mark.parametrize("link", ["logit", "log_precision"])
-def test_the_guard_caps_the_precision_of_new_rows(link, tmp_path):
+def test_a_guarded_model_predicts_no_row_more_precisely_than_it_knows_the_mean(tmp_path):
     data = datasets.simulated()
-    found = jb.select(
-        "y ~ x1 | x2", data, "joint", keep_dispersion="x2", dispersion_link=link, guard=True, top=1
-    )
-    free = jb.fit(found.best.formula, data, dispersion_link=link)
-    new = data[:4].assign(x2=[-5, 0.5, 5, np.nan])
-    expected = np.minimum(free.predict(new, "precision"), free.predict(kind="precision").max())
-    assert (expected < free.predict(new, "precision")).sum() == 1
+    found = jb.select("y ~ x1 | x2", data, "joint", keep="x1", keep_dispersion="x2", guard=True)
+    free, new = jb.fit(found.best.formula, data), data[:4].assign(x2=[-9, 0.5, 9, np.nan])
+    mu, X = free.predict(new), np.column_stack([np.ones(4), new["x1"]])
+    of_mean = (mu * (1 - mu)) ** 2 * np.diag(X @ free.cov_params().loc["mean", "mean"].to_numpy() @ X.T)
+    expected = np.maximum(free.predict(new, "variance"), of_mean)
+    assert (expected > free.predict(new, "variance")).sum() == 1
     found.best.save(tmp_path / "fit")
-    for model in (found, found.average(), jb.load(tmp_path / "fit")):
-        with pytest.warns(jb.JaxbetaWarning, match="row [02] a higher precision"):
-            np.testing.assert_allclose(model.predict(new, "precision"), expected, rtol=1e-5)
-        np.testing.assert_allclose(model.predict(new), free.predict(new), rtol=1e-5)
-        np.testing.assert_allclose(model.predict(data, "variance"), free.predict(kind="variance"), rtol=1e-5)
+    for model in (found, jb.load(tmp_path / "fit")):
+        with pytest.warns(jb.JaxbetaWarning, match="row [02] more precisely"):
+            np.testing.assert_allclose(model.predict(new, "variance"), expected, rtol=1e-5)
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_allclose(model.predict(new), mu, rtol=1e-5)
+            np.testing.assert_array_equal(model.predict(data, "variance"), model.predict(kind="variance"))
