@@ -84,7 +84,7 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 class LocalSearch:
     """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
 
-    Given `known` models and a `budget` of work, it descends from the best of those.
+    Given `known` models and a `budget` of work, it descends from the best of those, and perturbs none.
     """
 
     state_type = LocalState
@@ -168,6 +168,8 @@ class LocalSearch:
         beam = leaders[np.flatnonzero(waiting)[:room]]
         if (len(state.heads) or len(beam)) and (spent < 2 or self._persistent):
             return self._expand(state, beam, leaders)
+        if self._known is not None:
+            return replace(state, finished=True)
         if self._persistent and not state.filling and not self._may_improve(state, leaders):
             return replace(state, filling=True, expanded=state.expanded[:0])
         if self._persistent or (self._may_improve(state, leaders) and spent < 1):
