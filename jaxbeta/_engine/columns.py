@@ -82,6 +82,10 @@ class Columns:
         return np.concatenate(lengths) / self.weights.sum()
 
     @cached_property
+    def largest_leverage(self) -> float:
+        return float((self.leverages * self.weights).max())
+
+    @cached_property
     def smallest_singular_value(self) -> float:
         return float(np.linalg.svd(self._root, compute_uv=False)[-1])
 

@@ -57,8 +57,14 @@ def walk_pass(
         floor,
         problem.size_strides,
     )
-    static = (problem.family, Gait(problem.rough_dtype, not problem.is_sharp, lanes, sweeps, not rough))
-    return run_kernel(walk, Walked, static, problem.rows(layout), samples, paths, fetch=False).results
+    gait = Gait(problem.rough_dtype, not problem.is_sharp, lanes, sweeps, not rough, lanes // 16)
+    data = (problem.rows(layout), samples, paths)
+    walked = run_kernel(walk, Walked, (problem.family, gait), *data, None, fetch=False)
+    # On a CPU the stragglers' models go to climbs. From a GPU they would be too many to bring back.
+    if lanes > CPU_LANES:
+        narrow = gait._replace(lanes=gait.stragglers, stragglers=0)
+        walked = run_kernel(walk, Walked, (problem.family, narrow), *data, walked, fetch=False)
+    return walked.results
 
 
 def walked_fits(problem: Problem, masks: np.ndarray, responses: np.ndarray, results: np.ndarray) -> Fits:

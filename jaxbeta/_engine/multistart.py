@@ -99,10 +99,7 @@ class Multistart:
             return np.zeros(len(by_response), bool), np.empty(0, int)
         largest, matters = _largest(fits, by_response, 1)[:, 0], reached[by_response].any(1)
         doubtful = suspected | self.has_few_rows(problem, fits.masks[largest])
-        even = (
-            not problem.has_beta
-            or (problem.dispersion.leverages * problem.dispersion.weights).max() < self.low_leverage
-        )
+        even = not problem.has_beta or problem.dispersion.largest_leverage < self.low_leverage
         tilts = self.tilts if even else self.probe_tilts
         risen = restart(problem, fits, largest[matters & ~doubtful], tilts, rough=rough)
         return matters & (doubtful | fits.doubtful[by_response].any(1)), risen
@@ -242,8 +239,9 @@ class Multistart:
 
 def _largest(fits: Fits, models: np.ndarray, count: int) -> np.ndarray:
     """In each row of `models`. A maximum high enough to win shows in the larger models too."""
-    sizes = fits.masks[models].sum(2) * fits.climbed[models]
-    return np.take_along_axis(models, np.argsort(-sizes, kind="stable")[:, :count], 1)
+    # NumPy sorts such small integers in linear time.
+    sizes = np.einsum("mk->m", fits.masks, dtype=np.int16) * fits.climbed
+    return np.take_along_axis(models, np.argsort(-sizes[models], kind="stable")[:, :count], 1)
 
 
 def _by_rank(orders: list[np.ndarray], depth: int) -> np.ndarray:

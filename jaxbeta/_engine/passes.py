@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxbeta._engine.climb import CAREFUL, ROUGH, Climbed, Folding, Jobs, Tolerances, climb
@@ -15,7 +14,7 @@ from jaxbeta._engine.columns import in_blocks
 from jaxbeta._engine.devices import CPU_LANES, ROWS_PER_BLOCK, climbing_lanes
 from jaxbeta._engine.expansion import Expanded, Quadratics, expand
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
-from jaxbeta._engine.kernels import run_kernel
+from jaxbeta._engine.kernels import engine_settings, run_kernel
 from jaxbeta._engine.layout import Layout, batches_by_columns, stock_layout
 from jaxbeta._engine.lbfgs import Descended, lbfgs
 from jaxbeta._engine.one_step import LeftOut, one_step
@@ -163,10 +162,10 @@ def quadratics(problem: Problem, masks: np.ndarray, params: np.ndarray, observed
 def lbfgs_pass(problem: Problem, fits: Fits, starts: np.ndarray) -> Fits:
     """L-BFGS from `starts`, and then a climb, so that "converged" always means the same thing."""
     layout, ends = _whole_layout(problem), np.zeros(starts.shape)
-    samples, places = jax.tree.map(np.asarray, problem.samples(layout)), layout.places(problem.widths)[1]
+    places = layout.places(problem.widths)[1]
     for number, response in enumerate(fits.responses):
-        own = jax.tree.map(lambda each, at=response: each[at], samples.response)
-        sample = samples if len(problem.y) == 1 else samples._replace(response=own)
+        with engine_settings():
+            sample = problem.samples(layout).of_responses(response)
         mask, start = np.zeros(sum(layout.widths), bool), np.zeros(sum(layout.widths))
         mask[places], start[places] = fits.masks[number], starts[number]
         end = run_kernel(lbfgs, Descended, (problem.family,), problem.rows(layout), sample, mask, start)

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta._engine.devices import CPU_LANES
 from jaxbeta._engine.family import Family
 from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM
 from jaxbeta._engine.likelihood import Rows, Sample, cast, each_lane, evaluate, misfit, take, with_products
@@ -38,6 +37,7 @@ class Gait(NamedTuple):
     lanes: int
     sweeps: int  # how many columns a step of the walk can switch
     certifies: bool  # the fits above the floor
+    stragglers: int  # the walk ends with so many lanes still at work, since they would cost as much as all
 
 
 class Paths(NamedTuple):
@@ -55,6 +55,7 @@ class Paths(NamedTuple):
 
 class Walked(NamedTuple):
     results: Any  # (queue, K + 4), as `unpack` reads them
+    left: Any  # (stragglers,): where each unfinished path stands, and then places past the end
     turns: Any  # of the walk's loop, each of which costs an evaluation in every lane
     evaluations: Any  # in lanes that had work
 
@@ -179,7 +180,10 @@ class _Loop(NamedTuple):
     evaluations: Any
 
 
-def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) -> Walked:
+def walk(
+    family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths, earlier: Walked | None
+) -> Walked:
+    """Given an `earlier` walk, take its stragglers to the ends of their paths, with a lane for each."""
     (queue, width), lanes = paths.masks.shape, gait.lanes
     rough_rows, rough_samples, homes = cast((rows, samples, paths.homes), gait.dtype)
     rough_rows, nobs = with_products(rough_rows, lanes), rough_samples.weights.sum()
@@ -238,28 +242,25 @@ def walk(family: Family, gait: Gait, rows: Rows, samples: Sample, paths: Paths) 
         )
 
     def unfinished(now: _Loop) -> Array:
-        # On a CPU the last few lanes cost as much as all, so what they have left goes to climbs.
-        stragglers = lanes // 16 if lanes <= CPU_LANES else 0
-        return (now.place < paths.size).sum() > jnp.where(now.turns > paths.length, stragglers, 0)
+        return (now.place < paths.size).sum() > jnp.where(now.turns > paths.length, gait.stragglers, 0)
 
-    blank, first, no = jnp.zeros((lanes, width), gait.dtype), jnp.arange(lanes), jnp.zeros(lanes, bool)
+    if earlier is None:
+        first, next_path, results = (
+            jnp.arange(lanes) * paths.length,
+            lanes,
+            jnp.full((queue, width + 4), jnp.nan),
+        )
+    else:
+        first, next_path, results = earlier.left, queue, earlier.results
+    blank, no = jnp.zeros((lanes, width), gait.dtype), jnp.zeros(lanes, bool)
     unswept = Swept(blank[:, None] + blank[..., None], blank + 1, blank > 0, no)
-    home, infinite = take(homes, (paths.first + first * paths.length) // paths.each), blank[:, 0] + jnp.inf
+    home, infinite = take(homes, (paths.first + first) // paths.each), blank[:, 0] + jnp.inf
     lost = moved(_Point(home, blank[:, 0], blank, unswept, blank, infinite, no, home, -infinite), 0, -1)
-    begin = _Loop(
-        lost,
-        first * paths.length,
-        0 * first,
-        lanes,
-        _MOST_STALE_TURNS,
-        jnp.full((queue, width + 4), jnp.nan),
-        0,
-        0,
-    )
+    begin = _Loop(lost, first, 0 * first, next_path, _MOST_STALE_TURNS, results, 0, 0)
     end = lax.while_loop(unfinished, turn, begin)
     results = (
         _certify(family, gait, rough_rows, rows, samples, paths, end.results)
         if gait.certifies
         else end.results
     )
-    return Walked(results, end.turns, end.evaluations)
+    return Walked(results, jnp.sort(end.place)[: gait.stragglers], end.turns, end.evaluations)

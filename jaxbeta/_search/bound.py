@@ -105,7 +105,7 @@ class BoundSearch:
         return self._round(state, [nodes], nodes)
 
     def accepts(self, state: BoundState) -> bool:
-        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
+        return bool(self._space.holds(state.board.leaders.masks).all())
 
     def terminate(self, state: BoundState) -> bool:
         """At the end, or when patience has run out."""

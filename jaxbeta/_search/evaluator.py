@@ -51,10 +51,15 @@ class Evaluator:
     weighing: tuple[Criterion, ...] = WEIGHING  # under which the weights of all models are summed
 
     @classmethod
-    def of(cls, problem: Problem, criteria: tuple[Criterion, ...], top: int, models: int) -> "Evaluator":
+    def of(
+        cls, problem: Problem, criteria: tuple[Criterion, ...], top: int, models: int, valued: bool = True
+    ) -> "Evaluator":
+        """If not `valued` it only ranks models, which spares the null model's fits."""
         rough = effort.is_large(problem, models)
         rough &= problem.rough_dtype == "float64" or max(problem.widths) <= _WIDEST_FOR_FLOAT32
-        return cls(problem, null_llf(problem), criteria, top, rough)
+        return cls(
+            problem, null_llf(problem) if valued else np.full(len(problem.y), np.nan), criteria, top, rough
+        )
 
     def measure(self, fits: Fits) -> Measures:
         """Under a validation, a model that has not had it is inadmissible."""

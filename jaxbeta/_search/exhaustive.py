@@ -122,7 +122,7 @@ class ExhaustiveSearch:
         return ExhaustiveState(plan, 1, self._next_tile(plan, 0))
 
     def accepts(self, state: ExhaustiveState) -> bool:
-        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
+        return bool(self._space.holds(state.board.leaders.masks).all())
 
     def step(self, state: ExhaustiveState) -> ExhaustiveState:
         board = state.board.merged(self._evaluator, self._next_tile(state.plan, state.tiles_done))

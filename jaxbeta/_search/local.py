@@ -7,6 +7,7 @@ the best models are fitted too, which fills the top list.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -66,8 +67,8 @@ def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, ...]) -> Fits:
     return fits
 
 
-def _fit_origins(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, bool]) -> Fits:
-    return shared[0].fit_origins(*task)
+def _fit_origins(restarted: bool, shared: tuple[Evaluator, Space], task: tuple[np.ndarray]) -> Fits:
+    return shared[0].fit_origins(task[0], restarted)
 
 
 def is_among(keys: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -82,10 +83,7 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class LocalSearch:
-    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
-
-    Given `known` models and a `budget` of work, it descends from the best of those, and perturbs none.
-    """
+    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early."""
 
     state_type = LocalState
 
@@ -95,34 +93,25 @@ class LocalSearch:
         space: Space,
         runner: Runner,
         persistent: bool = False,
-        known: Fits | None = None,
-        budget: float = np.inf,
         opening: bool = False,
     ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
-        self._shared, self._persistent, self._known, self._budget = (
-            (evaluator, space),
-            persistent,
-            known,
-            budget,
-        )
-        self._opening = opening
+        self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
         self._most_columns = len(evaluator.problem.weights) / _ROWS_PER_COLUMN_OF_AN_ORIGIN
 
     def init(self) -> LocalState:
-        evaluator, none = self._evaluator, np.empty(0, np.uint64)
-        if self._known is None:
-            # Narrow models share the lanes of one call. Wide ones each gather their own columns.
-            most = _FITS_IN_A_TASK if evaluator.problem.width <= WIDEST_FOR_PRODUCTS else 1
-            fits = heads = self._fit(_fit_origins, (self._first_origins(),), most, self._few_rows)
-        else:
-            fits = self._known
-            heads = fits[evaluator.order(fits)[:1]]
+        # Narrow models share the lanes of one call. Wide ones each gather their own columns.
+        most = _FITS_IN_A_TASK if self._evaluator.problem.width <= WIDEST_FOR_PRODUCTS else 1
+        fits = self._fit(partial(_fit_origins, self._few_rows), (self._first_origins(),), most)
+        return self._first_state(fits, fits)
+
+    def _first_state(self, fits: Fits, heads: Fits) -> LocalState:
+        none = np.empty(0, np.uint64)
         return LocalState(
-            board=Leaderboard.of(evaluator, fits),
+            board=Leaderboard.of(self._evaluator, fits),
             heads=heads[heads.converged],
             seen=np.sort(model_keys(fits.masks)),
             expanded=none,
@@ -146,11 +135,10 @@ class LocalSearch:
         return masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
 
     def accepts(self, state: LocalState) -> bool:
-        return bool(self._space.contains(self._space.terms(state.board.leaders.masks)).all())
+        return bool(self._space.holds(state.board.leaders.masks).all())
 
     def terminate(self, state: LocalState) -> bool:
-        spent = state.work > self._budget
-        return spent or not self._space.free.any() or (state.finished and not self._persistent)
+        return not self._space.free.any() or (state.finished and not self._persistent)
 
     def progress(self, state: LocalState) -> Progress:
         best = self._evaluator.describe_best(state.board.leaders)
@@ -159,17 +147,19 @@ class LocalSearch:
 
     def step(self, state: LocalState) -> LocalState:
         leaders = state.board.leaders[self._evaluator.order(state.board.leaders)]
-        keys, spent = model_keys(leaders.masks), self._spent(state)
+        keys = model_keys(leaders.masks)
         waiting = ~is_among(keys, state.expanded) & (np.arange(len(keys)) < self._depth(state))
         waiting[:1] |= ~is_among(keys[:1], state.checked) & (len(state.heads) == 0)
         waiting &= ~np.isin(keys, model_keys(state.heads.masks))
         # The first descents run alone, so that there is soon a good model to show.
         room = 2 * _BEAM if not len(state.heads) else _BEAM if state.perturbations else 0
         beam = leaders[np.flatnonzero(waiting)[:room]]
-        if (len(state.heads) or len(beam)) and (spent < 2 or self._persistent):
+        if (len(state.heads) or len(beam)) and (self._spent(state) < 2 or self._persistent):
             return self._expand(state, beam, leaders)
-        if self._known is not None:
-            return replace(state, finished=True)
+        return self._after_descents(state, leaders)
+
+    def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
+        spent = self._spent(state)
         if self._persistent and not state.filling and not self._may_improve(state, leaders):
             return replace(state, filling=True, expanded=state.expanded[:0])
         if self._persistent or (self._may_improve(state, leaders) and spent < 1):
@@ -271,7 +261,7 @@ class LocalSearch:
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]
-        fits = self._fit(_fit_origins, (masks[new],), _DESCENTS // 2, True)
+        fits = self._fit(partial(_fit_origins, True), (masks[new],), _DESCENTS // 2)
         state = replace(
             state,
             heads=fits[fits.converged],
@@ -281,12 +271,11 @@ class LocalSearch:
         )
         return self._record(state, fits)
 
-    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int, *common: bool) -> Fits:
+    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
         size = len(work[0])
         count = 1 if 2 * size <= most else min(size, 2 * -(-size // (2 * most)))
-        parts = zip(*(np.array_split(each, count) for each in work), strict=True)
-        tasks = [(*part, *common) for part in parts]
+        tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
         return Fits.join(list(self._runner.map(fit, self._shared, tasks)))
 
     def _record(self, state: LocalState, fits: Fits) -> LocalState:
@@ -296,6 +285,25 @@ class LocalSearch:
         return replace(
             state, board=board, seen=seen, multimodal=multimodal, work=state.work + fits.work.sum()
         )
+
+
+class Descent(LocalSearch):
+    """From the best of some `known` models, within a `budget` of work. It perturbs none."""
+
+    def __init__(
+        self, evaluator: Evaluator, space: Space, runner: Runner, known: Fits, budget: float
+    ) -> None:
+        super().__init__(evaluator, space, runner)
+        self._known, self._budget = known, budget
+
+    def init(self) -> LocalState:
+        return self._first_state(self._known, self._known[self._evaluator.order(self._known)[:1]])
+
+    def terminate(self, state: LocalState) -> bool:
+        return state.work > self._budget or super().terminate(state)
+
+    def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
+        return replace(state, finished=True)
 
 
 def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, most_columns: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.exhaustive import ExhaustiveSearch
 from jaxbeta._search.leaderboard import Leaderboard, log_weights
-from jaxbeta._search.local import LocalSearch, LocalState
+from jaxbeta._search.local import Descent, LocalSearch, LocalState
 from jaxbeta._search.outlook import has_bounds, seconds_for
 from jaxbeta._search.space import Space
 
@@ -69,8 +69,9 @@ def run_search(
 
 
 def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: float) -> Found:
-    """The best that about so much `work` can find, given some good models."""
-    known = known[space.contains(space.terms(known.masks))]
+    """The best that about so much `work` can find, given some good models of another search."""
+    known = known[space.holds(known.masks)]
+    known.validated[:], known.work[:] = np.nan, 0
     if len(known) == space.size:
         evaluator.validate_contenders(known, np.array(-np.inf))
         coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, 1, 0.0)
@@ -80,7 +81,7 @@ def glance(evaluator: Evaluator, space: Space, job: Job, known: Fits, work: floa
     evaluator.validate_contenders(known, np.array(-np.inf))
     if not len(evaluator.order(known)):
         known = evaluator.fit_origins(space.masks(space.kept[None]), False)
-    board = job.drive("glance", LocalSearch(evaluator, space, job.runner, known=known, budget=work)).board
+    board = job.drive("glance", Descent(evaluator, space, job.runner, known, work)).board
     return Found(evaluator, space, "local", board, Coverage(Claim.FOUND, Ending.FINISHED, 0, None))
 
 

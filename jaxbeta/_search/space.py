@@ -80,6 +80,10 @@ class Space:
         """Of models that respect the hierarchy. If `kept` has a first axis, so has the answer."""
         return ((terms == self.kept[..., None, :]) | self.free).all(-1) & self.within_limits(terms)
 
+    def holds(self, masks: np.ndarray) -> np.ndarray:
+        """`contains`, of models given by their columns."""
+        return self.contains(self.terms(masks))
+
     def neighbours(self, terms: np.ndarray) -> np.ndarray:
         """For each free term, the model with that term switched, and others with it as the rules demand."""
         own, present = terms[..., None, :], terms[..., self.free, None]

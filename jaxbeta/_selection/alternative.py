@@ -29,9 +29,7 @@ def guarded_alternative(candidates: Candidates, request: Request, found: dict[st
     def choose(step: str, part: Space, criterion: Criterion) -> Choice:
         plain = found.get(step) or found["mean"]
         evaluator = replace(plain.evaluator, criteria=(criterion,), top=1, validation=guard)
-        known = plain.board.leaders.copy()
-        known.validated[:], known.work[:] = np.nan, 0
-        guarded = glance(evaluator, part, quiet, known, work)
+        guarded = glance(evaluator, part, quiet, plain.board.leaders, work)
         claims.append(guarded.coverage.claim)
         made = len(guarded.winner) > 0
         return Choice(space.terms(guarded.winner.masks[0]) if made else part.kept, np.array(made))

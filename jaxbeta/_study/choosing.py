@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.effort import Effort
-from jaxbeta._engine.fits import ROUGH_ERROR
+from jaxbeta._engine.fits import ROUGH_ERROR, Fits
+from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._run.job import Job
@@ -26,7 +27,7 @@ _FEW_MODELS = 128  # of one response, which would leave most lanes of a walk idl
 
 def pick(experiment: Experiment, task: Task) -> Picks:
     space, problem = experiment.space, experiment.problem_for(task.numbers)
-    evaluator = Evaluator.of(problem, experiment.contest.criteria, 1, space.size)
+    evaluator = Evaluator.of(problem, experiment.contest.criteria, 1, space.size, valued=False)
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)
@@ -72,42 +73,43 @@ class _Batch:
         self._contending = np.zeros(len(fits), bool)
         self._parts: dict[bytes, np.ndarray] = {}
         self.n_fitted = np.full(count, len(masks))
-        self._measure()
+        self._losses = self._losses_of(self._fits)
 
-    def _measure(self) -> None:
-        self._measures = replace(self._evaluator, validation=None).measure(self._fits)
-        self._losses: dict[Criterion, np.ndarray] = {}
-        self.n_failed = (~self._fits.converged).reshape(-1, len(self._terms)).sum(1)
+    @property
+    def n_failed(self) -> np.ndarray:
+        return (~self._fits.converged).reshape(-1, len(self._terms)).sum(1)
+
+    def _losses_of(self, fits: Fits) -> np.ndarray:
+        """(criteria, fits). Under the guard, a model has its whole ℓ until it has been validated."""
+        measures = self._evaluator.measure(fits)
+        if measures.credited is not None:
+            measures = measures._replace(
+                credited=np.where(np.isnan(fits.validated), measures.llf, measures.credited)
+            )
+        return np.fmin([criterion._loss(measures) for criterion in self._evaluator.criteria], np.inf)
 
     def polish_contenders(self) -> bool:
         """Whether any was still rough, so that the choices must be made again."""
-        rough = self._contending & (self._fits.error >= ROUGH_ERROR / 2)
-        if rough.any():
-            self._evaluator.polish(self._fits, np.flatnonzero(rough))
-            self._measure()
-        return bool(rough.any())
-
-    def _loss(self, criterion: Criterion, guarded: bool) -> np.ndarray:
-        if guarded:
-            credited = np.minimum(self._measures.llf, np.fmin(self._fits.validated, np.inf))
-            return np.fmin(criterion._loss(self._measures._replace(credited=credited)), np.inf)
-        if criterion not in self._losses:
-            self._losses[criterion] = np.fmin(criterion._loss(self._measures), np.inf)
-        return self._losses[criterion]
+        rough = np.flatnonzero(self._contending & (self._fits.error >= ROUGH_ERROR / 2))
+        if len(rough):
+            self._evaluator.polish(self._fits, rough)
+            self._losses[:, rough] = self._losses_of(self._fits[rough])
+        return len(rough) > 0
 
     def _places(self, part: Space) -> np.ndarray:
         """(responses, models of the part): where they stand among the fits."""
         if part.key not in self._parts:
-            inside = np.broadcast_to(part.contains(self._terms), (len(self.n_fitted), len(self._terms)))
+            inside = model_keys(self._terms & ~part.free) == model_keys(part.kept)[..., None]
+            inside = np.broadcast_to(inside, (len(self.n_fitted), len(self._terms)))
             self._parts[part.key] = np.flatnonzero(inside).reshape(len(inside), -1)
         return self._parts[part.key]
 
     def choose(self, _: str, part: Space, criterion: Criterion) -> Choice:
-        """Under the guard, a model has its whole ℓ until it would win, and then has to earn it."""
-        places = self._places(part)
+        """Under the guard, a model that would win has to earn it."""
+        places, losses = self._places(part), self._losses[self._evaluator.criteria.index(criterion)]
         guarded = self._evaluator.validation is not None and isinstance(criterion, Penalised)
         while True:
-            loss = self._loss(criterion, guarded).take(places)
+            loss = losses.take(places)
             least = loss.min(1, keepdims=True)
             best = places[np.arange(len(places)), (loss <= least + TIE).argmax(1)]
             made = np.isfinite(least[:, 0])
@@ -115,6 +117,7 @@ class _Batch:
                 self._contending[places[loss < least + 2 * ROUGH_ERROR]] = True
                 return Choice(self._terms[best % len(self._terms)], made)
             self._evaluator.validate(self._fits, best[made])
+            self._losses[:, best] = self._losses_of(self._fits[best])
 
 
 class _Searches:

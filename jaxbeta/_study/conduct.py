@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from jaxbeta import _limits
@@ -14,14 +15,18 @@ from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import Replications
 
 _MOST_CELLS_IN_A_BATCH = 2**20
+_LONG_CHUNK, _CELLS_IN_A_LONG_CHUNK = 256, 2**16
 _WORTH_A_WARNING = 1800.0
 
 
-def _chunk_size(experiment: Experiment, _: None) -> int:
+def _chunk_size(count: int, experiment: Experiment, _: None) -> int:
     if experiment.space.size > MOST_MODELS_IN_A_BATCH or experiment.design is not None:
         return 1
     longest = max(experiment.space.size, len(experiment.problem.weights) // 8)
-    return max(1, min(experiment.problem.lanes, _MOST_CELLS_IN_A_BATCH // longest))
+    # A long study of few models has long chunks, in which fewer lanes wait behind a slow climb.
+    wanted = _CELLS_IN_A_LONG_CHUNK // longest >= _LONG_CHUNK and count >= 4 * _LONG_CHUNK
+    most = max(experiment.problem.lanes, _LONG_CHUNK * wanted)
+    return max(1, min(most, _MOST_CELLS_IN_A_BATCH // longest))
 
 
 def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
@@ -36,7 +41,7 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "approaches and criteria": contest.entries,
         **({"guard": True} if experiment.guard else {}),
     }
-    return replications.run(pick, _chunk_size, experiment, {**identity, **own})
+    return replications.run(pick, partial(_chunk_size, replications.count), experiment, {**identity, **own})
 
 
 def _announce(experiment: Experiment, count: int) -> None:

@@ -32,11 +32,6 @@ def subsets(terms):
     return [each for size in range(len(terms) + 1) for each in itertools.combinations(terms, size)]
 
 
-def thorough(request):
-    if not request.config.getoption("--thorough"):
-        pytest.skip("it compiles kernels that no other test needs")
-
-
 def reference(kind):
     entries = json.loads((datasets.REFERENCE / "boundaries.json").read_text("utf-8"))
     return next(each for each in entries if each["kind"] == kind)
@@ -95,10 +90,10 @@ def test_bound_and_local_searches_find_the_best(case, search, criterion):
     assert (selection.exact, selection.n_proved) == ((True, 6) if search == "bound" else (False, 0))
 
 
-@pytest.mark.parametrize("search", ["exhaustive", "bound", "local"])
-def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, monkeypatch, request):
-    if search != "exhaustive":
-        thorough(request)
+@pytest.mark.parametrize(
+    "search", ["exhaustive", *(pytest.param(each, marks=pytest.mark.thorough) for each in ("bound", "local"))]
+)
+def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, monkeypatch):
     monkeypatch.setitem(split._AFFORDABLE, search, 0)
     case.check(case.select("joint", "AICc", search, top=6).table(), "AICc", 6)
 
@@ -106,8 +101,8 @@ def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, mo
 @pytest.mark.parametrize(("seed", "ends"), [(1, (0,)), (2, (1,)), (3, (0, 1)), (4, (0, 1))])
 @pytest.mark.parametrize("family", CANDIDATES)
 @pytest.mark.filterwarnings("ignore:.*separated")
-def test_other_seeds_and_single_ends(family, seed, ends, request):
-    thorough(request)
+@pytest.mark.thorough
+def test_other_seeds_and_single_ends(family, seed, ends):
     case = Case(family, seed, ends=ends, n=60)
     for search, criterion in itertools.product(("exhaustive", "bound", "local"), ("SICc", "R2_LRw4")):
         case.check(case.select("joint", criterion, search, top=10).table(), criterion, 10)
@@ -191,8 +186,8 @@ def test_separated_models_are_ranked_by_their_supremum_and_marked():
     assert "separated" in str(selection.summary()) and "separated" in str(average.summary())
 
 
-def test_cross_validation_sums_the_densities_of_refits_and_rules_out_a_lost_class(request):
-    thorough(request)
+@pytest.mark.thorough
+def test_cross_validation_sums_the_densities_of_refits_and_rules_out_a_lost_class():
     data = datasets.with_ends("inflated")
     first = data["y"].idxmin()
     data["g"] = (data.index == first) | ((data["y"] > 0) & (data.index % 3 == 0))  # one zero at this level
@@ -204,8 +199,8 @@ def test_cross_validation_sums_the_densities_of_refits_and_rules_out_a_lost_clas
         )
 
 
-def test_the_guard_credits_a_model_with_its_leave_one_out_sum(case, request):
-    thorough(request)
+@pytest.mark.thorough
+def test_the_guard_credits_a_model_with_its_leave_one_out_sum(case):
     table = case.select("joint", "AIC", "bound", guard=True, top=3).table()
     earned = {
         model: min(fit.llf, fit._estimate.leave_one_out.estimates(np.arange(0)).sum() + len(fit.params))
@@ -215,8 +210,8 @@ def test_the_guard_credits_a_model_with_its_leave_one_out_sum(case, request):
     assert_allclose(table["AIC"], scores[:3], atol=1e-5)
 
 
-def test_the_cross_validated_density_of_loss_aversion_matches_r(request):
-    thorough(request)
+@pytest.mark.thorough
+def test_the_cross_validated_density_of_loss_aversion_matches_r():
     entry = reference("kfold")
     terms = [part.replace("invest ~", "").replace("+", " ").split() for part in entry["formula"].split("|")]
     kept = dict(zip(("keep", "keep_dispersion", "keep_boundary"), terms, strict=True))
@@ -265,8 +260,8 @@ def test_advice_counts_what_select_chooses_on_each_draw(case):
 
 
 def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exhaustive, tmp_path, request):
-    if case.family == "ordered":
-        thorough(request)
+    if case.family == "ordered" and not request.config.getoption("thorough"):
+        pytest.skip("needs --thorough")
     case.data.to_csv(tmp_path / "data.csv", index=False)
     flags = f"--method joint --criterion AICc --boundary {case.family} --json --effects".split()
     files = ["--report", str(tmp_path / "page.html"), "--table", str(tmp_path / "table.csv")]
