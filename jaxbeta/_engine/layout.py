@@ -13,6 +13,9 @@ _STOCK_ROWS = (32, 64, 128, 192, 256, 320, 384, 512, 640, 768, 1024)
 _SMALL_WIDTHS, _GATHERED_WIDTHS = (8, 12, 16), (24, 48, 96, 192)
 _SPARE_COLUMNS = 4  # beside the largest model, so that a batch can hold its neighbours too
 
+# So few models, at so many multiplications each, do not repay a kernel that gathers one submodel alone.
+_FEW_MODELS, _CHEAP_EVALUATION = 4, 3e8
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -62,6 +65,11 @@ def batches_by_columns(
     if all(width < own for width, own in zip(widths[:2], whole.widths, strict=False)):
         # One width for both, or a search would compile a kernel for each pair.
         widths = (*(min(max(widths[:2]), own) for own in whole.widths[:2]), *widths[2:])
+    elif (
+        len(masks) <= _FEW_MODELS
+        and (whole.rows + sum(whole.widths)) * sum(whole.widths) ** 2 < _CHEAP_EVALUATION
+    ):
+        widths = (*whole.widths[:2], *widths[2:])
     if widths == whole.widths:
         yield slice(0, len(masks)), whole
         return

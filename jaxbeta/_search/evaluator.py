@@ -34,6 +34,8 @@ def ranked(loss: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """The admissible models, best first. Ties go to fewer columns, and then to the earlier columns."""
     order = np.argsort(loss)[: np.count_nonzero(~np.isnan(loss))]
     tie_group = np.cumsum(np.diff(loss[order], prepend=-np.inf) > TIE)
+    if len(order) in tie_group[-1:]:  # no ties
+        return order
     bytes_of_masks = np.packbits(~masks[order], axis=1).T
     return order[np.lexsort((*bytes_of_masks[::-1], masks[order].sum(1), tie_group))]
 
