@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 import jaxbeta as jb
 from bench import cases
 from bench.isolate import timed
@@ -24,7 +26,14 @@ def search(rows: int | str, m: int, options: dict, warm: bool = True) -> dict:
     }
 
 
-def cell(model: int, n: int, replications: int) -> dict:
-    jb.simulate(model=model, n=n, replications=64)
-    result, seconds = timed(lambda: jb.simulate(model=model, n=n, replications=replications))
-    return {"seconds": seconds, "rate": (result.n_fitted - result.n_failed) / seconds, "data": result.data(0)}
+def cells(n: int, replications: int) -> dict:
+    jb.simulate(model=1, n=n, replications=replications, time_limit=0, executor=_Inline())
+    studies, seconds = timed(
+        lambda: [jb.simulate(model=each, n=n, replications=replications) for each in (1, 2, 3, 4)]
+    )
+    return {
+        "seconds": seconds,
+        "rate": sum(each.n_fitted - each.n_failed for each in studies) / seconds,
+        "data": studies[0].data(0),
+        "choices": np.concatenate([each._picks.terms @ 2 ** np.arange(8) for each in studies]),
+    }

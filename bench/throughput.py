@@ -9,7 +9,7 @@ from bench.page import table
 from jaxbeta._engine.devices import cpu_cores
 
 CASES = {"**standard**": 200, "n = 50": 50, "College, 10 candidates": "college"}
-_REPLICATIONS = 256
+_REPLICATIONS = 1024
 
 
 def peer_loop(rows: int | str, m: int) -> dict:
@@ -86,21 +86,29 @@ def _peer_on_cell(data) -> dict:
 
 def study() -> str:
     rows, totals = [], np.zeros(2)
-    for model, n in enumerate((25, 50, 100, 200), 1):
+    for n in (25, 50, 100, 200):
         found = []
         for _ in runs():
-            ours, old = (
-                isolated(released.cell, model, n, _REPLICATIONS, commit=each) for each in (None, BASELINE)
-            )
+            ours, old = (isolated(released.cells, n, _REPLICATIONS, commit=each) for each in (None, BASELINE))
             peer = isolated(_peer_on_cell, ours.pop("data"), env=ONE_THREAD)["rate"] * cpu_cores()
-            found.append(ours | {"old": old["seconds"], "ratio": ours["rate"] / peer})
+            same = (ours.pop("choices") == old["choices"]).mean()
+            found.append(ours | {"old": old["seconds"], "ratio": ours["rate"] / peer, "same": same})
         run = medians(found)
         totals += run["old"], run["seconds"]
         gain = f"{run['old'] / run['seconds']:.2f}×"
-        rows.append([model, n, f"{run['seconds']:.1f}", f"{run['rate']:,.0f}", f"{run['ratio']:.0f}×", gain])
+        rows.append(
+            [
+                n,
+                f"{run['seconds']:.1f}",
+                f"{run['rate']:,.0f}",
+                f"{run['ratio']:.0f}×",
+                gain,
+                f"{run['same']:.3%}",
+            ]
+        )
     return table(
-        ["model", "n", "seconds", "fits/s", "ratio to the peer", f"gain over {BASELINE}"], rows, 2
+        ["n", "seconds", "fits/s", "ratio to the peer", f"gain over {BASELINE}", "same choices"], rows
     ) + (
-        f"\nEach cell has {_REPLICATIONS} replications of 256 models. Together they take "
-        f"{totals[1] / totals[0]:.2f} times as long as at {BASELINE}."
+        f"\nEach row is the paper's four models, with {_REPLICATIONS:,} replications of 256 candidates each. "
+        f"Together they take **{totals[1] / totals[0]:.2f}** times as long as at {BASELINE}."
     )

@@ -48,6 +48,7 @@ def _run_study(function: Any, approaches: tuple, table: Path | None, as_json: bo
 @options.replications(5000)
 @options.links
 @options.guard
+@click.option("--rng", default="numpy", metavar="numpy|jax", help="With jax, the device draws the responses.")
 @_contest
 @options.long_running
 def simulate(data: Any, **arguments: Any) -> None:

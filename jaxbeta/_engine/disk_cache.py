@@ -19,7 +19,14 @@ import platformdirs
 from jaxbeta._writing import replacing
 
 _MOST_ENTRIES = 200
-_TRACED = ("_engine/*.py", "_criteria.py", "_measures.py", "_search/reductions.py", "_search/tile.py")
+_TRACED = (
+    "_engine/*.py",
+    "_criteria.py",
+    "_measures.py",
+    "_search/reductions.py",
+    "_search/tile.py",
+    "_study/shortlist.py",
+)
 # Read on import, so that an upgrade under a running process cannot file old kernels as new ones.
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for each in _TRACED for path in sorted(Path(__file__).parents[1].glob(each)))

@@ -1,5 +1,6 @@
 """The host's side of the walk."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -83,6 +84,19 @@ def sweeps_for(masks: np.ndarray) -> int:
     return 1 if not len(switched) or np.quantile(switched, 0.9) <= 1 else 4
 
 
+def walks(problem: Problem, masks: np.ndarray, floor: np.ndarray | None, rough: bool) -> Iterator[Any]:
+    """Walk through `masks` in the order given. They must come grouped by response, equally many for each.
+
+    The results stay on the device, a queue at a time, and the last queue is padded.
+    """
+    queue, each = walk_queue(problem, len(masks)), len(masks) // len(problem.y)
+    for first in range(0, len(masks), queue):
+        part = masks[first : first + queue]
+        yield walk_pass(
+            problem, padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each, rough
+        )
+
+
 def fast_pass(
     problem: Problem,
     masks: np.ndarray,
@@ -90,12 +104,5 @@ def fast_pass(
     floor: np.ndarray | None = None,
     rough: bool = False,
 ) -> Fits:
-    """Walk through `masks` in the order given. They must come grouped by response, equally many for each."""
-    queue, each, results = walk_queue(problem, len(masks)), len(masks) // len(problem.y), []
-    for first in range(0, len(masks), queue):
-        part = masks[first : first + queue]
-        walked = walk_pass(
-            problem, padded(part, queue), len(part), floor, sweeps_for(masks[:each]), first, each, rough
-        )
-        results.append(fetched(walked)[: len(part)])
-    return walked_fits(problem, masks, responses, np.concatenate(results))
+    results = np.concatenate([fetched(each) for each in walks(problem, masks, floor, rough)])
+    return walked_fits(problem, masks, responses, results[: len(masks)])

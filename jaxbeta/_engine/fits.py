@@ -75,6 +75,11 @@ class Fits(Records):
     def doubtful(self) -> np.ndarray:
         return self.multimodal | self.escaped
 
+    @property
+    def by_response(self) -> np.ndarray:
+        """(responses, models): the places of fits that are grouped by response, equally many for each."""
+        return np.arange(len(self)).reshape(1 + np.count_nonzero(np.diff(self.responses)), -1)
+
     def overwrite(self, index: np.ndarray, better: "Fits") -> None:
         """Take the estimates of `better`, and keep each model's history."""
         for name in ("params", "llf", "status", "misfit", "error", "validated"):

@@ -40,6 +40,7 @@ def engine_settings() -> Iterator[None]:
         jax.disable_jit(False),
         jax.default_matmul_precision("highest"),
         jax.transfer_guard("allow"),
+        jax.threefry_partitionable(True),
     ):
         yield
 

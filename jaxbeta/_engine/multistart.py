@@ -94,7 +94,7 @@ class Multistart:
         self, problem: Problem, fits: Fits, reached: np.ndarray, suspected: bool, rough: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each response, whether its models seem to have local maxima. Also, which rose in the probe."""
-        by_response = np.arange(len(fits)).reshape(len(problem.y), -1)
+        by_response = fits.by_response
         if len(problem.weights) > self.most_rows_to_probe:
             return np.zeros(len(by_response), bool), np.empty(0, int)
         largest, matters = _largest(fits, by_response, 1)[:, 0], reached[by_response].any(1)
@@ -120,7 +120,7 @@ class Multistart:
         pairs = pairs if reached.all() else pairs[:, reached[pairs[0]] | reached[pairs[1]]]
         share_maxima(problem, fits, pairs, np.empty(0, int), rough, budget, floor)
         doubtful, risen = self.suspects(problem, fits, reached, suspected, rough)
-        models = np.arange(len(fits)).reshape(len(problem.y), -1)[doubtful]
+        models = fits.by_response[doubtful]
         count = max(self.fewest_largest, models.shape[1] // self.largest_spacing) // max(spacing, 1)
         largest = _largest(fits, models, count).ravel()
         found = [risen, restart(problem, fits, largest[reached[largest]], self.probe_tilts, rough=rough)]

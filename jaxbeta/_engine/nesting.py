@@ -41,6 +41,11 @@ def nested_pairs(terms: np.ndarray) -> np.ndarray:
     return np.concatenate(pairs, axis=1)
 
 
+def repeated_pairs(pairs: np.ndarray, models: int, count: int) -> np.ndarray:
+    """The `pairs` of so many `models`, when those come `count` times in a row."""
+    return (pairs[:, None] + models * np.arange(count)[:, None]).reshape(2, -1)
+
+
 def share_maxima(
     problem: Problem,
     fits: Fits,

@@ -27,9 +27,10 @@ def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.nd
     return status
 
 
-def has_no_maximum(problem: Problem, masks: np.ndarray) -> np.ndarray:
+def has_no_maximum(problem: Problem, masks: np.ndarray, responses: np.ndarray | None = None) -> np.ndarray:
     """True for the models that would be turned away unfitted. So would any that contains one."""
-    return _screen(problem, masks, np.zeros(len(masks), int)) != Status.NOT_CONVERGED
+    responses = np.zeros(len(masks), int) if responses is None else responses
+    return _screen(problem, masks, responses) != Status.NOT_CONVERGED
 
 
 def fit_models(

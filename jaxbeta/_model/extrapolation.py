@@ -8,8 +8,9 @@ from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
-from jaxbeta._model.covariance import EXPECTED, standard_errors
+from jaxbeta._model.covariance import EXPECTED
 from jaxbeta._model.point import Point, predictors
+from jaxbeta._model.prediction import predictor_errors
 
 KINDS_OF_PRECISION = ("dispersion", "precision", "variance", "quantile")
 _LOWEST_CAP = 2.0  # the precision of the uniform distribution
@@ -22,9 +23,8 @@ def cap_precision(point: Point, rows: Encoded) -> Encoded:
     """
     eta, nu = predictors(rows, point.coefficients)[:2]
     own = rowwise(point.links, eta, nu)
-    gradients = np.pad(rows.X, ((0, 0), (0, len(point.coefficients) - rows.X.shape[1])))
     with np.errstate(all="ignore"):  # a row that lacks a value is NaN, and is not capped
-        variance = (own.mu_slope * standard_errors(point, EXPECTED, gradients)) ** 2
+        variance = (own.mu_slope * predictor_errors(point, rows, 0, EXPECTED)) ** 2
         cap = np.maximum(np.exp(own.log_mu + own.log_rest) / variance - 1, _LOWEST_CAP)
         capped = own.log_phi > np.log(cap) + 1e-6
     if not capped.any():

@@ -62,6 +62,12 @@ def predict_from(
     return betaincinv(*shapes(distribution), ((q - zero) / inside.clip(1e-300)).clip(0, 1))
 
 
+def predictor_errors(point: Point, rows: Encoded, side: int, estimator: Estimator) -> np.ndarray:
+    """The standard error of one linear predictor in each row."""
+    parts = [each if place == side else np.zeros(each.shape) for place, (each, _) in enumerate(rows.parts)]
+    return standard_errors(point, estimator, np.hstack(parts))
+
+
 def confidence_band(
     point: Point, rows: Encoded, quantity: str, alpha: float, estimator: Estimator
 ) -> np.ndarray:
@@ -75,12 +81,10 @@ def confidence_band(
         value = value.clip(np.finfo(float).tiny, np.nextafter(1, 0))
         centre, slopes = np.log(value) - np.log1p(-value), slopes / (value * (1 - value))
         parts = [matrix * slope[:, None] for (matrix, _), slope in zip(rows.parts, slopes, strict=True)]
+        errors = standard_errors(point, estimator, np.hstack(parts))
     else:
-        centre = linear[side]
-        parts = [
-            each if place == side else np.zeros(each.shape) for place, (each, _) in enumerate(rows.parts)
-        ]
-    margin = critical_value(alpha) * standard_errors(point, estimator, np.hstack(parts))
+        centre, errors = linear[side], predictor_errors(point, rows, side, estimator)
+    margin = critical_value(alpha) * errors
     ends = np.array([centre - margin, centre + margin])
     with np.errstate(invalid="ignore"):  # a row that lacks a value is NaN
         if side is None:

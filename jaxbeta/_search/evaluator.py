@@ -11,7 +11,7 @@ from jaxbeta._engine import effort, solver
 from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.multistart import MULTISTART
-from jaxbeta._engine.nesting import nested_pairs
+from jaxbeta._engine.nesting import nested_pairs, repeated_pairs
 from jaxbeta._engine.passes import quadratics
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.starts import starts_from
@@ -30,14 +30,18 @@ _BEHIND = 0.5  # a top list's last model, in loss, and still worth a close look
 _WIDEST_FOR_FLOAT32 = 32
 
 
+def tie_breakers(masks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Keys for `np.lexsort`. Ties go to fewer columns, and then to the earlier columns."""
+    return (*np.packbits(~masks, axis=1).T[::-1], masks.sum(1, dtype=np.int16))
+
+
 def ranked(loss: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """The admissible models, best first. Ties go to fewer columns, and then to the earlier columns."""
+    """The admissible models, best first."""
     order = np.argsort(loss)[: np.count_nonzero(~np.isnan(loss))]
     tie_group = np.cumsum(np.diff(loss[order], prepend=-np.inf) > TIE)
     if len(order) in tie_group[-1:]:  # no ties
         return order
-    bytes_of_masks = np.packbits(~masks[order], axis=1).T
-    return order[np.lexsort((*bytes_of_masks[::-1], masks[order].sum(1), tie_group))]
+    return order[np.lexsort((*tie_breakers(masks[order]), tie_group))]
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ class Evaluator:
     def of_llf(self) -> tuple[Criterion, ...]:
         """The criteria whose loss is no less than −2ℓ and a penalty."""
         return tuple(each for each in self.criteria if isinstance(each, Penalised | CV))
+
+    @cached_property
+    def others(self) -> tuple[Criterion, ...]:
+        return tuple(each for each in self.criteria if each not in self.of_llf)
 
     @cached_property
     def _penalties(self) -> np.ndarray:
@@ -168,11 +176,9 @@ class Evaluator:
         rough: bool = False,
     ) -> Fits:
         """Fit neighbouring models for each response, in the order given. `pairs` says which are nested."""
-        firsts = len(masks) * np.arange(len(self.problem.y))
-        every_pair = (pairs[:, None] + firsts[:, None]).reshape(2, -1)
-        return effort.fit_family(
-            self.problem, np.tile(masks, (len(firsts), 1)), every_pair, planned, floor, rough
-        )
+        count = len(self.problem.y)
+        every_pair = repeated_pairs(pairs, len(masks), count)
+        return effort.fit_family(self.problem, np.tile(masks, (count, 1)), every_pair, planned, floor, rough)
 
     def fit_tile(
         self, tile: Tile, planned: effort.Effort, floor: np.ndarray
@@ -187,8 +193,7 @@ class Evaluator:
             floor if self.validation else np.full_like(floor, np.inf),
         )
         ranks = Ranks(self.penalties(self.of_llf), self.penalties(self.weighing), wanted_above)
-        others = tuple(each for each in self.criteria if each not in self.of_llf)
-        places, some, below, log_weights = walked.reduce(ranks, others, self.top)
+        places, some, below, log_weights = walked.reduce(ranks, self.others, self.top)
         troubled = below | ~some.converged
         solver.finish(problem, some, np.arange(len(some)))
         reached = MULTISTART.within_reach(problem, some, floor)

@@ -35,7 +35,7 @@ _ROWS_PER_COLUMN_OF_AN_ORIGIN = 3  # half as many will do for a constant dispers
 _LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
 # The same where a proof is to follow, or the search has already seen this share of the models.
 _LEAST_WORK, _MUCH_OF_A_SPACE = 0.1, 0.01
-# No perturbation starts after this much work, nor any round after twice as much, unless the rows are many.
+# No perturbation starts after this much work, nor any round after twice as much, unless the fits are dear.
 _ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
 
 
@@ -83,7 +83,10 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class LocalSearch:
-    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early."""
+    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
+
+    Any other comes to an end in about `most_work`, for each thousand rows if it has more.
+    """
 
     state_type = LocalState
 
@@ -94,9 +97,11 @@ class LocalSearch:
         runner: Runner,
         persistent: bool = False,
         opening: bool = False,
+        most_work: float = np.inf,
     ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
         self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
+        self._most_work = most_work * max(1, len(evaluator.problem.weights) / 1000)
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
@@ -178,7 +183,9 @@ class LocalSearch:
         )
 
     def _spent(self, state: LocalState) -> float:
-        return min(state.work / _ENOUGH_WORK, state.board.n_fitted / _FEWEST_FITS)
+        """Perturbations end at 1 and rounds at 2, which leaves a third of `most_work` for the leaders."""
+        usual = min(state.work / _ENOUGH_WORK, state.board.n_fitted / _FEWEST_FITS)
+        return max(usual, 3 * state.work / self._most_work)
 
     def _depth(self, state: LocalState) -> int:
         """How many of the best models have their neighbours fitted: all, once no better one is expected."""

@@ -66,13 +66,32 @@ def _below_nested(
 
 def _leading(losses: Array, columns: Array, most_columns: int, top: int, margin: Array) -> Array:
     """The best under each criterion, and the best of each size."""
-    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     # In float32, which has a quick partial sort. Rounding keeps the order, so it can only let in more.
     behind = (losses - losses.min(1, keepdims=True)).astype(jnp.float32)
     last = -lax.top_k(-behind, min(top, len(columns)))[0].min(1, keepdims=True)
     best_of_size = jnp.full((most_columns + 1, len(losses)), jnp.inf).at[columns].min(losses.T)
     leading = (behind <= last + margin) | (losses <= best_of_size[columns].T + margin * MARGIN_OF_A_SIZE)
     return (leading & (losses < jnp.inf)).any(0)
+
+
+def losses_on_device(
+    others: tuple[Criterion, ...],
+    nobs: float,
+    p: int,
+    results: Array,
+    masks: Array,
+    penalties: Array,
+    moments: Moments | None,
+    response: Any,
+) -> Array:
+    """(criteria, models), those of ℓ first, for one `response` (1,). Infinite where there is none."""
+    (params, llf, misfit, _), r, s = unpack(results), masks[:, :p].sum(1), masks[:, p:].sum(1)
+    losses = [penalties[:, r * (masks.shape[1] - p + 1) + s] - 2 * llf]
+    if moments is not None:
+        shares = unexplained(moments, params[:, :p], misfit, response)
+        measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
+        losses += [criterion._loss(measures)[None] for criterion in others]
+    return jnp.fmin(jnp.concatenate(losses), jnp.inf)
 
 
 def _reduce(
@@ -87,16 +106,12 @@ def _reduce(
     ranks: Ranks,
     moments: Moments | None,
 ) -> _Reduced:
-    (params, llf, misfit, error), (queue, width) = unpack(results), masks.shape
+    (_, llf, _, error), (queue, width) = unpack(results), masks.shape
     place, r, s = jnp.arange(queue), masks[:, :p].sum(1), masks[:, p:].sum(1)
     real, size = place < shape.prod(), r * (width - p + 1) + s
-    losses = [ranks.penalties[:, size] - 2 * llf]
-    if moments is not None:
-        shares = unexplained(moments, params[:, :p], misfit, np.zeros(1, int))
-        measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
-        losses += [criterion._loss(measures)[None] for criterion in others]
+    losses = losses_on_device(others, nobs, p, results, masks, ranks.penalties, moments, np.zeros(1, int))
     margin = MARGIN + MARGIN_IN_ERRORS * jnp.nanmax(error)
-    wanted = _leading(jnp.concatenate(losses), r + s, width, top, margin) | (llf > ranks.wanted_above[size])
+    wanted = _leading(losses, r + s, width, top, margin) | (llf > ranks.wanted_above[size])
     below = _below_nested(llf, error, smaller, shape, cell_at(place, *shape))
     wanted = real & (wanted | below | jnp.isnan(llf) | (place == jnp.where(real, r + s, 0).argmax()))
 

@@ -116,7 +116,7 @@ class _Run:
             way = "exhaustive" if can_exhaust else "local"
 
         if way == "local":
-            found = self.local(persistent=timed)
+            found = self.local(timed, math.inf if timed else patience.work)
             return (
                 found
                 if timed
@@ -130,8 +130,8 @@ class _Run:
         found = self.bound(Patience() if timed else patience)
         return self.exhaustive(found) if can_exhaust and found.coverage.ending == Ending.GAVE_UP else found
 
-    def local(self, persistent: bool = False) -> Found:
-        state = self._descend(persistent)
+    def local(self, persistent: bool = False, most_work: float = math.inf) -> Found:
+        state = self._descend(persistent, most_work=most_work)
         finished = (state.finished and not persistent) or not self._space.free.any()
         ending = Ending.FINISHED if finished and not self._job.interrupted else Ending.STOPPED
         return Found(
@@ -188,9 +188,9 @@ class _Run:
             seconds_for(evaluator.problem, board.n_fitted),
         )
 
-    def _descend(self, persistent: bool, opening: bool = False) -> LocalState:
+    def _descend(self, persistent: bool, opening: bool = False, most_work: float = math.inf) -> LocalState:
         evaluator = replace(self._own, top=max(self._own.top, _FEWEST_LEADERS // 4))
-        search = LocalSearch(evaluator, self._space, self._job.runner, persistent, opening=opening)
+        search = LocalSearch(evaluator, self._space, self._job.runner, persistent, opening, most_work)
         state = self._job.drive(f"{self._step}/local", search)
         if state.finished and not persistent:
             return state

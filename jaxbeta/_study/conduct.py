@@ -40,6 +40,7 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "seed": experiment.seed,
         "approaches and criteria": contest.entries,
         **({"guard": True} if experiment.guard else {}),
+        **({} if experiment.rng == "numpy" else {"rng": experiment.rng}),
     }
     return replications.run(pick, partial(_chunk_size, replications.count), experiment, {**identity, **own})
 

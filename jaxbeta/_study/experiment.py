@@ -1,6 +1,6 @@
 """What a Monte Carlo study draws from, and what it asks of each draw."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
+from jaxbeta._engine.draws import draw_on_device
 from jaxbeta._engine.ends import ends_of
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
@@ -17,6 +18,7 @@ from jaxbeta._measures import refuse_at_boundaries, survives_boundaries
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.prediction import with_ends
 from jaxbeta._search.space import Space
+from jaxbeta._search.two_step import Choice, Chooser, two_step
 
 APPROACHES = (
     "joint",
@@ -25,6 +27,7 @@ APPROACHES = (
     "mean_given_constant_dispersion",
     "two_step",
 )
+RNGS = ("numpy", "jax")
 _MOST_DRAWS = 1000
 _NEAREST_TO_THE_BOUNDARY = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
 
@@ -106,11 +109,16 @@ class Experiment:
     guard: bool = False
     relative: bool = False  # weights
     design: Design | None = None  # if y reaches 0 or 1, since each response then needs a problem of its own
+    rng: str = "numpy"
 
-    def draw(self, replications: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, replications: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""
-        streams = [generator(self.seed, 1, number) for number in replications]
-        y = np.array([rng.beta(*self.shapes[:2]) for rng in streams])
+        a, b = self.shapes[:2]
+        if self.rng == "jax":
+            y = draw_on_device(self.seed, replications, a, b, self.problem.lanes)
+        else:
+            streams = [generator(self.seed, 1, number) for number in replications]
+            y = np.array([rng.beta(a, b) for rng in streams])
         y, rounded = y.clip(*_NEAREST_TO_THE_BOUNDARY), (y <= 0) | (y >= 1)
         if self.design is not None:
             y = np.array([self._with_ends(own, rng) for own, rng in zip(y, streams, strict=True)])
@@ -127,12 +135,23 @@ class Experiment:
             "The true model almost never gives one of 0, 1 and the values between. Use another truth."
         )
 
-    def problem_for(self, replications: Iterable[int]) -> Problem:
+    def problem_for(self, replications: Sequence[int]) -> Problem:
         y = self.draw(replications)[0]
         if self.design is None:
             return self.problem.with_response(y)
         (only,) = y
         return problem_of(replace(self.design, y=only), self.problem.links)
+
+    def choices(self, choose: Chooser) -> Choice:
+        """(replications, entries, ...): for each of the contest's entries."""
+        choices, contest = [], self.contest
+        for approach in contest.approaches:
+            if approach == "two_step":
+                choices += [two_step(self.space, scheme[1:], choose) for scheme in contest.schemes]
+            else:
+                part = self.part(approach)
+                choices += [choose(approach, part, criterion) for criterion in contest.criteria]
+        return Choice(*(np.stack(each, axis=1) for each in zip(*choices, strict=True)))
 
     def part(self, approach: str) -> Space:
         """The models that an approach chooses from; for two-step selection, in its first step."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta import _limits
-from jaxbeta._arguments import finite_array, whole_number
+from jaxbeta._arguments import finite_array, one_of, whole_number
 from jaxbeta._engine.links import Links, find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.rowwise import rowwise
@@ -14,7 +14,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._search.space import Space
 from jaxbeta._selection.request import check_guard
 from jaxbeta._study.conduct import conduct
-from jaxbeta._study.experiment import APPROACHES, Contest, Experiment, generator
+from jaxbeta._study.experiment import APPROACHES, RNGS, Contest, Experiment, generator
 from jaxbeta._study.replicate import Replications
 from jaxbeta._study.study import Study
 
@@ -43,6 +43,7 @@ def simulate(
     criteria: Any = (),
     schemes: Any = (),
     guard: bool = False,
+    rng: str = "numpy",
     time_limit: float | None = None,
     checkpoint: Any = None,
     executor: Any = None,
@@ -56,6 +57,7 @@ def simulate(
         submodels. If neither is, they are drawn once from U(0, 1).
     approaches: which of the paper's five ways of choosing to study.
     criteria, schemes: criteria and pairs of criteria to study beside the 18 and PS1–PS7.
+    rng: "jax" draws the responses on the device, which spares a GPU's host. A seed then gives other data.
 
     The other arguments are as in `select`. A checkpoint can be carried on to more `replications`.
     """
@@ -71,7 +73,14 @@ def simulate(
         raise InputError("X or Z has a column that is a combination of others. Remove it, or use more rows.")
     truth = np.concatenate([beta[1:], gamma[1:]]) != 0
     experiment = Experiment(
-        problem, _all_subsets(len(beta), len(gamma)), truth, shapes, seed, contest, check_guard(guard)
+        problem,
+        _all_subsets(len(beta), len(gamma)),
+        truth,
+        shapes,
+        seed,
+        contest,
+        check_guard(guard),
+        rng=one_of("rng", rng, RNGS),
     )
     picks = conduct(experiment, plan, {"task": "simulate"})
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import whole_number
+from jaxbeta._engine.columns import batches
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._study.experiment import Experiment, Picks
@@ -75,7 +76,8 @@ class Study:
     @cached_property
     def n_clipped(self) -> int:
         """Drawn values that rounded to 0 or 1, and were moved to the nearest number inside."""
-        return sum(int(self._experiment.draw([number])[1][0]) for number in range(self.replications))
+        numbers, parts = range(self.replications), batches(self.replications, len(self._covariates))
+        return sum(int(self._experiment.draw(numbers[part])[1].sum()) for part in parts)
 
     @property
     def frequencies(self) -> pd.DataFrame:

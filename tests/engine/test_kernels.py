@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -6,11 +7,13 @@ import pytest
 
 import jaxbeta as jb
 from bench.device import lowered_for_cuda
-from jaxbeta._engine import climb, devices, disk_cache, kernels, passes
+from bench.peer import walks
+from jaxbeta._engine import climb, devices, disk_cache, fast_pass, kernels, passes
 from jaxbeta._engine.family import Beta
 from jaxbeta._engine.links import find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
+from jaxbeta._engine.walk import unpack
 from tests import datasets, truth
 
 
@@ -26,12 +29,13 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch):
     for options in ({"search": "exhaustive", "guard": True}, {"search": "local"}):
         jb.select("y ~ .", data, "joint", **options)
     jb.select("y ~ .", datasets.simulated(), criterion="CV")
+    jb.simulate(model=1, replications=64, rng="jax")
     y, X = truth.arrays(datasets.simulated())
     problem = Problem(y, X, X, find_links("logit", "logit"))
     fits = fit_models(problem, truth.all_masks(4)[:1])
     passes.lbfgs_pass(problem, fits, fits.params)
     assert {kernel.__name__ for kernel, _ in calls} == set(
-        "climb walk expand one_step lbfgs _rowwise _lay_out _reduce _page".split()  # noqa: SIM905
+        "climb walk expand one_step lbfgs _rowwise _lay_out _reduce _page _draw _shortlist _whole".split()  # noqa: SIM905
     )
     other_links = Beta(find_links("probit", "cloglog"))
     for (kernel, _), (static, arguments) in calls.items():
@@ -83,6 +87,18 @@ def test_the_lanes_of_a_gpu_give_the_cpus_result(monkeypatch):
     assert max(key[1][1].lanes for key in kernels._compiled if key[0].__name__ == "walk") > 64
     assert truth.models(wide) == truth.models(usual)
     np.testing.assert_allclose(wide.importance(), usual.importance(), atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_wide_walk_finishes_its_stragglers_on_the_device(monkeypatch):
+    y, X = truth.arrays(datasets.simulated(m=7))
+    problem, masks = Problem(y, X, X, find_links("logit", "logit")), walks(7, 1, 4**7)
+    monkeypatch.setattr("jaxbeta._engine.problem.lanes_for", lambda *_: 8192)
+    with mock.patch.object(fast_pass, "run_kernel", wraps=kernels.run_kernel) as run:
+        fits = fast_pass.fast_pass(problem, masks, np.zeros(len(masks), int))
+    left = np.flatnonzero(np.isnan(unpack(np.asarray(run.call_args.args[-1].results))[1][: len(masks)]))
+    assert len(left) > 0 and fits.converged.all()
+    np.testing.assert_allclose(fits.llf[left], fit_models(problem, masks[left]).llf, rtol=0, atol=1e-6)
 
 
 def test_the_disk_cache_ignores_damaged_entries_and_shared_folders(monkeypatch, tmp_path):

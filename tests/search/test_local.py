@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxbeta as jb
+from jaxbeta._search.bound import Patience
 from tests import datasets, truth
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit is fragile")
@@ -30,6 +31,16 @@ def test_it_gives_a_top_list_and_claims_no_proof(criterion):
     assert truth.models(local) == truth.models(everything)
     assert (local.exact, local.n_proved, local.gap, local.search) == (False, 0, None, "local")
     assert "not proved" in local.claim
+
+
+def test_auto_ends_a_local_search_when_its_patience_does(monkeypatch):
+    arguments = ("y ~ .", datasets.simulated(m=7), "joint", "R2_FC")
+    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
+    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(1e-3, 1e-3))
+    with pytest.warns(jb.JaxbetaWarning, match="time_limit"):
+        cut = jb.select(*arguments)
+    assert (cut.search, cut.exact) == ("local", False)
+    assert cut.n_fitted < jb.select(*arguments, "local").n_fitted / 10
 
 
 def test_it_honours_keep_max_terms_and_hierarchy():

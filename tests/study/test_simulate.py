@@ -1,10 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxbeta as jb
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._study.shortlist import WalkedReplications
 from tests import datasets, truth
 
 CANDIDATES = "x1 + x2 + x3 + x4"
@@ -52,6 +56,32 @@ def test_large_studies_choose_as_small_ones_do(monkeypatch):
     assert jb.simulate(model=3, replications=3, seed=5).choices().equals(batched.choices())
 
 
+@pytest.mark.parametrize("n", [100, pytest.param(50, marks=pytest.mark.thorough)])
+def test_shortlists_give_the_choices_of_all_models(n, monkeypatch):
+    with mock.patch.object(
+        WalkedReplications, "whole", autospec=True, side_effect=WalkedReplications.whole
+    ) as whole:
+        short = jb.simulate(model=2, n=n, replications=128, schemes=["R2_HS,AIC"])
+    assert 0 < sum(len(call.args[1]) for call in whole.call_args_list) < 64
+    monkeypatch.setattr("jaxbeta._study.batch._can_shortlist", lambda *_: False)
+    assert short.choices().equals(
+        jb.simulate(model=2, n=n, replications=128, schemes=["R2_HS,AIC"]).choices()
+    )
+
+
+def test_a_shortlist_is_given_up_if_a_rough_fit_proves_far_off(monkeypatch):
+    polish = Evaluator.polish
+
+    def spoiling(self, fits, index):
+        polish(self, fits, index)
+        fits.llf[index] -= 50 * (fits.masks[index].sum(1) == 6)
+
+    monkeypatch.setattr(Evaluator, "polish", spoiling)
+    short = jb.simulate(model=1, replications=64).choices()
+    monkeypatch.setattr("jaxbeta._study.batch._can_shortlist", lambda *_: False)
+    assert short.equals(jb.simulate(model=1, replications=64).choices())
+
+
 def test_frequencies_count_the_choices(study):
     frequencies = study.frequencies.set_index(["approach", "criterion"])
     assert len(frequencies) == 4 * 19 + 8
@@ -72,6 +102,22 @@ def test_the_draws_have_the_models_mean_and_variance(study):
     mu, sigma = (1 / (1 + np.exp(-X[:, :3] @ each)) for each in ([1.5, -1, -1], [-1, -1, -1]))
     standardised = (draws - mu) / (sigma * np.sqrt(mu * (1 - mu)))
     assert (standardised.mean(), standardised.var()) == pytest.approx((0, 1), abs=0.02)
+
+
+def test_the_device_draws_from_the_models_distribution_and_the_study_is_of_those_draws(tmp_path):
+    arguments = {"model": 1, "replications": 70, "checkpoint": tmp_path / "state"}
+    study = jb.simulate(**arguments, rng="jax")
+    draws, X = study._experiment.draw(range(70))[0], truth.arrays(study.data(0))[1]
+    mu, sigma = (1 / (1 + np.exp(-X[:, :3] @ each)) for each in ([1.5, -1, -1], [-1, -1, -1]))
+    phi = 1 / sigma**2 - 1
+    assert stats.kstest(stats.beta.cdf(draws, mu * phi, (1 - mu) * phi).ravel(), "uniform").pvalue > 0.01
+    assert len(np.unique(draws)) == draws.size
+    np.testing.assert_array_equal(study.data(69)["y"], draws[69])
+    chosen = study.choices().query("replication == 69 and approach == 'joint' and criterion == 'AIC'")
+    best = jb.select("y ~ .", study.data(69), "joint", "AIC", top=1)
+    assert [*map(tuple, chosen[["mean", "dispersion"]].values)] == truth.models(best)
+    with pytest.raises(jb.InputError, match=r"differs in .*rng"):
+        jb.simulate(**arguments)
 
 
 def test_a_seed_gives_the_same_study_whatever_the_chunks_and_threads(monkeypatch):
@@ -111,6 +157,7 @@ def test_covariates_may_differ_between_the_submodels():
     ("arguments", "message"),
     [
         ({}, "both beta and gamma, or model"),
+        ({"model": 1, "rng": "gpu"}, "numpy"),
         ({"model": 5}, "from 1 to 4"),
         ({"model": 1, "replications": 0}, "replications must be"),
         ({"model": 1, "X": np.ones((50, 4))}, "a column for each of the 5"),
