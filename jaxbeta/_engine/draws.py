@@ -25,9 +25,8 @@ def _draw(seed: Array, numbers: Array, a: Array, b: Array) -> _Drawn:
 def draw_on_device(seed: int, numbers: Sequence[int], a: np.ndarray, b: np.ndarray, lanes: int) -> np.ndarray:
     """(numbers, n). Each number has its own key, and all calls one shape, so company changes no digit."""
     key, size = np.random.SeedSequence(seed).generate_state(2), max(1, min(lanes, _MOST_IN_A_PAGE // len(a)))
-    pages = (
-        padded(np.array(numbers[at : at + size], np.uint32), size) for at in range(0, len(numbers), size)
-    )
-    return np.concatenate([run_kernel(_draw, _Drawn, (), key, page, a, b).y for page in pages])[
-        : len(numbers)
-    ]
+    pages = []
+    for first in range(0, len(numbers), size):
+        own = np.array(numbers[first : first + size], np.uint32)
+        pages.append(run_kernel(_draw, _Drawn, (), key, padded(own, size), a, b).y[: len(own)])
+    return np.concatenate(pages)
