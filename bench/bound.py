@@ -4,7 +4,7 @@ from functools import partial
 
 import jaxbeta as jb
 from bench import cases
-from bench.isolate import isolated, timed
+from bench.isolate import FIRST_RUN, isolated, timed
 from bench.page import table
 
 _SEARCHES = [(20, "HQ"), (25, "SIC"), (30, "SIC")]
@@ -29,8 +29,8 @@ def section() -> str:
         lines.append(
             [criterion, m, f"{run['n_models']:.1e}", f"{run['n_fitted']:,}", f"{run['seconds']:.1f}", outcome]
         )
-    wide = isolated(_search, 1000, 200, "HQ", "local")
+    cold, _, wide = (isolated(_search, 1000, 200, "HQ", "local", env=env) for env in (FIRST_RUN, {}, {}))
     return table(["criterion", "m", "models", "fits", "seconds", "outcome"], lines) + (
         f"\nA local search of 200 such candidates and 1,000 rows, by HQ, takes {wide['seconds']:.0f} s and "
-        f"{wide['n_fitted']:,} fits, with any compilation."
+        f"{wide['n_fitted']:,} fits, or {cold['seconds']:.0f} s with no kernel cached."
     )
