@@ -77,13 +77,14 @@ class _State(NamedTuple):
     log_sharpness: Array
     step: Array
     length: Array  # the share of `step` to try next
+    decrement: Array  # twice the gain that all of `step` promises
     observed: Array
     iteration: Array
 
 
 def _init(start: Array, observed: Array) -> _State:
     zero = jnp.zeros((), start.dtype)
-    return _State(start, zero - jnp.inf, zero, jnp.zeros_like(start), zero + 1, zero + observed, zero)
+    return _State(start, zero - jnp.inf, zero, jnp.zeros_like(start), zero + 1, zero, zero + observed, zero)
 
 
 def _step(
@@ -101,10 +102,13 @@ def _step(
     step, decrement = newton_step(swept, trial, at.score)
     usable = accepted & swept.definite & (decrement >= 0) & (decrement < jnp.inf)
     converged = usable & (now.observed == 1) & (decrement < tolerances.decrement)
-    length = jnp.where(usable, jnp.minimum(1, jnp.sqrt(nobs / decrement)), now.length / 2)
+    gain, promised = at.llf - now.llf, now.decrement * now.length * (1 - now.length / 2)
+    trusted = (now.length < 0.25) & (gain > 0.75 * promised) & (promised > 0)
+    length = jnp.maximum(jnp.sqrt(nobs / decrement), jnp.where(trusted, 8 * now.length, 0))
+    length = jnp.where(usable, jnp.minimum(1, length), now.length / 2)
     # 3. Lean towards Newton as the top comes near, and back towards Fisher when that fails.
     bolder = jnp.where((now.observed > 0.7) | (decrement < 0.01 * nobs), 1, (1 + now.observed) / 2)
-    meeker = jnp.where(now.observed > 0.3, now.observed - 0.3, 0)
+    meeker = jnp.where((now.observed > 0.3) & (now.iteration > 0), now.observed - 0.3, 0)
     sharpness = now.log_sharpness if at.log_sharpness is None else at.log_sharpness
     after = _State(
         jnp.where(accepted, trial + jnp.where(converged, step, 0), now.params),
@@ -112,6 +116,7 @@ def _step(
         jnp.where(accepted, sharpness, now.log_sharpness),
         jnp.where(usable, step, jnp.where(accepted, 0, now.step)),
         length,
+        jnp.where(usable, decrement, jnp.where(accepted, 0, now.decrement)),
         jnp.where(usable, jnp.where(decrement < 0.3 * nobs, bolder, 0), meeker),
         now.iteration + 1,
     )
@@ -121,7 +126,7 @@ def _step(
     failure = jnp.where(after.log_sharpness > _STALLED_RUNAWAY, Status.UNBOUNDED, Status.NOT_CONVERGED)
     # A start may lie past the limit by accident, so a climb has run off only if it is not coming back.
     beyond = after.log_sharpness > tolerances.log_sharpness
-    ran_off = beyond & accepted & (now.iteration > 0) & (sharpness >= now.log_sharpness)
+    ran_off = beyond & accepted & (now.decrement > 0) & (now.decrement < nobs) & (sharpness >= now.log_sharpness)
     finished = converged | stuck | ran_off
     return after, finished, jnp.where(converged & ~beyond, Status.CONVERGED, failure)
 

@@ -10,6 +10,8 @@ from jaxbeta._engine.layout import Layout
 
 # R's lm draws the line between "nearly" and "exactly" collinear at the same place.
 _RANK_TOLERANCE = 1e-7
+# Columns that are further than the first from any relation leave an error below the second in a solution.
+NEARLY_DEPENDENT, ROUNDING = 1e-4, 1e-11
 
 
 def in_blocks(columns: np.ndarray, layout: Layout, fill: float | None = None) -> np.ndarray:
@@ -17,9 +19,10 @@ def in_blocks(columns: np.ndarray, layout: Layout, fill: float | None = None) ->
     blocks = -(-layout.rows // layout.block)
     length = 8 * -(-layout.rows // (8 * blocks))
     padded = np.empty((blocks, len(columns), length))
-    for number, column in enumerate(columns):
-        spare = np.full(blocks * length - len(column), column[0] if fill is None else fill)
-        padded[:, number] = np.concatenate([column, spare]).reshape(blocks, length)
+    for block, first in zip(padded, range(0, blocks * length, length), strict=True):
+        part = columns[:, first : first + length]
+        block[:, : part.shape[1]] = part
+        block[:, part.shape[1] :] = columns[:, :1] if fill is None else fill
     return padded
 
 
@@ -92,13 +95,16 @@ class Columns:
     @cached_property
     def dependent(self) -> np.ndarray:
         """The columns that take part in some exact linear relation."""
-        _, singular_values, directions = np.linalg.svd(self._root)
-        return (np.abs(directions[singular_values <= _RANK_TOLERANCE]) > 1e-5).any(0)
+        return taking_part(self._root, _RANK_TOLERANCE, 1e-5)
+
+    @cached_property
+    def _nearly_dependent(self) -> np.ndarray:
+        return taking_part(self._root, NEARLY_DEPENDENT, ROUNDING)
 
     def rank_deficient(self, masks: np.ndarray) -> np.ndarray:
         if self.smallest_singular_value > _RANK_TOLERANCE:
             return np.zeros(len(masks), bool)
-        distinct, inverse = distinct_rows(masks)
+        distinct, inverse = distinct_rows(masks & self._nearly_dependent)
         deficient = np.zeros(len(distinct), bool)
         for models, columns in by_size(distinct, self.width):
             deficient[models] = (
@@ -109,6 +115,12 @@ class Columns:
     def moments(self, targets: np.ndarray) -> np.ndarray:
         """Weighted mean products of `targets` (..., n) with the columns."""
         return (targets * (self.weights / self.weights.sum())) @ self.values
+
+
+def taking_part(root: np.ndarray, tolerance: float, least: float) -> np.ndarray:
+    """The columns with more than the `least` coefficient in a relation that holds to within `tolerance`."""
+    _, sizes, directions = np.linalg.svd(root)
+    return (np.abs(directions[np.count_nonzero(sizes > tolerance) :]) > least).any(0)
 
 
 def solve_masked(gram: np.ndarray, moments: np.ndarray, masks: np.ndarray) -> np.ndarray:

@@ -15,7 +15,6 @@ from jaxbeta._engine.passes import work_of_fit
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import climb_from, fit_models, polish, restart
 from jaxbeta._engine.starts import cold_starts
-from jaxbeta._engine.status import Status
 
 _FITS_IN_A_RESTART = 30
 
@@ -130,10 +129,13 @@ class Multistart:
             found.append(restart(problem, fits, sample[reached[sample]], self.tilts, rough=rough))
         share_maxima(problem, fits, pairs, np.concatenate(found), rough, budget, floor)
 
-    def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, rough: bool) -> None:
-        """Models that were started from a neighbour's estimates, of which the `suspected` may have misled."""
-        # In a large search, a climb that has run off is seldom worth another.
-        lost = fits.status == Status.NOT_CONVERGED if rough else ~fits.converged
+    def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, least: np.ndarray, rough: bool) -> None:
+        """Models that were started from a neighbour's estimates, of which the `suspected` may have misled.
+
+        Every model has a maximum above the `least` ℓ of its response, if it has any.
+        """
+        # In a large search, a failed climb is worth another only if its start was to blame.
+        lost = ~fits.converged & ~(rough & (fits.llf > least[fits.responses]))
         index = np.flatnonzero(fits.climbed & (lost | (suspected & fits.converged)))
         starts = cold_starts(problem, fits.masks[index], fits.responses[index])
         climb_from(problem, fits, index, starts, rough=rough)

@@ -15,7 +15,7 @@ from jaxbeta._engine.kernels import to_device
 from jaxbeta._engine.layout import Layout
 from jaxbeta._engine.likelihood import Rows, Sample
 from jaxbeta._engine.links import Links
-from jaxbeta._engine.unbounded import ExactGroups
+from jaxbeta._engine.unbounded import ExactGroups, Screen
 
 # The rounding error of ℓ in float32 grows with the observations and with their precision φ.
 _MOST_ROUGH_ROWS, _MOST_ROUGH_PRECISION = 5000, 3e3
@@ -84,13 +84,13 @@ class Problem:
         self.mean_offset, self.dispersion_offset = offsets[:2]
         self.widths = tuple(side.width for side in sides)
         self.p, self.width = self.mean.width, sum(self.widths)
-        self.exact_groups = ExactGroups(self.mean, self.dispersion)
+        self._exact_groups = ExactGroups(self.mean, self.dispersion)
 
     def _set_response(self, y: np.ndarray) -> None:
         self.y = np.atleast_2d(y)[:, self._source]
         self.linked_y = self.links.mean.apply(self.y)
         self._samples: dict[tuple, Sample] = {}
-        for stale in ("moments", "moments_of_y", "rough_dtype"):
+        for stale in ("moments", "moments_of_y", "rough_dtype", "screen"):
             self.__dict__.pop(stale, None)
 
     def with_response(self, y: np.ndarray) -> "Problem":
@@ -135,6 +135,10 @@ class Problem:
     def parts(self) -> tuple["Problem", ...]:
         """Problems whose ℓ add up to this one's, and whose coefficients side by side are its own, if any."""
         return ()
+
+    @cached_property
+    def screen(self) -> Screen:
+        return self._exact_groups.screen(self.linked_y - self.mean_offset)
 
     @cached_property
     def start_of_ends(self) -> np.ndarray:

@@ -5,25 +5,58 @@ submodel can fit that group exactly, then ℓ grows without limit as the group's
 model often has a local maximum too, so a climb alone would not reveal it.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.columns import Columns, by_size, distinct_rows
+from jaxbeta._engine.columns import NEARLY_DEPENDENT, ROUNDING, Columns, by_size, distinct_rows, taking_part
 
 _EXACT = 1e-9
 
 
-def spans(matrix: np.ndarray, targets: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """(masks, targets): whether those columns of `matrix` reproduce each column of `targets` exactly."""
-    root = np.asarray(np.linalg.qr(np.column_stack([matrix, targets]), mode="r"))
-    (distinct, inverse), wanted = distinct_rows(masks), root[:, matrix.shape[1] :]
-    misses = np.tile(np.linalg.norm(wanted, axis=0), (len(distinct), 1))
-    for models, columns in by_size(distinct, root.size):
-        basis, sizes, _ = np.linalg.svd(root.T[columns].mT, full_matrices=False)
-        basis *= (sizes > 1e-10 * sizes[:, :1])[:, None]
-        misses[models] = np.linalg.norm(wanted - basis @ (basis.mT @ wanted), axis=1)
-    return (misses <= _EXACT * np.linalg.norm(wanted, axis=0))[inverse]
+class Span:
+    """Which subsets of the columns of `matrix` reproduce each column of `targets` exactly."""
+
+    def __init__(self, matrix: np.ndarray, targets: np.ndarray) -> None:
+        root = np.asarray(np.linalg.qr(np.column_stack([matrix, targets]), mode="r"))
+        self._root, self._wanted = np.split(root, [matrix.shape[1]], axis=1)
+        # Only the columns of one solution, and those that can stand in for them, make a difference.
+        solution = np.abs(np.linalg.lstsq(self._root, self._wanted, NEARLY_DEPENDENT)[0])
+        solution *= self._reproduce(np.ones((1, matrix.shape[1]), bool))
+        self._relevant = (solution > ROUNDING * solution.max(0)).any(1)
+        self._relevant |= taking_part(self._root, NEARLY_DEPENDENT * np.linalg.norm(self._root), ROUNDING)
+
+    def reproduces(self, masks: np.ndarray) -> np.ndarray:
+        """(masks, targets)."""
+        distinct, inverse = distinct_rows(masks & self._relevant)
+        return self._reproduce(distinct)[inverse]
+
+    def _reproduce(self, masks: np.ndarray) -> np.ndarray:
+        wanted, lengths = self._wanted, np.linalg.norm(self._wanted, axis=0)
+        misses = np.tile(lengths, (len(masks), 1))
+        for models, columns in by_size(masks, self._root.size + wanted.size):
+            basis, sizes, _ = np.linalg.svd(self._root.T[columns].mT, full_matrices=False)
+            basis *= (sizes > 1e-10 * sizes[:, :1])[:, None]
+            misses[models] = np.linalg.norm(wanted - basis @ (basis.mT @ wanted), axis=1)
+        return misses <= _EXACT * lengths
+
+
+@dataclass(frozen=True)
+class Screen:
+    singling: Span | None  # the groups, by the dispersion's columns
+    fitting: list[tuple[int, int, Span]]  # a group, a response, and its values there by the mean's columns
+
+    def unbounded(self, mean: np.ndarray, dispersion: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        """Of the models that have these masks in the two submodels."""
+        flagged = np.zeros(len(responses), bool)
+        if self.singling is None or not self.fitting or not len(responses):
+            return flagged
+        singled_out = self.singling.reproduces(dispersion)
+        for group, response, span in self.fitting:
+            if len(index := np.flatnonzero(singled_out[:, group] & (responses == response) & ~flagged)):
+                flagged[index] = span.reproduces(mean[index])[:, 0]
+        return flagged
 
 
 class ExactGroups:
@@ -51,24 +84,27 @@ class ExactGroups:
         found = [np.flatnonzero(group & live) for group in groups] + list(lone[:, None])
         return list({rows.tobytes(): rows for rows in found if len(rows)}.values())
 
-    def unbounded(self, masks: np.ndarray, responses: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def screen(self, targets: np.ndarray) -> "Screen":
         """`targets` (responses, n) is what the mean's columns must reproduce for an exact fit."""
-        p, live = self._mean.width, self._dispersion.weights > 0
-        flagged, exposed = np.zeros(len(masks), bool), []
+        live, exposed = self._dispersion.weights > 0, []
         for rows in self._groups:
             # A few rows settle it for nearly every group, and for all responses at once.
-            few = rows[: 2 * p]
+            few = rows[: 2 * self._mean.width]
             X, target = self._mean.values[few], targets[:, few].T
             misses = np.linalg.norm(X @ np.linalg.lstsq(X, target)[0] - target, axis=0)
             if len(at_risk := np.flatnonzero(misses <= _EXACT * np.linalg.norm(target, axis=0))):
                 exposed.append((rows, at_risk))
-        if not exposed or not len(masks):
-            return flagged
+        if not exposed:
+            return Screen(None, [])
         indicators = np.column_stack([np.isin(np.flatnonzero(live), rows) for rows, _ in exposed])
-        singled_out = spans(self._dispersion.values[live], indicators, masks[:, p:])
-        for (rows, at_risk), candidates in zip(exposed, singled_out.T, strict=True):
-            for response in at_risk:
-                if len(index := np.flatnonzero(candidates & (responses == response) & ~flagged)):
-                    target = targets[response, rows, None]
-                    flagged[index] = spans(self._mean.values[rows], target, masks[index, :p])[:, 0]
-        return flagged
+        singling = Span(self._dispersion.values[live], indicators)
+        possible = singling.reproduces(np.ones((1, self._dispersion.width), bool))[0]
+        return Screen(
+            singling,
+            [
+                (group, response, Span(self._mean.values[rows], targets[response, rows, None]))
+                for group, (rows, at_risk) in enumerate(exposed)
+                for response in at_risk
+                if possible[group]
+            ],
+        )

@@ -12,7 +12,7 @@ from jaxbeta._engine.columns import Columns, batches, distinct_rows
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.passes import climb_pass, one_step_pass
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.unbounded import spans
+from jaxbeta._engine.unbounded import Span
 
 _NEARLY_ONE = 1 - 1e-6  # as a leverage
 _LOWEST = -1e15  # stands for −∞, so that losses stay comparable
@@ -32,16 +32,20 @@ class Validation(ABC):
         return side.leverages * np.minimum(self.left_out, side.weights)
 
     @cached_property
-    def _at_risk(self) -> list[tuple[Columns, np.ndarray]]:
-        return [(side, np.flatnonzero(self._leverages(side) > _NEARLY_ONE)) for side in self.problem.sides]
+    def _at_risk(self) -> list[tuple[int, np.ndarray, Span]]:
+        """Submodels, with the rows that their columns may single out."""
+        found = []
+        for place, side in enumerate(self.problem.sides):
+            if len(rows := np.flatnonzero(self._leverages(side) > _NEARLY_ONE)):
+                live = np.flatnonzero(side.weights)
+                found.append((place, rows, Span(side.values[live], live[:, None] == rows)))
+        return found
 
     def alone(self, masks: np.ndarray) -> np.ndarray:
         """(models, n): the rows that have a coefficient to themselves, such as the only one at some level."""
         alone = np.zeros((len(masks), len(self.left_out)), bool)
-        for (side, rows), own in zip(self._at_risk, self.problem.by_side(masks), strict=True):
-            if len(rows):
-                live = np.flatnonzero(side.weights)
-                alone[:, rows] |= spans(side.values[live], live[:, None] == rows, own)
+        for place, rows, span in self._at_risk:
+            alone[:, rows] |= span.reproduces(self.problem.by_side(masks)[place])
         return alone
 
     @abstractmethod

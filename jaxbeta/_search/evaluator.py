@@ -156,7 +156,7 @@ class Evaluator:
     ) -> Fits:
         """Fit any models, from `starts` near their maxima. `suspected` starts come from a doubtful fit."""
         fits = solver.fit_models(self.problem, masks, starts=starts, rough=self.rough, rescued=False)
-        MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.rough)
+        MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.llnull, self.rough)
         return fits
 
     def fit_origins(self, masks: np.ndarray, restarted: bool) -> Fits:

@@ -35,8 +35,8 @@ _ROWS_PER_COLUMN_OF_AN_ORIGIN = 3  # half as many will do for a constant dispers
 _LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
 # The same where a proof is to follow, or the search has already seen this share of the models.
 _LEAST_WORK, _MUCH_OF_A_SPACE = 0.1, 0.01
-# No perturbation starts after this much work, nor any round after twice as much, unless the fits are dear.
-_ENOUGH_WORK, _FEWEST_FITS = 8.0, 3000
+# The work that a search may do. It grows in proportion for more rows, and for more free terms, than these.
+_BUDGET, _ROWS_OF_A_BUDGET, _TERMS_OF_A_BUDGET = 16.0, 1000, 200
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,8 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 class LocalSearch:
     """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
 
-    Any other comes to an end in about `most_work`, for each thousand rows if it has more.
+    Any other has a budget of work, of which perturbations may take half. `most_work` caps that on wide
+    tables, and still grows with the rows.
     """
 
     state_type = LocalState
@@ -101,7 +102,8 @@ class LocalSearch:
     ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
         self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
-        self._most_work = most_work * max(1, len(evaluator.problem.weights) / 1000)
+        budget = min(_BUDGET * max(1, space.free.sum() / _TERMS_OF_A_BUDGET), most_work)
+        self._budget = budget * max(1, len(evaluator.problem.weights) / _ROWS_OF_A_BUDGET)
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
@@ -159,17 +161,17 @@ class LocalSearch:
         # The first descents run alone, so that there is soon a good model to show.
         room = 2 * _BEAM if not len(state.heads) else _BEAM if state.perturbations else 0
         beam = leaders[np.flatnonzero(waiting)[:room]]
-        if (len(state.heads) or len(beam)) and (self._spent(state) < 2 or self._persistent):
+        if (len(state.heads) or len(beam)) and (state.work < self._budget or self._persistent):
             return self._expand(state, beam, leaders)
         return self._after_descents(state, leaders)
 
     def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
-        spent = self._spent(state)
+        spent = state.work / self._budget
         if self._persistent and not state.filling and not self._may_improve(state, leaders):
             return replace(state, filling=True, expanded=state.expanded[:0])
-        if self._persistent or (self._may_improve(state, leaders) and spent < 1):
+        if self._persistent or (self._may_improve(state, leaders) and spent < 0.5):
             return self._perturb(state, leaders)
-        if not state.filling and spent < 2:
+        if not state.filling and spent < 1:
             return replace(state, filling=True, expanded=state.expanded[:0])
         # The end, unless more starts take a leader so much higher that its neighbours are worth a look.
         confirmed = self._evaluator.confirm(self._space, state.board.leaders)
@@ -179,13 +181,8 @@ class LocalSearch:
             board=state.board.with_leaders(confirmed),
             expanded=np.setdiff1d(state.expanded, risen),
             work=state.work + confirmed.work.sum() - state.board.leaders.work.sum(),
-            finished=not len(risen) or spent >= 2,
+            finished=not len(risen) or spent >= 1,
         )
-
-    def _spent(self, state: LocalState) -> float:
-        """Perturbations end at 1 and rounds at 2, which leaves a third of `most_work` for the leaders."""
-        usual = min(state.work / _ENOUGH_WORK, state.board.n_fitted / _FEWEST_FITS)
-        return max(usual, 3 * state.work / self._most_work)
 
     def _depth(self, state: LocalState) -> int:
         """How many of the best models have their neighbours fitted: all, once no better one is expected."""
@@ -307,7 +304,7 @@ class Descent(LocalSearch):
         return self._first_state(self._known, self._known[self._evaluator.order(self._known)[:1]])
 
     def terminate(self, state: LocalState) -> bool:
-        return state.work > self._budget or super().terminate(state)
+        return state.work >= self._budget or super().terminate(state)
 
     def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
         return replace(state, finished=True)

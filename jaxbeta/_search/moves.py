@@ -56,6 +56,9 @@ class Neighbourhood:
         found = [self._best_moves(quadratics, place, own, complete[place]) for place, own in enumerate(terms)]
         found = [*self._runs(quadratics, terms, np.flatnonzero(running)), *found]
         parent, reached, single = map(np.concatenate, zip(*found, strict=True))
+        # Those with no maximum often promise the most, and would crowd out the others.
+        viable = ~self._evaluator.has_no_maximum(self._space.masks(reached))
+        parent, reached, single = parent[viable], reached[viable], single[viable]
         masks = self._space.masks(reached)
         gain, starts = quadratics.change(parent, masks ^ parents.masks[parent])
         change = (

@@ -27,6 +27,7 @@ AUTO_PATIENCE = Patience(work=70.0, most_work=900.0)
 # Up to so much work, an exhaustive search is as quick as any, and says more.
 _QUICK_ANYWAY, _QUICKER_THAN_WEAK_BOUNDS = 1.0, 120.0
 _WORTH_A_FIRST_LOOK = 10.0
+_SHARE_OF_DESCENTS = 2 / 3  # of `auto`'s patience, which leaves the rest for restarting the leaders
 _ALWAYS_AT_A_GLANCE = 64  # models
 # Real tables take this many times as long a model as the simulated ones that `seconds_for` was fitted to.
 _SLOWNESS_OF_REAL_TABLES = 3.0
@@ -116,7 +117,7 @@ class _Run:
             way = "exhaustive" if can_exhaust else "local"
 
         if way == "local":
-            found = self.local(timed, math.inf if timed else patience.work)
+            found = self.local(timed, math.inf if timed else _SHARE_OF_DESCENTS * patience.work)
             return (
                 found
                 if timed
