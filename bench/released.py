@@ -35,5 +35,5 @@ def cells(n: int, replications: int) -> dict:
         "seconds": seconds,
         "rate": sum(each.n_fitted - each.n_failed for each in studies) / seconds,
         "data": studies[0].data(0),
-        "choices": np.concatenate([each._picks.terms @ 2 ** np.arange(8) for each in studies]),
+        "choices": np.concatenate([each.choices()[["mean", "dispersion"]].map(str) for each in studies]),
     }

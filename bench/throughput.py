@@ -91,7 +91,7 @@ def study() -> str:
         for _ in runs():
             ours, old = (isolated(released.cells, n, _REPLICATIONS, commit=each) for each in (None, BASELINE))
             peer = isolated(_peer_on_cell, ours.pop("data"), env=ONE_THREAD)["rate"] * cpu_cores()
-            same = (ours.pop("choices") == old["choices"]).mean()
+            same = (ours.pop("choices") == old["choices"]).all(1).mean()
             found.append(ours | {"old": old["seconds"], "ratio": ours["rate"] / peer, "same": same})
         run = medians(found)
         totals += run["old"], run["seconds"]

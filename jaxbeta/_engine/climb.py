@@ -102,6 +102,7 @@ def _step(
     step, decrement = newton_step(swept, trial, at.score)
     usable = accepted & swept.definite & (decrement >= 0) & (decrement < jnp.inf)
     converged = usable & (now.observed == 1) & (decrement < tolerances.decrement)
+    # Far from the top that is a crawl, so a short step that kept its promise earns a longer one.
     gain, promised = at.llf - now.llf, now.decrement * now.length * (1 - now.length / 2)
     trusted = (now.length < 0.25) & (gain > 0.75 * promised) & (promised > 0)
     length = jnp.maximum(jnp.sqrt(nobs / decrement), jnp.where(trusted, 8 * now.length, 0))
@@ -124,9 +125,10 @@ def _step(
     stuck = (accepted & ~usable & (now.observed == 0)) | (after.llf == -jnp.inf)
     stuck |= (~usable & (length < tolerances.shortest_step)) | (after.iteration >= tolerances.iterations)
     failure = jnp.where(after.log_sharpness > _STALLED_RUNAWAY, Status.UNBOUNDED, Status.NOT_CONVERGED)
-    # A start may lie past the limit by accident, so a climb has run off only if it is not coming back.
+    # A start may lie past the limit by accident, so only a step of the usual size can run off.
     beyond = after.log_sharpness > tolerances.log_sharpness
-    ran_off = beyond & accepted & (now.decrement > 0) & (now.decrement < nobs) & (sharpness >= now.log_sharpness)
+    usual = (now.decrement > 0) & (now.decrement < nobs)
+    ran_off = beyond & accepted & usual & (sharpness >= now.log_sharpness)
     finished = converged | stuck | ran_off
     return after, finished, jnp.where(converged & ~beyond, Status.CONVERGED, failure)
 

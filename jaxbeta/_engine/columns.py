@@ -12,6 +12,7 @@ from jaxbeta._engine.layout import Layout
 _RANK_TOLERANCE = 1e-7
 # Columns that are further than the first from any relation leave an error below the second in a solution.
 NEARLY_DEPENDENT, ROUNDING = 1e-4, 1e-11
+_OUTLYING_ROWS = 128
 
 
 def in_blocks(columns: np.ndarray, layout: Layout, fill: float | None = None) -> np.ndarray:
@@ -87,6 +88,11 @@ class Columns:
     @cached_property
     def largest_leverage(self) -> float:
         return float((self.leverages * self.weights).max())
+
+    @cached_property
+    def outlying_rows(self) -> np.ndarray:
+        """Those of highest leverage, at which a change in the coefficients shows most."""
+        return self.values[np.argsort(-self.leverages, kind="stable")[:_OUTLYING_ROWS]]
 
     @cached_property
     def smallest_singular_value(self) -> float:

@@ -30,6 +30,10 @@ class Effort:
     def adapt(self, problem: Problem) -> Problem:
         return problem.sharpened() if self.sharp else problem
 
+    def seek_maxima(self, problem: Problem, fits: Fits, pairs: np.ndarray, floor: np.ndarray | None) -> None:
+        """Give more starts to a family that has been fitted once."""
+        MULTISTART.family(problem, fits, pairs, floor, self.spacing, self.multimodal, self.walk)
+
 
 def spread_over(size: int, count: int, stream: int = 0) -> list[int]:
     """`count` numbers below `size` that follow no pattern of bits."""
@@ -79,5 +83,5 @@ def fit_family(
     problem = effort.adapt(problem)
     responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
     fits = fit_models(problem, masks, responses, walk=effort.walk, floor=floor, rough=rough)
-    MULTISTART.family(problem, fits, pairs, floor, effort.spacing, effort.multimodal, effort.walk)
+    effort.seek_maxima(problem, fits, pairs, floor)
     return fits

@@ -6,14 +6,15 @@ models of a batch use only some of many columns, those are gathered, so that cos
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 _STOCK_ROWS = (32, 64, 128, 192, 256, 320, 384, 512, 640, 768, 1024)
 _SMALL_WIDTHS, _GATHERED_WIDTHS = (8, 12, 16), (24, 48, 96, 192)
 _SPARE_COLUMNS = 4  # beside the largest model, so that a batch can hold its neighbours too
-# So few models, at so many multiplications each, do not repay a kernel that gathers one submodel alone.
-_FEW_MODELS, _CHEAP_EVALUATION = 4, 3e8
+# So few models, at so much work an evaluation, do not repay a kernel that gathers one submodel alone.
+_FEW_MODELS, _CHEAP_EVALUATION = 4, 0.03
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,6 @@ class Layout:
     widths: tuple[int, ...]  # of each submodel, padding included
     columns: tuple[tuple[int, ...], ...] | None = None  # of each submodel that are gathered; None for all
     block: int = 1024  # the most rows that are worked on at once, so that they stay in a core's cache
-
-    @property
-    def multiplications(self) -> int:
-        """Roughly, in one model's information and its sweep."""
-        return (self.rows + sum(self.widths)) * sum(self.widths) ** 2
 
     def places(self, own: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The columns that are sent, among all of submodels with `own` widths, and where they stand."""
@@ -38,6 +34,12 @@ class Layout:
                 [np.arange(len(each)) + first for each, first in zip(chosen, targets, strict=False)]
             ),
         )
+
+
+def work_of_evaluation(rows: int, width: Any, dtype: str = "float64") -> Any:
+    """For one model. A unit is about a core-second."""
+    microseconds = 3 + rows * (0.16 + width**2 * 5.5e-5) + width**3 * 2.2e-4
+    return 1e-6 * microseconds * (0.5 if dtype == "float32" else 1)
 
 
 def stock_layout(rows: int, widths: tuple[int, ...]) -> Layout:
@@ -69,7 +71,7 @@ def batches_by_columns(
     if all(width < own for width, own in zip(widths[:2], whole.widths, strict=False)):
         # One width for both, or a search would compile a kernel for each pair.
         widths = (*(min(max(widths[:2]), own) for own in whole.widths[:2]), *widths[2:])
-    elif len(masks) <= _FEW_MODELS and whole.multiplications < _CHEAP_EVALUATION:
+    elif len(masks) <= _FEW_MODELS and work_of_evaluation(whole.rows, sum(whole.widths)) < _CHEAP_EVALUATION:
         widths = (*whole.widths[:2], *widths[2:])
     if widths == whole.widths:
         yield slice(0, len(masks)), whole

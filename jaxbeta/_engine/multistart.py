@@ -129,7 +129,9 @@ class Multistart:
             found.append(restart(problem, fits, sample[reached[sample]], self.tilts, rough=rough))
         share_maxima(problem, fits, pairs, np.concatenate(found), rough, budget, floor)
 
-    def neighbours(self, problem: Problem, fits: Fits, suspected: np.ndarray, least: np.ndarray, rough: bool) -> None:
+    def neighbours(
+        self, problem: Problem, fits: Fits, suspected: np.ndarray, least: np.ndarray, rough: bool
+    ) -> None:
         """Models that were started from a neighbour's estimates, of which the `suspected` may have misled.
 
         Every model has a maximum above the `least` ℓ of its response, if it has any.

@@ -1,6 +1,7 @@
 """Models that differ by one term: which they are, and how they lead each other to higher maxima."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,11 @@ def repeated_pairs(pairs: np.ndarray, models: int, count: int) -> np.ndarray:
     return (pairs[:, None] + models * np.arange(count)[:, None]).reshape(2, -1)
 
 
+def lies_below(llf: Any, error: Any, nested: Any) -> Any:
+    """Whether fits are surely under `nested`, the least ℓ of a model inside each. In NumPy or in JAX."""
+    return llf + error < nested - SAME_MAXIMUM
+
+
 def share_maxima(
     problem: Problem,
     fits: Fits,
@@ -63,7 +69,7 @@ def share_maxima(
     """
     (smaller, larger), limit = pairs, fits.work.sum() + budget
     height = np.where(fits.converged, fits.llf, np.nan)
-    below = (height + fits.error)[larger] < (height - fits.error)[smaller] - SAME_MAXIMUM
+    below = lies_below(height[larger], fits.error[larger], (height - fits.error)[smaller])
     highest_first = np.flatnonzero(below)[np.argsort(-height[smaller[below]], kind="stable")]
     targets, first = np.unique(larger[highest_first], return_index=True)
     sources = smaller[highest_first[first]]

@@ -15,7 +15,7 @@ from jaxbeta._engine.devices import CPU_LANES, ROWS_PER_BLOCK, climbing_lanes
 from jaxbeta._engine.expansion import Expanded, Quadratics, expand
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
 from jaxbeta._engine.kernels import engine_settings, run_kernel
-from jaxbeta._engine.layout import Layout, batches_by_columns, stock_layout
+from jaxbeta._engine.layout import Layout, batches_by_columns, stock_layout, work_of_evaluation
 from jaxbeta._engine.lbfgs import Descended, lbfgs
 from jaxbeta._engine.one_step import LeftOut, one_step
 from jaxbeta._engine.problem import Problem
@@ -28,18 +28,10 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
     return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
 
 
-def _work_of_evaluation(rows: int, width: Any, dtype: str) -> Any:
-    return (
-        1e-6
-        * (3 + rows * (0.16 + width**2 * 5.5e-5) + width**3 * 2.2e-4)
-        * (0.5 if dtype == "float32" else 1)
-    )
-
-
 def work_of_fit(problem: Problem, columns: Any) -> Any:
     """Roughly, for models of so many columns, from a fair start."""
     width = np.minimum(problem.width, 2 * np.asarray(columns) + 16)
-    return 3 * _work_of_evaluation(len(problem.weights), width, problem.rough_dtype)
+    return 3 * work_of_evaluation(len(problem.weights), width, problem.rough_dtype)
 
 
 def _whole_layout(problem: Problem) -> Layout:
@@ -64,7 +56,7 @@ class _Call(NamedTuple):
         return self.part.stop - self.part.start
 
     def work(self, turns: int, dtype: str) -> float:
-        each = _work_of_evaluation(self.layout.rows, sum(self.layout.widths), dtype)
+        each = work_of_evaluation(self.layout.rows, sum(self.layout.widths), dtype)
         return _WORK_OF_A_CALL + turns * self.lanes * each
 
 

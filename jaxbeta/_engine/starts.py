@@ -85,6 +85,14 @@ def starts_from(problem: Problem, masks: np.ndarray, responses: np.ndarray, para
     return starts
 
 
+def precision_shifts(problem: Problem, steps: np.ndarray) -> np.ndarray:
+    """Roughly, the most by which each of these changes in the coefficients moves some row's log φ."""
+    if not problem.has_beta:
+        return np.zeros(len(steps))
+    unit = np.ptp(problem.links.dispersion.apply(_null_precision(problem)[0] * np.exp([0, 1])))
+    return np.abs(problem.by_side(steps)[1] @ problem.dispersion.outlying_rows.T).max(1) / unit
+
+
 def _directions(columns: Columns, masks: np.ndarray, count: int) -> np.ndarray:
     """(models, count, n): combinations of each model's columns that point at its outlying rows.
 

@@ -156,7 +156,9 @@ class Evaluator:
     ) -> Fits:
         """Fit any models, from `starts` near their maxima. `suspected` starts come from a doubtful fit."""
         fits = solver.fit_models(self.problem, masks, starts=starts, rough=self.rough, rescued=False)
-        MULTISTART.neighbours(self.problem, fits, np.broadcast_to(suspected, len(masks)), self.llnull, self.rough)
+        MULTISTART.neighbours(
+            self.problem, fits, np.broadcast_to(suspected, len(masks)), self.llnull, self.rough
+        )
         return fits
 
     def fit_origins(self, masks: np.ndarray, restarted: bool) -> Fits:
@@ -204,7 +206,7 @@ class Evaluator:
             return some, log_weights
         fits = walked.all_fits()
         fits[places] = some
-        MULTISTART.family(problem, fits, tile.pairs(), floor, planned.spacing, planned.multimodal, True)
+        planned.seek_maxima(problem, fits, tile.pairs(), floor)
         return fits, None
 
     def refit(self, fits: Fits, index: np.ndarray, params: np.ndarray) -> None:

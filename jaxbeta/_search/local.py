@@ -26,6 +26,7 @@ _DESCENTS = 8  # that a perturbation starts
 _MOVES_OF_A_DESCENT = 6  # fitted at each step
 _MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that may enter it
 _BEAM = 8  # of the best models, so many have their neighbours fitted in a round
+_WORK_OF_A_ROUND = 0.5  # or fewer, since the budget and the time limit wait for its end
 _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
@@ -160,7 +161,8 @@ class LocalSearch:
         waiting &= ~np.isin(keys, model_keys(state.heads.masks))
         # The first descents run alone, so that there is soon a good model to show.
         room = 2 * _BEAM if not len(state.heads) else _BEAM if state.perturbations else 0
-        beam = leaders[np.flatnonzero(waiting)[:room]]
+        each = _MOVES_OF_A_LEADER * np.median(np.append(leaders.work[: 2 * _BEAM], 0))
+        beam = leaders[np.flatnonzero(waiting)[: min(room, 2 + int(_WORK_OF_A_ROUND / (each + 1e-9)))]]
         if (len(state.heads) or len(beam)) and (state.work < self._budget or self._persistent):
             return self._expand(state, beam, leaders)
         return self._after_descents(state, leaders)

@@ -9,6 +9,7 @@ from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.records import Records
+from jaxbeta._engine.starts import precision_shifts, starts_from
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.space import Space
 
@@ -17,6 +18,9 @@ _MOST_SINGLE_MOVES = 96  # under a criterion that the approximation cannot fores
 _LONGEST_RUN = 32
 # Between the expected information, which is positive definite in every direction, and the observed.
 _OBSERVED = 0.7
+# The approximation is believed until some row's log φ has moved by so much. A move of which less than
+# this share lies inside that region starts from its parent's predictors.
+_TRUST_REGION, _LEAST_SHARE = 2.0, 0.25
 
 
 @dataclass
@@ -60,11 +64,22 @@ class Neighbourhood:
         viable = ~self._evaluator.has_no_maximum(self._space.masks(reached))
         parent, reached, single = parent[viable], reached[viable], single[viable]
         masks = self._space.masks(reached)
-        gain, starts = quadratics.change(parent, masks ^ parents.masks[parent])
+        gain, starts = self._foresee(quadratics, parent, masks, parents.params[parent])
         change = (
             self._penalty(self._space.sizes(reached)) - self._penalty(self._space.sizes(terms))[parent] - gain
         )
         return Moves(parent, masks, starts, change, single)[np.lexsort((change.round(6), parent))]
+
+    def _foresee(
+        self, quadratics: Quadratics, parent: np.ndarray, masks: np.ndarray, origins: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each move's gain in 2ℓ and its start. Of a gain, only what lies inside the trust region counts."""
+        problem = self._evaluator.problem
+        gain, starts = quadratics.change(parent, masks ^ quadratics.masks[parent])
+        share = _TRUST_REGION / np.maximum(precision_shifts(problem, starts - origins), _TRUST_REGION)
+        far = share < _LEAST_SHARE
+        starts[far] = starts_from(problem, masks[far], np.zeros(far.sum(), int), origins[far])
+        return np.minimum(gain, gain * share * (2 - share)), starts
 
     def _penalty(self, sizes: np.ndarray) -> np.ndarray:
         """Infinite for a model that is inadmissible or has too many terms."""

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxbeta._criteria import Criterion, Measures
 from jaxbeta._engine.fast_pass import sweeps_for, walk_pass, walk_queue, walked_fits
-from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
+from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.kernels import fetched, run_kernel
+from jaxbeta._engine.nesting import lies_below
 from jaxbeta._engine.passes import padded
 from jaxbeta._engine.problem import Moments, Problem
 from jaxbeta._engine.walk import unpack
@@ -61,7 +62,7 @@ def _below_nested(
     )
     grid = jnp.nan_to_num(llf - error, nan=-jnp.inf)[place_of(row[:, None], column, *shape)]
     highest = jnp.maximum(grid[smaller[0]].max(1), grid.T[smaller[1]].max(1).T)
-    return llf + error < highest[cells] - SAME_MAXIMUM
+    return lies_below(llf, error, highest[cells])
 
 
 def _leading(losses: Array, columns: Array, most_columns: int, top: int, margin: Array) -> Array:
@@ -72,6 +73,12 @@ def _leading(losses: Array, columns: Array, most_columns: int, top: int, margin:
     best_of_size = jnp.full((most_columns + 1, len(losses)), jnp.inf).at[columns].min(losses.T)
     leading = (behind <= last + margin) | (losses <= best_of_size[columns].T + margin * MARGIN_OF_A_SIZE)
     return (leading & (losses < jnp.inf)).any(0)
+
+
+def _sizes(masks: Array, p: int) -> tuple[Array, Array, Array]:
+    """r, s, and their number in the tables of `Ranks`."""
+    r, s = masks[:, :p].sum(1), masks[:, p:].sum(1)
+    return r, s, r * (masks.shape[1] - p + 1) + s
 
 
 def losses_on_device(
@@ -85,8 +92,8 @@ def losses_on_device(
     response: Any,
 ) -> Array:
     """(criteria, models), those of ℓ first, for one `response` (1,). Infinite where there is none."""
-    (params, llf, misfit, _), r, s = unpack(results), masks[:, :p].sum(1), masks[:, p:].sum(1)
-    losses = [penalties[:, r * (masks.shape[1] - p + 1) + s] - 2 * llf]
+    (params, llf, misfit, _), (r, s, size) = unpack(results), _sizes(masks, p)
+    losses = [penalties[:, size] - 2 * llf]
     if moments is not None:
         shares = unexplained(moments, params[:, :p], misfit, response)
         measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
@@ -107,8 +114,8 @@ def _reduce(
     moments: Moments | None,
 ) -> _Reduced:
     (_, llf, _, error), (queue, width) = unpack(results), masks.shape
-    place, r, s = jnp.arange(queue), masks[:, :p].sum(1), masks[:, p:].sum(1)
-    real, size = place < shape.prod(), r * (width - p + 1) + s
+    place, (r, s, size) = jnp.arange(queue), _sizes(masks, p)
+    real = place < shape.prod()
     losses = losses_on_device(others, nobs, p, results, masks, ranks.penalties, moments, np.zeros(1, int))
     margin = MARGIN + MARGIN_IN_ERRORS * jnp.nanmax(error)
     wanted = _leading(losses, r + s, width, top, margin) | (llf > ranks.wanted_above[size])

@@ -77,8 +77,8 @@ class Space:
         return self.allows(self.sizes(terms)) & ~(terms & self.barred_by(terms)).any(-1)
 
     def contains(self, terms: np.ndarray) -> np.ndarray:
-        """Of models that respect the hierarchy. If `kept` has a first axis, so has the answer."""
-        return ((terms == self.kept[..., None, :]) | self.free).all(-1) & self.within_limits(terms)
+        """Of models that respect the hierarchy."""
+        return ((terms == self.kept) | self.free).all(-1) & self.within_limits(terms)
 
     def holds(self, masks: np.ndarray) -> np.ndarray:
         """`contains`, of models given by their columns."""

@@ -47,8 +47,12 @@ class Tile:
         """For each axis, (2, pairs): the smaller and the larger of subsets that differ by one term."""
         return [nested_pairs(terms) for terms in self.terms]
 
+    def grid(self) -> np.ndarray:
+        """(rows, columns): each model's place in the walk."""
+        row, column = np.indices(self.shape)
+        return place_of(row, column, *self.shape)
+
     def pairs(self) -> np.ndarray:
         """(2, pairs): the places of all models that differ by one term."""
-        row, column = np.indices(self.shape)
-        place = place_of(row, column, *self.shape)
+        place = self.grid()
         return np.hstack([place[self.nested[0]].reshape(2, -1), place.T[self.nested[1]].reshape(2, -1)])

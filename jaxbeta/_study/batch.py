@@ -22,10 +22,10 @@ _FEW_MODELS = 128  # of one response, which would leave most lanes of a walk idl
 def pick_in_batch(experiment: Experiment, evaluator: Evaluator) -> Picks:
     space, problem = experiment.space, evaluator.problem
     tile, count = Grid(space, experiment.truth * 1.0, space.free, space.size).tile(0), len(problem.y)
+    effort = Effort(walk=count > 1 or len(tile) > _FEW_MODELS, spacing=0, multimodal=False)
     if _can_shortlist(evaluator, tile):
-        return _from_shortlists(experiment, evaluator, tile)
-    walk = count > 1 or len(tile) > _FEW_MODELS
-    effort, rough = Effort(walk=walk, spacing=0, multimodal=False), walk and not evaluator.validation
+        return _from_shortlists(experiment, evaluator, tile, effort)
+    rough = effort.walk and not evaluator.validation
     fits = evaluator.fit_family(tile.masks(), tile.pairs(), effort, rough=rough)
     return _Batch(experiment, evaluator, fits).picks()
 
@@ -43,22 +43,22 @@ def _can_shortlist(evaluator: Evaluator, tile: Tile) -> bool:
     )
 
 
-def _from_shortlists(experiment: Experiment, evaluator: Evaluator, tile: Tile) -> Picks:
+def _from_shortlists(experiment: Experiment, evaluator: Evaluator, tile: Tile, effort: Effort) -> Picks:
     """A replication that gives any reason for doubt is brought back whole, for more starts."""
     problem, walked = evaluator.problem, WalkedReplications(experiment, evaluator, tile)
     found, numbers, fits = [], [np.empty(0, int)], walked.shortlists()
     if len(fits):
         reached = np.ones(len(fits), bool)
         doubtful, _ = MULTISTART.suspects(problem, fits, reached, suspected=False, rough=True)
+        fits = fits[~doubtful.repeat(SHORTLIST)]
+    if len(fits):
         batch = _Batch(experiment, evaluator, fits)
         picks = batch.picks()
-        sure = ~(doubtful | batch.surprised)
-        found, numbers = [picks[sure]], [fits.responses[::SHORTLIST][sure]]
+        found, numbers = [picks[~batch.surprised]], [fits.responses[::SHORTLIST][~batch.surprised]]
     if len(left := np.setdiff1d(np.arange(len(problem.y)), numbers[0])):
         fits = walked.whole(left)
         solver.finish(problem, fits, np.arange(len(fits)), rough=True)
-        pairs = repeated_pairs(tile.pairs(), len(tile), len(left))
-        MULTISTART.family(problem, fits, pairs, floor=None, spacing=0, suspected=False, rough=True)
+        effort.seek_maxima(problem, fits, repeated_pairs(tile.pairs(), len(tile), len(left)), floor=None)
         found.append(_Batch(experiment, evaluator, fits).picks())
     return Picks.join(found)[np.argsort(np.concatenate([*numbers, left]))]
 

@@ -9,14 +9,15 @@ from jax import Array
 
 from jaxbeta._criteria import Criterion
 from jaxbeta._engine.fast_pass import walked_fits, walks
-from jaxbeta._engine.fits import ROUGH_ERROR, SAME_MAXIMUM, Fits
+from jaxbeta._engine.fits import ROUGH_ERROR, Fits
 from jaxbeta._engine.kernels import fetched, run_kernel
+from jaxbeta._engine.nesting import lies_below
 from jaxbeta._engine.passes import padded
 from jaxbeta._engine.problem import Moments
 from jaxbeta._engine.walk import unpack
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.reductions import losses_on_device
-from jaxbeta._search.tile import Tile, cell_at, place_of
+from jaxbeta._search.tile import Tile, cell_at
 from jaxbeta._study.experiment import Experiment
 
 SHORTLIST = 32
@@ -46,8 +47,8 @@ class _Page(NamedTuple):
     results: Array
 
 
-def _contenders(schemes: tuple[tuple[int, int], ...], losses: Array, models: _Models) -> Array:
-    """For one response. Two-step selection, which has these pairs of criteria, is the last approach."""
+def _contenders(schemes: tuple[tuple[int, int, int], ...], losses: Array, models: _Models) -> Array:
+    """For one response. A scheme is the numbers of its approach, and of its two steps' criteria."""
 
     def near(loss: Array, least: Array) -> Array:
         return loss < least + 2 * LOSS_ERROR
@@ -55,8 +56,8 @@ def _contenders(schemes: tuple[tuple[int, int], ...], losses: Array, models: _Mo
     within = jnp.where(models.parts[:, None], losses, jnp.inf)
     first_steps = near(within, within.min(2, keepdims=True))
     wanted = first_steps.any((0, 1))
-    for first, second in schemes:
-        means = first_steps[-1, first][models.grid].any(1)
+    for approach, first, second in schemes:
+        means = first_steps[approach, first][models.grid].any(1)
         wanted |= near(
             losses[second], jnp.where(means, losses[second][models.grid].min(1), -jnp.inf)[models.row]
         )
@@ -68,7 +69,7 @@ def _shortlist(
     nobs: float,
     p: int,
     count: int,
-    schemes: tuple[tuple[int, int], ...],
+    schemes: tuple[tuple[int, int, int], ...],
     walked: list[Array],
     models: _Models,
     penalties: Array,
@@ -81,7 +82,7 @@ def _shortlist(
         losses = losses_on_device(others, nobs, p, results, models.masks, penalties, moments, response)
         wanted = _contenders(schemes, losses, models) | largest
         (_, llf, _, error), (smaller, larger) = unpack(results), models.nested
-        below = (llf + error)[larger] < (llf - error)[smaller] - SAME_MAXIMUM
+        below = lies_below(llf[larger], error[larger], (llf - error)[smaller])
         # Any other models fill the places that are left.
         places = jnp.nonzero(wanted | ((~wanted).cumsum() <= SHORTLIST - wanted.sum()), size=SHORTLIST)[0]
         return places, results[places], below.any() | jnp.isnan(llf).any() | (wanted.sum() > SHORTLIST)
@@ -100,23 +101,22 @@ class WalkedReplications:
     def __init__(self, experiment: Experiment, evaluator: Evaluator, tile: Tile) -> None:
         problem, contest = evaluator.problem, experiment.contest
         self._problem, self._masks = problem, tile.masks()
-        terms, count, (rows, columns) = experiment.space.terms(self._masks), len(problem.y), tile.shape
+        terms, count = experiment.space.terms(self._masks), len(problem.y)
         models = _Models(
             self._masks,
-            place_of(np.arange(rows)[:, None], np.arange(columns), rows, columns),
-            cell_at(np.arange(len(tile)), rows, columns)[0],
+            tile.grid(),
+            cell_at(np.arange(len(tile)), *tile.shape)[0],
             tile.pairs(),
             np.array([experiment.part(each).contains(terms) for each in contest.approaches]),
         )
         number = (*evaluator.of_llf, *evaluator.others).index
-        schemes = tuple((number(each.mean), number(each.dispersion)) for each in contest.schemes)
-        static = (
-            evaluator.others,
-            problem.nobs,
-            problem.p,
-            count,
-            schemes * ("two_step" in contest.approaches),
+        schemes = tuple(
+            (place, number(each.mean), number(each.dispersion))
+            for place, approach in enumerate(contest.approaches)
+            for each in contest.schemes
+            if approach == "two_step"
         )
+        static = (evaluator.others, problem.nobs, problem.p, count, schemes)
         walked = list(walks(problem, np.tile(self._masks, (count, 1)), None, rough=True))
         data = (walked, models, evaluator.penalties(evaluator.of_llf), problem.moments)
         self._found = run_kernel(_shortlist, _Shortlisted, static, *data, fetch=False)
