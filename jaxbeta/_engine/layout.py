@@ -73,6 +73,8 @@ def batches_by_columns(
         widths = (*(min(max(widths[:2]), own) for own in whole.widths[:2]), *widths[2:])
     elif len(masks) <= _FEW_MODELS and work_of_evaluation(whole.rows, sum(whole.widths)) < _CHEAP_EVALUATION:
         widths = (*whole.widths[:2], *widths[2:])
+    elif len(widths) > 1 and largest[1] == 1 and widths[1] < whole.widths[1]:
+        widths = (widths[0], 1, *widths[2:])  # as in all of two-step selection's first step
     if widths == whole.widths:
         yield slice(0, len(masks)), whole
         return

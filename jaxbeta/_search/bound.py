@@ -32,6 +32,8 @@ _GROWTH_WITH_SLACK = (
     0.12  # of the log of a node's work, for each unit by which its bound is under the threshold
 )
 _MARGIN_OF_A_FORECAST = 1.5
+# After this share of its patience, a search that is foreseen to take so many times too long gives up at once.
+_EARLY, _HOPELESS = 0.2, 100.0
 
 
 @dataclass(frozen=True)
@@ -140,13 +142,18 @@ class BoundSearch:
         if not len(nodes):
             return self._next_pass(state)
         if state.work > self._patience.work and np.isnan(state.foreseen_work):
-            return replace(state, foreseen_work=state.work + _MARGIN_OF_A_FORECAST * self._forecast(state))
+            left = self._forecast(state, self._patience.most_work)
+            return replace(state, foreseen_work=state.work + _MARGIN_OF_A_FORECAST * left)
         urgency = nodes.bound if len(nodes) < _MOST_NODES else -np.arange(len(nodes))
         order = np.argsort(urgency, kind="stable")[: _TASKS_IN_A_ROUND * _MOST_FITS_IN_A_TASK]
         parts = self._tasks(state, nodes[order], _TASKS_IN_A_ROUND)
         waiting = np.ones(len(nodes), bool)
         waiting[order[np.concatenate(parts)]] = False
-        return self._round(state, [nodes[order[part]] for part in parts], nodes[waiting])
+        after = self._round(state, [nodes[order[part]] for part in parts], nodes[waiting])
+        early = state.work <= _EARLY * self._patience.work < after.work
+        if early and np.isinf(self._forecast(after, _HOPELESS * self._patience.most_work)):
+            return replace(after, foreseen_work=np.inf)
+        return after
 
     def _next_pass(self, state: BoundState) -> BoundState:
         """A leader can drop out when it is confirmed, and then the pass has pruned by too low a threshold."""
@@ -222,11 +229,14 @@ class BoundSearch:
         stays = nodes.bound <= self._threshold(state)
         return replace(state, nodes=nodes if stays.all() else nodes[stays])
 
-    def _forecast(self, state: BoundState) -> float:
-        """The work left of this pass, by Knuth's (1975) estimate from a sample of nodes at each depth."""
+    def _forecast(self, state: BoundState, most: float) -> float:
+        """The work left of this pass, by Knuth's (1975) estimate from a sample of nodes at each depth.
+
+        It is infinite if it passes `most` with nodes still open.
+        """
         nodes, weights, total = state.nodes, np.ones(len(state.nodes)), 0.0
         rng, threshold = np.random.default_rng(0), self._threshold(state)
-        while len(nodes) and total < self._patience.most_work:
+        while len(nodes) and total < most:
             slack = np.minimum(threshold - nodes.bound, 2 * (nodes.terms & ~nodes.fixed).sum(1))
             chance = weights * np.exp(_GROWTH_WITH_SLACK * (slack - slack.max()))
             chance *= _NODES_OF_A_FORECAST / chance.sum()

@@ -15,6 +15,7 @@ from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
 from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.nesting import model_keys
+from jaxbeta._engine.passes import work_of_fit
 from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.evaluator import Evaluator
@@ -28,6 +29,7 @@ _MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that ma
 _BEAM = 8  # of the best models, so many have their neighbours fitted in a round
 _WORK_OF_A_ROUND = 0.5  # or fewer, since the budget and the time limit wait for its end
 _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
+_FEW_FITS, _WORK_OF_TWO_TASKS = 8, 0.004  # a short list is shared out only past both
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
 _IMPROVEMENT = 0.01
@@ -280,7 +282,11 @@ class LocalSearch:
     def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
         size = len(work[0])
-        count = 1 if 2 * size <= most else min(size, 2 * -(-size // (2 * most)))
+        cheap = (
+            size <= _FEW_FITS
+            or work_of_fit(self._evaluator.problem, work[0].sum(1)).sum() < _WORK_OF_TWO_TASKS
+        )
+        count = 1 if 2 * size <= most and cheap else min(size, 2 * -(-size // (2 * most)))
         tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
         return Fits.join(list(self._runner.map(fit, self._shared, tasks)))
 

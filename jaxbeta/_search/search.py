@@ -23,7 +23,7 @@ from jaxbeta._search.space import Space
 
 SEARCHES = ("auto", "exhaustive", "bound", "local")
 # In core-seconds of work: a minute and ten minutes of two cores, less the rest of the job.
-AUTO_PATIENCE = Patience(work=70.0, most_work=900.0)
+AUTO_PATIENCE = Patience(work=50.0, most_work=900.0)
 # Up to so much work, an exhaustive search is as quick as any, and says more.
 _QUICK_ANYWAY, _QUICKER_THAN_WEAK_BOUNDS = 1.0, 120.0
 _WORTH_A_FIRST_LOOK = 10.0
