@@ -103,6 +103,26 @@ def test_a_start_at_which_the_mean_underflows_still_reaches_the_maximum():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("nu", [-9.0, -17.0])
+def test_a_climb_from_a_huge_precision_comes_back_to_the_maximum(nu):
+    """At the lower ν it starts past the limit of precision, and must not be taken to have run off."""
+    problem = Problem(Y, X, X, find_links("logit", "logit"))
+    starts = np.zeros(MASKS[-1:].shape)
+    starts[0, problem.p] = nu
+    climbed = fit_models(problem, MASKS[-1:], starts=starts, rescued=False)
+    assert climbed.converged.all()
+    assert climbed.llf == pytest.approx(fit_models(problem, MASKS[-1:]).llf, abs=1e-8)
+
+
+@pytest.mark.thorough
+def test_wide_models_with_constant_dispersion_reach_the_maxima_of_statsmodels():
+    y, wide = truth.arrays(datasets.simulated(n=200, m=40))
+    masks = np.hstack([~np.eye(41, dtype=bool)[1:6], np.tile(np.arange(41) == 0, (5, 1))])
+    batch = jb.fit_masks(y, wide, wide, masks)
+    peers = [BetaModel(y, wide[:, mask[:41]]).fit(method="newton", disp=False).llf for mask in masks]
+    np.testing.assert_allclose(batch.llf, peers, rtol=0, atol=1e-7)
+
+
 def test_small_samples_converge_and_their_gradients_say_so(request):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(25), rng.uniform(size=(25, 4))])

@@ -84,6 +84,18 @@ def test_auto_gives_up_by_counts_and_says_so_once(monkeypatch):
     assert jb.select("y ~ .", datasets.simulated(m=7), "joint", time_limit=600).n_proved == 100
 
 
+def test_auto_gives_up_a_hopeless_proof_before_its_patience_ends(monkeypatch):
+    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
+    monkeypatch.setattr("jaxbeta._search.search._SLOWNESS_OF_REAL_TABLES", np.inf)
+    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(1e3, 1e3))
+    monkeypatch.setattr("jaxbeta._search.bound._EARLY", 1e-5)
+    arguments = ("y ~ .", datasets.simulated(m=7), "joint")
+    assert jb.select(*arguments, top=1).exact
+    monkeypatch.setattr("jaxbeta._search.bound._HOPELESS", 0)
+    with pytest.warns(jb.JaxbetaWarning, match="foresaw no end"):
+        assert not jb.select(*arguments, top=1).exact
+
+
 def test_a_bound_search_fits_few_of_the_models():
     data = datasets.simulated(m=7)
     bounded, everything = (

@@ -43,6 +43,17 @@ def test_auto_ends_a_local_search_when_its_patience_does(monkeypatch):
     assert cut.n_fitted < jb.select(*arguments, "local").n_fitted / 10
 
 
+def test_it_spends_few_fits_on_moves_that_have_no_maximum():
+    data = datasets.simulated(m=7).assign(
+        x6=lambda d: (d.index == 5) * 1.0, x7=lambda d: (d.index == 3) * 1.0
+    )
+    local, everything = (
+        jb.select("y ~ .", data, "joint", "AIC", way, top=1) for way in ("local", "exhaustive")
+    )
+    assert truth.models(local) == truth.models(everything)
+    assert local.n_failed / local.n_fitted < 0.25 < 0.7 < everything.n_failed / everything.n_fitted
+
+
 def test_it_honours_keep_max_terms_and_hierarchy():
     arguments = ("y ~ x1 * x2 + x3 * x4 + x5", datasets.simulated(m=7), "joint", "AIC")
     options = {"keep": "x5", "max_terms": (4, 2), "top": 10}
