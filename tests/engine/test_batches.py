@@ -102,7 +102,6 @@ def test_a_start_at_which_the_mean_underflows_still_reaches_the_maximum():
     )
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("nu", [-9.0, -17.0])
 def test_a_climb_from_a_huge_precision_comes_back_to_the_maximum(nu):
     """At the lower ν it starts past the limit of precision, and must not be taken to have run off."""
@@ -123,6 +122,7 @@ def test_wide_models_with_constant_dispersion_reach_the_maxima_of_statsmodels():
     np.testing.assert_allclose(batch.llf, peers, rtol=0, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_small_samples_converge_and_their_gradients_say_so(request):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(25), rng.uniform(size=(25, 4))])
