@@ -107,7 +107,7 @@ def _step(
     trusted = (now.length < 0.25) & (gain > 0.75 * promised) & (promised > 0)
     length = jnp.maximum(jnp.sqrt(nobs / decrement), jnp.where(trusted, 8 * now.length, 0))
     length = jnp.where(usable, jnp.minimum(1, length), now.length / 2)
-    # 3. Lean towards Newton as the top comes near, and back towards Fisher when that fails.
+    # 3. Lean towards Newton as the top comes near, and back when that fails: at the start, all the way.
     bolder = jnp.where((now.observed > 0.7) | (decrement < 0.01 * nobs), 1, (1 + now.observed) / 2)
     meeker = jnp.where((now.observed > 0.3) & (now.iteration > 0), now.observed - 0.3, 0)
     sharpness = now.log_sharpness if at.log_sharpness is None else at.log_sharpness

@@ -18,7 +18,8 @@ def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.nd
     status = np.full(len(masks), Status.NOT_CONVERGED, np.int8)
     of_beta = masks[:, : sum(problem.widths[:2]) * problem.has_beta]
     if problem.has_beta:
-        status[problem.screen.unbounded(*problem.by_side(masks)[:2], responses)] = Status.UNBOUNDED
+        mean, dispersion = problem.by_side(masks)[:2]
+        status[problem.screen.unbounded(mean, dispersion, responses)] = Status.UNBOUNDED
     for side, own in zip(problem.sides, problem.by_side(masks), strict=True):
         status[side.rank_deficient(own)] = Status.RANK_DEFICIENT
     if problem.width >= problem.most_columns:

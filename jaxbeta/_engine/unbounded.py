@@ -44,6 +44,8 @@ class Span:
 
 @dataclass(frozen=True)
 class Screen:
+    """What `ExactGroups` has found for some responses, ready for any models."""
+
     singling: Span | None  # the groups, by the dispersion's columns
     fitting: list[tuple[int, int, Span]]  # a group, a response, and its values there by the mean's columns
 
@@ -60,7 +62,7 @@ class Screen:
 
 
 class ExactGroups:
-    """Finds the models that fit a group of rows exactly, and can give it a variance of its own."""
+    """Finds the groups of rows that a model can fit exactly, and give a variance of their own."""
 
     def __init__(self, mean: Columns, dispersion: Columns) -> None:
         self._mean, self._dispersion = mean, dispersion
@@ -84,7 +86,7 @@ class ExactGroups:
         found = [np.flatnonzero(group & live) for group in groups] + list(lone[:, None])
         return list({rows.tobytes(): rows for rows in found if len(rows)}.values())
 
-    def screen(self, targets: np.ndarray) -> "Screen":
+    def screen(self, targets: np.ndarray) -> Screen:
         """`targets` (responses, n) is what the mean's columns must reproduce for an exact fit."""
         live, exposed = self._dispersion.weights > 0, []
         for rows in self._groups:
@@ -104,7 +106,7 @@ class ExactGroups:
             [
                 (group, response, Span(self._mean.values[rows], targets[response, rows, None]))
                 for group, (rows, at_risk) in enumerate(exposed)
-                for response in at_risk
+                for response in at_risk.tolist()
                 if possible[group]
             ],
         )

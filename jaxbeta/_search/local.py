@@ -27,7 +27,7 @@ _DESCENTS = 8  # that a perturbation starts
 _MOVES_OF_A_DESCENT = 6  # fitted at each step
 _MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that may enter it
 _BEAM = 8  # of the best models, so many have their neighbours fitted in a round
-_WORK_OF_A_ROUND = 0.5  # or fewer, since the budget and the time limit wait for its end
+_WORK_OF_A_ROUND = 0.5  # dear fits narrow the beam, since the budget and the time limit wait for a round
 _PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
 _FEW_FITS, _WORK_OF_TWO_TASKS = 8, 0.004  # a short list is shared out only past both
 # A foreseen loss this far behind the top list still earns a fit.
@@ -38,8 +38,8 @@ _ROWS_PER_COLUMN_OF_AN_ORIGIN = 3  # half as many will do for a constant dispers
 _LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
 # The same where a proof is to follow, or the search has already seen this share of the models.
 _LEAST_WORK, _MUCH_OF_A_SPACE = 0.1, 0.01
-# The work that a search may do. It grows in proportion for more rows, and for more free terms, than these.
-_BUDGET, _ROWS_OF_A_BUDGET, _TERMS_OF_A_BUDGET = 16.0, 1000, 200
+# The work that a search may do. It grows in proportion for more rows, and for more free columns, than these.
+_BUDGET, _ROWS_OF_A_BUDGET, _COLUMNS_OF_A_BUDGET = 16.0, 1000, 200
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class LocalSearch:
     ) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
         self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
-        budget = min(_BUDGET * max(1, space.free.sum() / _TERMS_OF_A_BUDGET), most_work)
+        budget = min(_BUDGET * max(1, space.masks(space.free).sum() / _COLUMNS_OF_A_BUDGET), most_work)
         self._budget = budget * max(1, len(evaluator.problem.weights) / _ROWS_OF_A_BUDGET)
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
@@ -310,9 +310,6 @@ class Descent(LocalSearch):
 
     def init(self) -> LocalState:
         return self._first_state(self._known, self._known[self._evaluator.order(self._known)[:1]])
-
-    def terminate(self, state: LocalState) -> bool:
-        return state.work >= self._budget or super().terminate(state)
 
     def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
         return replace(state, finished=True)
