@@ -15,6 +15,7 @@ from tests import datasets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("boundaries.md", "averaging-and-reports.md", "monte-carlo.md")
 # A block after a line "<!-- not run: why -->" needs hardware or time that the tests lack.
 BLOCK = re.compile(r"^(<!-- not run: .* -->\n)?```(python|sh)\n((?s:.*?))^```", re.MULTILINE)
 
@@ -24,7 +25,12 @@ def commands(script):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.thorough] * (page.name in SLOW))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

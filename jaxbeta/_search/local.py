@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
 from jaxbeta._engine.fits import ROUGH_ERROR, Fits
+from jaxbeta._engine.layout import work_of_evaluation
 from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.nesting import model_keys
 from jaxbeta._engine.passes import work_of_fit
@@ -28,7 +29,7 @@ _MOVES_OF_A_DESCENT = 6  # fitted at each step
 _MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that may enter it
 _BEAM = 8  # of the best models, so many have their neighbours fitted in a round
 _WORK_OF_A_ROUND = 0.5  # dear fits narrow the beam, since the budget and the time limit wait for a round
-_PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 64
+_PARENTS_IN_A_TASK, _WIDE_PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 2, 64
 _FEW_FITS, _WORK_OF_TWO_TASKS = 8, 0.004  # a short list is shared out only past both
 # A foreseen loss this far behind the top list still earns a fit.
 _FORESIGHT_ERROR = 1.0
@@ -107,6 +108,7 @@ class LocalSearch:
         self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
         budget = min(_BUDGET * max(1, space.masks(space.free).sum() / _COLUMNS_OF_A_BUDGET), most_work)
         self._budget = budget * max(1, len(evaluator.problem.weights) / _ROWS_OF_A_BUDGET)
+        self._wide = evaluator.problem.width > WIDEST_FOR_PRODUCTS
         self._blind = evaluator.criteria[0] not in evaluator.of_llf
         self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
         self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
@@ -114,7 +116,7 @@ class LocalSearch:
 
     def init(self) -> LocalState:
         # Narrow models share the lanes of one call. Wide ones each gather their own columns.
-        most = _FITS_IN_A_TASK if self._evaluator.problem.width <= WIDEST_FOR_PRODUCTS else 1
+        most = 1 if self._wide else _FITS_IN_A_TASK
         fits = self._fit(partial(_fit_origins, self._few_rows), (self._first_origins(),), most)
         return self._first_state(fits, fits)
 
@@ -213,9 +215,8 @@ class LocalSearch:
         keys, is_head = model_keys(parents.masks), np.arange(len(parents)) < len(state.heads)
         complete = np.isin(keys, model_keys(leaders.masks[:1])) & (len(state.heads) == 0)
         # 1. Foresee each parent's moves.
-        parts = [
-            slice(first, first + _PARENTS_IN_A_TASK) for first in range(0, len(parents), _PARENTS_IN_A_TASK)
-        ]
+        size = _WIDE_PARENTS_IN_A_TASK if self._wide else _PARENTS_IN_A_TASK
+        parts = [slice(first, first + size) for first in range(0, len(parents), size)]
         tasks = [(parents[part], is_head[part], complete[part]) for part in parts]
         found = list(self._runner.map(_find_moves, self._shared, tasks))
         moves = Moves.join(
@@ -248,7 +249,10 @@ class LocalSearch:
         places = np.unique(np.array(reached, int))
         heads = known[places[~is_among(known_keys[places], expanded)]]
         checked = np.union1d(state.checked, keys[complete])
-        return self._record(replace(state, heads=heads, expanded=expanded, checked=checked), fits)
+        # Foresight costs an evaluation with all the columns, and as much again for a descent's longer moves.
+        each = work_of_evaluation(len(evaluator.problem.weights), evaluator.problem.width)
+        work = state.work + each * (len(parents) + len(state.heads))
+        return self._record(replace(state, heads=heads, expanded=expanded, checked=checked, work=work), fits)
 
     def _perturb(self, state: LocalState, leaders: Fits) -> LocalState:
         problem, space, rng = self._evaluator.problem, self._space, np.random.default_rng(state.perturbations)
