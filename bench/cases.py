@@ -36,8 +36,18 @@ _R_TABLES = {
     "Crime": ("Ecdat", "Crime", lambda t: t.pop("crmrte"), ["county"]),
     "yield": ("modeldata", "chem_proc_yield", lambda t: t.pop("yield") / 100, []),
     "meats": ("modeldata", "meats", lambda t: t.pop("fat") / 100, ["water", "protein"]),
+    "ais": ("DAAG", "ais", lambda t: t.pop("pcBfat") / 100, ["lbm"]),
+    "elem": ("wooldridge", "elem94_95", lambda t: t.pop("math4") / 100, ["distid", "schid"]),
+    "nbasal": ("wooldridge", "nbasal", lambda t: t.pop("avgmin") / 48, ["minutes"]),
+    "turnout": (
+        "stevedata",
+        "election_turnout",
+        lambda t: t.pop("turnoutho") / 100,
+        ["year", "state", "division"],
+    ),
 }
 TABLES = ("Boston", "Hitters", "College", "star98", "Crime", "yield", "meats")
+EVERYDAY = ("ais", "elem", "nbasal", "turnout")
 
 
 def real_table(name: str) -> pd.DataFrame:
