@@ -8,7 +8,7 @@ import numpy as np
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array
 from jaxbeta._engine.effort import Effort, chunk_size, fit_family, plan_effort, spread_over
-from jaxbeta._engine.links import find_links
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.nesting import nested_pairs
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status

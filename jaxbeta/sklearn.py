@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._errors import InputError
-from jaxbeta._input.expressions import quote
+from jaxbeta._input.formulas.expressions import quote
 from jaxbeta._input.table import as_frame
 from jaxbeta._selection.select import select
 

@@ -13,8 +13,8 @@ import jaxbeta as jb
 import jaxbeta.sklearn
 from jaxbeta._cli import main
 from jaxbeta._criteria import CRITERIA, SCHEMES
-from jaxbeta._engine.links import DISPERSION_LINKS
-from jaxbeta._model.chi_squared import ChiSquaredTest
+from jaxbeta._engine.families.links import DISPERSION_LINKS
+from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._selection.selection import Average
 
 PROMISED = Path(__file__).with_name("public_surface.txt")

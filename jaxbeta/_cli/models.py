@@ -51,7 +51,7 @@ def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **
 
     The exit status is 1 if the fit does not converge.
     """
-    from jaxbeta._model.checks import run_checks
+    from jaxbeta._model.inference.checks import run_checks
     from jaxbeta._summary import Summary
 
     def text() -> str:
@@ -119,7 +119,7 @@ def _printed(
     model: "jb.Fit", errors: dict[str, Any], effects: bool, document: dict[str, Any] | None, *summaries: Any
 ) -> str:
     """The JSON `document` if there is one, and else the summaries. Either with the `effects` if wanted."""
-    from jaxbeta._model.effects_in_words import terms_by_quantity
+    from jaxbeta._model.effects.in_words import terms_by_quantity
 
     sides = [quantity for quantity, terms in terms_by_quantity(model._design).items() if terms]
     tables = {

@@ -107,7 +107,7 @@ def without_repeats(*summaries: "Summary") -> str:
 
 def effects_summary(fit: "Fit", effects: Mapping[str, Any]) -> "Summary":
     from jaxbeta._model.describe import SELECTED
-    from jaxbeta._model.effects_in_words import effects_table
+    from jaxbeta._model.effects.in_words import effects_table
     from jaxbeta._summary import Note, Summary
 
     tables = [effects_table(table, side) for side, table in effects.items()]

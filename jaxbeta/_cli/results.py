@@ -170,7 +170,7 @@ def plot(
 
 def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]:
     """A level is found by how it prints. Numbers and dates are read where they are set."""
-    from jaxbeta._input.factors import level_name
+    from jaxbeta._input.formulas.factors import level_name
 
     at: dict[str, list[Any]] = {}
     for setting in settings:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta._engine.density import Response, RowTerms
+from jaxbeta._engine.families.links import MEAN_LINKS
+from jaxbeta._engine.families.special import log, log1p
 from jaxbeta._engine.family import Beta, Family, Predictors, derivatives, predictor_pairs
-from jaxbeta._engine.links import MEAN_LINKS
-from jaxbeta._engine.special import log, log1p
 
 # What `Response.y` holds at each end. Float32 would round some interior values to 0 or 1 themselves.
 MARKS = {"zero": -1.0, "one": 2.0}

@@ -7,10 +7,10 @@ import numpy as np
 from jaxbeta._engine.boundary_families import CHANCES, MARKS, BetaWithEnds, Chances, Multinomial
 from jaxbeta._engine.columns import Columns, in_blocks
 from jaxbeta._engine.density import Response
-from jaxbeta._engine.ends import ENDS, ends_of
+from jaxbeta._engine.families.ends import ENDS, ends_of
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.family import Beta
 from jaxbeta._engine.layout import Layout
-from jaxbeta._engine.links import Links
 from jaxbeta._engine.problem import Problem
 
 

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta._engine.links import Links
-from jaxbeta._engine.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error, stored
+from jaxbeta._engine.families.links import Links
+from jaxbeta._engine.families.special import HALF_LOG_2PI, log, polynomial, stirling, stirling_error, stored
 
 # The quick log-density is a difference of terms of size φ, so its error is about φ times the last digit.
 QUICK_PRECISION_LIMIT = {"float32": 3e4, "float64": 1e6}

@@ -20,7 +20,7 @@ from jaxbeta._writing import replacing
 
 _MOST_ENTRIES = 200
 _TRACED = (
-    "_engine/*.py",
+    "_engine/**/*.py",
     "_criteria.py",
     "_measures.py",
     "_search/reductions.py",

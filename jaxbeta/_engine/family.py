@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta._engine.density import Response, RowTerms, exact_terms, log_density, quick_terms
-from jaxbeta._engine.links import Links
-from jaxbeta._engine.special import stored
+from jaxbeta._engine.families.links import Links
+from jaxbeta._engine.families.special import stored
 
 Predictors = tuple[Array, ...]
 

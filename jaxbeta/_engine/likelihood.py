@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxbeta._engine.density import Response, RowTerms
 from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
+from jaxbeta._engine.families.special import stored
 from jaxbeta._engine.family import Family, Predictors, predictor_pairs
-from jaxbeta._engine.special import stored
 
 _MOST_STORED_PRODUCTS = 2**22
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxbeta._engine.columns import Columns, in_blocks, solve_masked
 from jaxbeta._engine.density import Response
 from jaxbeta._engine.devices import current_device, lanes_for
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.family import Beta, Family
 from jaxbeta._engine.kernels import to_device
 from jaxbeta._engine.layout import Layout
 from jaxbeta._engine.likelihood import Rows, Sample
-from jaxbeta._engine.links import Links
 from jaxbeta._engine.unbounded import ExactGroups, Screen
 
 # The rounding error of ℓ in float32 grows with the observations and with their precision φ.

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxbeta._engine.boundary_families import Chances
 from jaxbeta._engine.density import Response, exact_terms
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.family import derivatives
 from jaxbeta._engine.kernels import run_kernel
-from jaxbeta._engine.links import Links
 
 # Two lengths serve all data, so that a pair of links seldom compiles twice.
 _SHORT_CALL, _LONG_CALL, _MOST_SHORT_CALLS = 512, 8192, 64

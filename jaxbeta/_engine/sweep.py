@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta._engine.special import stored
+from jaxbeta._engine.families.special import stored
 
 # A pivot is 1 − R² of a column on the earlier ones. Below these, too few digits are left to trust a step.
 _SMALLEST_PIVOT = {"float32": 1e-4, "float64": 1e-14}

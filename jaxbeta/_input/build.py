@@ -11,20 +11,20 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of
-from jaxbeta._engine.ends import ends_of
+from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.columns import get_column, is_percent_text, refuse_numbers_as_text
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
-from jaxbeta._input.expressions import quote
-from jaxbeta._input.factors import Levels, collect_factors, learn_factor, numeric_column
-from jaxbeta._input.formula import Side, parse_formula
+from jaxbeta._input.formulas.expressions import quote
+from jaxbeta._input.formulas.factors import Levels, collect_factors, learn_factor, numeric_column
+from jaxbeta._input.formulas.margins import refuse_too_many_margins, shared_margins
+from jaxbeta._input.formulas.parse import Side, parse_formula
+from jaxbeta._input.formulas.terms import Factors, Term, build_matrix, code_terms, count_columns
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
-from jaxbeta._input.margins import refuse_too_many_margins, shared_margins
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, FAMILIES, leave_boundary, read_response, refuse_bare_interior
 from jaxbeta._input.size import refuse_too_large
 from jaxbeta._input.table import as_frame, counted, listed, names_in_index, take_rows
-from jaxbeta._input.terms import Factors, Term, build_matrix, code_terms, count_columns
 from jaxbeta._input.weights import WEIGHTS_KINDS, read_weights, scale_weights, warn_unless_counts
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?(names?)?|Unnamed: \d+)|.*[a-z]I[dD]")

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbeta._engine.ends import ends_of
+from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._errors import InputError, shortened, unknown_name
 from jaxbeta._input.columns import get_column
-from jaxbeta._input.evaluation import refuse_unsafe
-from jaxbeta._input.expressions import Expression
-from jaxbeta._input.factors import apply_factor, collect_factors, levels_of, numeric_column
-from jaxbeta._input.margins import implied_parents_of, lacking_margins, parents_of
+from jaxbeta._input.formulas.evaluation import refuse_unsafe
+from jaxbeta._input.formulas.expressions import Expression
+from jaxbeta._input.formulas.factors import apply_factor, collect_factors, levels_of, numeric_column
+from jaxbeta._input.formulas.margins import implied_parents_of, lacking_margins, parents_of
+from jaxbeta._input.formulas.terms import Term, build_matrix, count_columns
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
-from jaxbeta._input.terms import Term, build_matrix, count_columns
 
 if TYPE_CHECKING:
     from jaxbeta._engine.boundary_families import Chances

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxbeta._errors import InputError
-from jaxbeta._input.cells import read_columns
-from jaxbeta._input.delimited import DelimitedText
-from jaxbeta._input.file_limits import MAX_BYTES, refuse_too_large
-from jaxbeta._input.isolate import isolated
-from jaxbeta._input.labelled import read_labelled
-from jaxbeta._input.layout import Row, find_table
-from jaxbeta._input.parquet import read_parquet
-from jaxbeta._input.r_data import read_r
-from jaxbeta._input.unpack import unpack
-from jaxbeta._input.workbook import sheet_rows
+from jaxbeta._input.readers.cells import read_columns
+from jaxbeta._input.readers.delimited import DelimitedText
+from jaxbeta._input.readers.file_limits import MAX_BYTES, refuse_too_large
+from jaxbeta._input.readers.isolate import isolated
+from jaxbeta._input.readers.labelled import read_labelled
+from jaxbeta._input.readers.layout import Row, find_table
+from jaxbeta._input.readers.parquet import read_parquet
+from jaxbeta._input.readers.r_data import read_r
+from jaxbeta._input.readers.unpack import unpack
+from jaxbeta._input.readers.workbook import sheet_rows
 
 
 class _Format(NamedTuple):

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from jaxbeta._errors import JaxbetaWarning
-from jaxbeta._input.factors import Levels
+from jaxbeta._input.formulas.factors import Levels
 
 _STRAY_SHARE = 0.25  # of the rows of the commoner spelling
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")

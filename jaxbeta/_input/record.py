@@ -12,10 +12,10 @@ import pandas as pd
 from jaxbeta import _limits
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, variables_of
-from jaxbeta._input.expressions import Expression
-from jaxbeta._input.factors import levels_of
+from jaxbeta._input.formulas.expressions import Expression
+from jaxbeta._input.formulas.factors import levels_of
+from jaxbeta._input.formulas.terms import Term
 from jaxbeta._input.response import FAMILIES
-from jaxbeta._input.terms import Term
 
 _VERSION, _VERSION_WITH_FAMILY = 1, 2
 

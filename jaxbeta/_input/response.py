@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.columns import refuse_numbers_as_text
-from jaxbeta._input.expressions import Expression
-from jaxbeta._input.factors import learn_factor, numeric_column
+from jaxbeta._input.formulas.expressions import Expression
+from jaxbeta._input.formulas.factors import learn_factor, numeric_column
 from jaxbeta._input.table import counted, name_rows
 
 FAMILIES = ("inflated", "ordered")  # that give 0 and 1 a chance of their own

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxbeta._arguments import whole_number
 from jaxbeta._errors import InputError
 from jaxbeta._model import describe, markup
-from jaxbeta._model.covariance import Estimator, read_estimator
 from jaxbeta._model.fit import Fit
+from jaxbeta._model.inference.covariance import Estimator, read_estimator
 from jaxbeta._summary import Note, Summary, Table, one_line
 
 _SECTIONS = ("mean", "dispersion", "log precision", "zero", "one", "cutpoint", "model")

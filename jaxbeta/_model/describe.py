@@ -5,8 +5,8 @@ import pandas as pd
 
 from jaxbeta._arguments import check_alpha
 from jaxbeta._input.design import Design, total_weight
-from jaxbeta._model.covariance import Estimator, user_covariance, wald_columns
 from jaxbeta._model.estimate import Estimate
+from jaxbeta._model.inference.covariance import Estimator, user_covariance, wald_columns
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
 SELECTED = (

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxbeta._engine.boundary_families import LEAST_INFORMATION, Chances, Cutpoints
-from jaxbeta._engine.ends import ENDS
+from jaxbeta._engine.families.ends import ENDS
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.family import predictor_pairs
-from jaxbeta._engine.links import Links
 from jaxbeta._engine.rowwise import Rowwise, log_chances, rowwise
 
 Predictors = Sequence[np.ndarray]

@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxbeta._criteria import CRITERIA, Criterion, Measures
 from jaxbeta._engine.boundary_problems import BoundaryProblem
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.links import Links
 from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import measure, null_llf, survives_boundaries
-from jaxbeta._model.bias import Adjustment
-from jaxbeta._model.fragility import Fragility, check_fragility
-from jaxbeta._model.leave_one_out import LeaveOneOut
+from jaxbeta._model.diagnostics.fragility import Fragility, check_fragility
+from jaxbeta._model.diagnostics.leave_one_out import LeaveOneOut
+from jaxbeta._model.inference.bias import Adjustment
 from jaxbeta._model.point import Point
 
 

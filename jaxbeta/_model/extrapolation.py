@@ -8,7 +8,7 @@ from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
-from jaxbeta._model.covariance import EXPECTED
+from jaxbeta._model.inference.covariance import EXPECTED
 from jaxbeta._model.point import Point, predictors
 from jaxbeta._model.prediction import predictor_errors
 

@@ -11,18 +11,21 @@ import pandas as pd
 
 import jaxbeta
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
-from jaxbeta._engine.links import find_links
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
-from jaxbeta._model import covariance, describe, diagnostics, effects, nested, prediction, specification
-from jaxbeta._model.bias import BIASES, adjust
-from jaxbeta._model.chi_squared import ChiSquaredTest
+from jaxbeta._model import describe, prediction
+from jaxbeta._model.diagnostics import residuals
+from jaxbeta._model.diagnostics.fragility import note_on_lone_rows
+from jaxbeta._model.effects import marginal
 from jaxbeta._model.estimate import Estimate, estimate
 from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision
-from jaxbeta._model.fragility import note_on_lone_rows
+from jaxbeta._model.inference import covariance, nested, specification
+from jaxbeta._model.inference.bias import BIASES, adjust
+from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.record import write_estimate
 from jaxbeta._model.scales import quantities_of_ends
@@ -352,7 +355,7 @@ class Fit:
         values. `by` averages within groups: one or more variables by name, or columns of your own.
         """
         estimator = covariance.read_estimator(self._design, cov, groups, bread)
-        return effects.marginal_effects(self._point, submodel, at, by, alpha, estimator)
+        return marginal.marginal_effects(self._point, submodel, at, by, alpha, estimator)
 
     # Diagnostics
 
@@ -361,17 +364,17 @@ class Fit:
 
         The quantile residual of a row at 0 or 1 is random, and follows from `seed`.
         """
-        return pd.Series(diagnostics.residuals(self._point, kind, seed), self._design.index, name=kind)
+        return pd.Series(residuals.residuals(self._point, kind, seed), self._design.index, name=kind)
 
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the mean submodel's hat matrix."""
-        return pd.Series(diagnostics.leverage(self._point), self._design.index, name="leverage")
+        return pd.Series(residuals.leverage(self._point), self._design.index, name="leverage")
 
     @property
     def cooks_distance(self) -> pd.Series:
         """Roughly how far the mean's coefficients would move without each row."""
-        return pd.Series(diagnostics.cooks_distance(self._point), self._design.index, name="cooks_distance")
+        return pd.Series(residuals.cooks_distance(self._point), self._design.index, name="cooks_distance")
 
     @property
     def _point(self) -> Point:

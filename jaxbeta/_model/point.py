@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.rowwise import Rowwise
 from jaxbeta._input.design import Design, Encoded
 from jaxbeta._model.basis import Basis
+from jaxbeta._model.diagnostics.separation import Separation, find_separation
 from jaxbeta._model.ends import Predictors, row_terms
-from jaxbeta._model.separation import Separation, find_separation
 
 
 def training_rows(design: Design) -> Encoded:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxbeta._arguments import check_probability, one_of
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Encoded
-from jaxbeta._model.covariance import Estimator, critical_value, standard_errors
 from jaxbeta._model.ends import class_log_chances
+from jaxbeta._model.inference.covariance import Estimator, critical_value, standard_errors
 from jaxbeta._model.point import Point, predictors
 from jaxbeta._model.scales import SUBMODELS, inverse_link, only_predictor, surface
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 from jaxbeta._criteria import Measures
-from jaxbeta._engine.links import find_links
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.status import Status
 from jaxbeta._input.design import Design
 from jaxbeta._input.record import design_to_record
-from jaxbeta._model.bias import BIASES, Adjustment
 from jaxbeta._model.estimate import Estimate
+from jaxbeta._model.inference.bias import BIASES, Adjustment
 from jaxbeta._run.archive import Arrays, nested, within
 
 Meta = dict[str, Any]

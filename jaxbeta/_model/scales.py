@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._engine.boundary_families import Chances
+from jaxbeta._engine.families.links import Links, find_links
 from jaxbeta._engine.family import predictor_pairs
-from jaxbeta._engine.links import Links, find_links
 from jaxbeta._engine.rowwise import log_chances, rowwise
 from jaxbeta._input.design import Design
 from jaxbeta._model.ends import Predictors

@@ -11,15 +11,15 @@ from matplotlib.lines import Line2D
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
-from jaxbeta._input.factors import level_name
-from jaxbeta._model.changes import levels_in, name_values, quantiles
-from jaxbeta._model.covariance import Estimator, read_estimator
-from jaxbeta._model.effects_in_words import NAMES
+from jaxbeta._input.formulas.factors import level_name
+from jaxbeta._model.effects.changes import levels_in, name_values, quantiles
+from jaxbeta._model.effects.in_words import NAMES
+from jaxbeta._model.effects.scenarios import read_at, set_values
+from jaxbeta._model.effects.variation import Variable, with_values
 from jaxbeta._model.fit import Fit
+from jaxbeta._model.inference.covariance import Estimator, read_estimator
 from jaxbeta._model.prediction import confidence_band, predict_from
 from jaxbeta._model.scales import roles_behind
-from jaxbeta._model.scenarios import read_at, set_values
-from jaxbeta._model.variation import Variable, with_values
 from jaxbeta._plots.canvas import PALETTE, axes_or_new, distinct_literals, literal, set_title
 from jaxbeta._plots.fit import draw_points, remark_on_sample, require_fit, sample
 

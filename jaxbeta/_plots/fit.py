@@ -11,8 +11,8 @@ from matplotlib.collections import PathCollection
 
 from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError
-from jaxbeta._model.diagnostics import unit_residuals
-from jaxbeta._model.envelope import half_normal_envelope
+from jaxbeta._model.diagnostics.envelope import half_normal_envelope
+from jaxbeta._model.diagnostics.residuals import unit_residuals
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.canvas import BLUE, GREY, PALE, VERMILION, axes_or_new, grid_or_new, literal, set_title
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._input.table import counted
-from jaxbeta._model.effects_in_words import terms_by_quantity
+from jaxbeta._model.effects.in_words import terms_by_quantity
 from jaxbeta._model.fit import Fit
 from jaxbeta._report.glossary import SEARCHES
 from jaxbeta._selection.describe import changes, large_count

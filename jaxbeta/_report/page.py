@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxbeta import __version__
 from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._model.checks import run_checks
 from jaxbeta._model.describe import SELECTED
-from jaxbeta._model.effects_in_words import NAMES, effects_table, terms_by_quantity
+from jaxbeta._model.effects.in_words import NAMES, effects_table, terms_by_quantity
 from jaxbeta._model.fit import Fit
+from jaxbeta._model.inference.checks import run_checks
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures, finding, glossary
 from jaxbeta._report.figures import Image

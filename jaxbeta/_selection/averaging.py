@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
-from jaxbeta._model.covariance import user_covariance, wald_columns
 from jaxbeta._model.describe import TIDY
+from jaxbeta._model.inference.covariance import user_covariance, wald_columns
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing

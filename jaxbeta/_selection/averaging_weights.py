@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Penalised, find_criterion
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design

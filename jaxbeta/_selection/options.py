@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from jaxbeta._engine.links import Links, find_links
+from jaxbeta._engine.families.links import Links, find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbeta._engine.links import Links
+from jaxbeta._engine.families.links import Links
 from jaxbeta._input.design import Design
 from jaxbeta._model.point import Point
 from jaxbeta._selection.candidates import term_numbers

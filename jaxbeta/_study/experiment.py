@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta._arguments import one_of
 from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
 from jaxbeta._engine.draws import draw_on_device
-from jaxbeta._engine.ends import ends_of
+from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
 from jaxbeta._errors import InputError

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array, one_of, whole_number
-from jaxbeta._engine.links import Links, find_links
+from jaxbeta._engine.families.links import Links, find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import InputError

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxbeta._arguments import seconds_or_none, whole_number
 from jaxbeta._criteria import Penalised, find_criterion
-from jaxbeta._engine.links import Links, find_links
+from jaxbeta._engine.families.links import Links, find_links
 from jaxbeta._errors import InputError
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design

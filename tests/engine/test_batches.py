@@ -8,8 +8,8 @@ from statsmodels.datasets import star98
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.fast_pass import fast_pass
-from jaxbeta._engine.links import find_links
 from jaxbeta._engine.passes import lbfgs_pass
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models

@@ -11,8 +11,8 @@ from mpmath import mp
 from numpy.testing import assert_allclose
 
 from jaxbeta._engine.density import Response, exact_terms, log_density, quick_terms
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.kernels import engine_settings
-from jaxbeta._engine.links import find_links
 
 # Each gives p and 1 − p.
 INVERSES = {

@@ -9,8 +9,8 @@ import jaxbeta as jb
 from bench.device import lowered_for_cuda
 from bench.peer import walks
 from jaxbeta._engine import climb, devices, disk_cache, fast_pass, kernels, passes
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.family import Beta
-from jaxbeta._engine.links import find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._engine.walk import unpack

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbeta._engine import special
+from jaxbeta._engine.families import special
 from jaxbeta._engine.kernels import engine_settings
 
 

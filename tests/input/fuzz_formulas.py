@@ -17,7 +17,7 @@ import pandas as pd
 
 from jaxbeta import InputError
 from jaxbeta._input.build import build_design
-from jaxbeta._input.functions import CURES, FUNCTIONS
+from jaxbeta._input.formulas.functions import CURES, FUNCTIONS
 from jaxbeta._input.record import design_from_record, design_to_record
 
 BYTES, SECONDS = 2 * 2**30, 5

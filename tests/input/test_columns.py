@@ -13,7 +13,7 @@ import pytest
 
 from jaxbeta import InputError, JaxbetaWarning
 from jaxbeta._input.build import build_design
-from jaxbeta._input.cells import read_columns
+from jaxbeta._input.readers.cells import read_columns
 from jaxbeta._input.record import design_from_record, design_to_record
 
 pytestmark = pytest.mark.filterwarnings("error")

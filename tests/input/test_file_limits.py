@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from jaxbeta import InputError, _limits
-from jaxbeta._input import file_limits
 from jaxbeta._input.files import read_table
+from jaxbeta._input.readers import file_limits
 from tests.input.forms import read, workbook, zipped
 
 ROWS = b"0.5,0.5\n" * 2**17  # 1 MiB

@@ -4,7 +4,7 @@ import pytest
 
 from jaxbeta import InputError
 from jaxbeta._input.build import build_design
-from jaxbeta._input.expressions import quote
+from jaxbeta._input.formulas.expressions import quote
 
 
 @pytest.mark.parametrize(

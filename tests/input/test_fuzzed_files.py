@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 from jaxbeta import InputError, JaxbetaWarning
-from jaxbeta._input.delimited import DelimitedText
+from jaxbeta._input.readers.delimited import DelimitedText
 from tests.datasets import simulated
 from tests.input import forms
 

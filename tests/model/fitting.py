@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxbeta as jb
-from jaxbeta._engine.links import find_links
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.solver import fit_models
 from jaxbeta._input.build import build_design

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import jaxbeta as jb
-from jaxbeta._model import bias
+from jaxbeta._model.inference import bias
 from tests.model.fitting import FULL, padded_fit
 
 INVERSE_LINKS = {

@@ -6,9 +6,9 @@ from scipy import stats
 
 import jaxbeta as jb
 from jaxbeta._engine.status import Status
-from jaxbeta._model import envelope
-from jaxbeta._model.diagnostics import residuals
-from jaxbeta._model.envelope import half_normal_envelope
+from jaxbeta._model.diagnostics import envelope
+from jaxbeta._model.diagnostics.envelope import half_normal_envelope
+from jaxbeta._model.diagnostics.residuals import residuals
 from jaxbeta._model.point import Point
 from tests.model.fitting import FULL, padded_fit
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxbeta as jb
-from jaxbeta._engine.links import find_links
+from jaxbeta._engine.families.links import find_links
 from tests.model.fitting import FULL, padded_fit
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta._model import fragility, leave_one_out
+from jaxbeta._model.diagnostics import fragility, leave_one_out
 from tests import datasets, truth
 from tests.model.fitting import ROWS, padded_fit
 

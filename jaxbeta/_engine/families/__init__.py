@@ -1,0 +1,1 @@
+"""The distributions of a response, each as a function of its linear predictors."""

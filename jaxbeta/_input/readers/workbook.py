@@ -1,0 +1,40 @@
+"""The cells of a spreadsheet as text. It imports little, so that its child process starts quickly."""
+
+import io
+from typing import Any
+
+import python_calamine as calamine
+
+from jaxbeta._errors import InputError
+from jaxbeta._input.readers.file_limits import refuse_too_large
+from jaxbeta._input.readers.parts import named_part, only_part
+
+
+def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tuple[int, list[str]]]:
+    """The rows that are not empty, each with its number."""
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except calamine.PasswordError as error:
+        raise InputError("The workbook has a password. Save a copy without one.") from error
+    if sheet is None:
+        visible = calamine.SheetVisibleEnum.Visible
+        shown = [
+            book.get_sheet_by_name(each.name) for each in book.sheets_metadata if each.visible == visible
+        ]
+        filled = {page.name: page for page in shown if page.height}
+        # A sheet of notes has one row or one column.
+        tables = [name for name, page in filled.items() if min(page.height, page.width) > 1]
+        page = filled[only_part(tables or list(filled), "sheet")]
+    else:
+        page = book.get_sheet_by_name(named_part(sheet, book.sheet_names, "sheet"))
+    refuse_too_large(*(last + 1 for last in page.end or (0, 0)))
+    return [
+        (line, [_cell_text(cell, decimal) for cell in row])
+        for line, row in enumerate(page.to_python(skip_empty_area=False), start=1)
+        if row.count("") < len(row)
+    ]
+
+
+def _cell_text(cell: Any, decimal: str) -> str:
+    """A cell as a CSV would hold it, so that one set of rules types both. repr keeps every bit."""
+    return repr(cell).removesuffix(".0").replace(".", decimal) if isinstance(cell, float) else str(cell)

@@ -1,0 +1,1 @@
+"""Checks of a fit: residuals, rows left out, and separation."""

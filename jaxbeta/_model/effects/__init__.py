@@ -1,0 +1,1 @@
+"""Marginal effects of the raw variables."""
