@@ -53,6 +53,12 @@ def _run(function: Callable[..., dict], arguments: tuple, cores: int | None) -> 
     return result | {"gib": int(peak) / 2**20}
 
 
+def process(commit: str | None = None) -> ProcessPoolExecutor:
+    """One new process. With a `commit`, it imports that jaxbeta."""
+    folder = commit and _checkout(commit).name
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _import_first_from, (folder,))
+
+
 def isolated(
     function: Callable[..., dict],
     *arguments: Any,
@@ -61,12 +67,7 @@ def isolated(
     commit: str | None = None,
 ) -> dict:
     """The result of `function`, and the peak memory as `gib`. With a `commit`, it runs on that jaxbeta."""
-    with (
-        mock.patch.dict(os.environ, env or {}),
-        ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), _import_first_from, (commit and _checkout(commit).name,)
-        ) as pool,
-    ):
+    with mock.patch.dict(os.environ, env or {}), process(commit) as pool:
         return pool.submit(_run, function, arguments, cores).result()
 
 

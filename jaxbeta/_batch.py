@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array
-from jaxbeta._engine.effort import Effort, chunk_size, fit_family, plan_effort, spread_over
+from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.families.links import find_links
-from jaxbeta._engine.nesting import nested_pairs
+from jaxbeta._engine.optimize.nesting import nested_pairs
+from jaxbeta._engine.optimize.plan import Effort, spread_over
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
@@ -60,11 +61,11 @@ def fit_masks(
         return Batch(np.zeros(masks.shape), np.zeros(0), np.zeros(0, np.int8))
 
     intercepts = (_intercept(X, masks[:, : X.shape[1]]), _intercept(Z, masks[:, X.shape[1] :]))
-    links, first_y = find_links(link, dispersion_link), np.atleast_2d(y)[0]
-    problem = Problem(first_y, X, Z, links, *per_row.values(), intercepts=intercepts)  # type: ignore[misc]
-    effort = plan_effort(problem, len(masks), lambda count: masks[spread_over(len(masks), count)])
+    family, (weights, *offsets) = Beta(find_links(link, dispersion_link)), per_row.values()
+    problem = Problem(family, np.atleast_2d(y)[0], (X, Z), weights, offsets, intercepts)
+    effort = Effort.plan(problem, len(masks), lambda count: masks[spread_over(len(masks), count)])
     if y.ndim == 1:
-        order, size = _walk_order(masks), chunk_size(problem, len(masks), effort)
+        order, size = _gray_code_order(masks), effort.chunk_size(problem, len(masks))
     else:
         order, size = np.arange(len(masks)), max(2, min(_MOST_RESPONSES_IN_A_CHUNK, 2**22 // len(X)))
     parts = [order[first : first + size] for first in range(0, len(order), size)]
@@ -79,17 +80,17 @@ def fit_masks(
 def _fit_chunk(shared: tuple[Problem, Effort], task: tuple[np.ndarray, np.ndarray | None]) -> Batch:
     (problem, effort), (masks, y) = shared, task
     if y is None:
-        fits = fit_family(problem, masks, nested_pairs(masks), effort)
+        fits = effort.fit(problem, masks, nested_pairs(masks))
     else:
-        # Models of different responses have no neighbours to walk from or to compare with.
-        alone = Effort(walk=False, spacing=1, multimodal=effort.multimodal)
-        fits = fit_family(problem.with_response(y), masks, np.empty((2, 0), int), alone)
+        # Models of different responses have no neighbours to start from or to compare with.
+        alone = Effort(paths=False, spacing=1, multimodal=effort.multimodal)
+        fits = alone.fit(problem.with_response(y), masks, np.empty((2, 0), int))
     params = problem.to_user_scale(fits.maxima)
     return Batch(np.where(masks, params, 0.0), np.where(fits.converged, fits.llf, np.nan), fits.status)
 
 
-def _walk_order(masks: np.ndarray) -> np.ndarray:
-    """Gray-code order, in which the last columns change most often."""
+def _gray_code_order(masks: np.ndarray) -> np.ndarray:
+    """In it, the last columns change most often."""
     ranks = np.packbits(np.logical_xor.accumulate(masks, axis=1), axis=1)
     return np.lexsort(ranks.T[::-1])
 

@@ -7,7 +7,7 @@ published form. An R² near 1 has too few digits left to rank by. Both are NaN f
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -36,9 +36,13 @@ class Measures(NamedTuple):
         return self._replace(**{name: each[places] for name, each in self._asdict().items() if np.ndim(each)})
 
 
+def _namespace(array: Any) -> Any:
+    """NumPy or JAX, since a criterion runs on the device too."""
+    return getattr(array, "__array_namespace__", lambda: np)()
+
+
 def _over(numerator: float, denominator: Any) -> np.ndarray:
-    xp = getattr(denominator, "__array_namespace__", lambda: np)()  # a criterion runs on the device too
-    return numerator / xp.where(denominator > 0, denominator, np.nan)
+    return numerator / _namespace(denominator).where(denominator > 0, denominator, np.nan)
 
 
 class Criterion(ABC):
@@ -56,6 +60,12 @@ class Criterion(ABC):
     def _named(self, name: str) -> "Criterion":
         object.__setattr__(self, "name", name)
         return self
+
+
+def losses_of(criteria: Sequence[Criterion], measures: Measures) -> np.ndarray:
+    """(criteria, models): infinite for a model that has failed or is inadmissible."""
+    losses = [criterion._loss(measures) for criterion in criteria]
+    return np.fmin(losses, np.inf).reshape(len(criteria), len(measures.llf))
 
 
 class Penalised(Criterion):
@@ -94,7 +104,7 @@ class _Information(Penalised):
         return penalty if plain == self.name else penalty * _over(n, n - k - 1)
 
 
-_MULTIPLIERS: dict[str, Callable[[float], float]] = {"1": lambda n: 1.0, "log": math.log, "sqrt": math.sqrt}
+_MULTIPLIERS = ("1", "log", "sqrt")
 
 
 def _checked(family: Criterion, **checks: Callable[[str, Any], Any]) -> None:
@@ -127,7 +137,7 @@ def _multiplier(argument: str, value: Any) -> str | float:
 
 
 def _adjusted(unexplained: np.ndarray, multiplier: str | float, columns: np.ndarray, n: float) -> np.ndarray:
-    cost = _MULTIPLIERS[multiplier](n) if isinstance(multiplier, str) else multiplier
+    cost = getattr(_namespace(n), multiplier)(n) if isinstance(multiplier, str) else multiplier
     return unexplained * _over(n - 1, n - cost * columns)
 
 

@@ -1,13 +1,14 @@
 """From a batch of fits to the few numbers per model that the criteria need."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxbeta._criteria import _R2_FC, R2_D, R2_HS, Criterion, Measures
 from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.optimize.solve import fit_models
 from jaxbeta._engine.problem import Moments, Problem
-from jaxbeta._engine.solver import fit_models
 from jaxbeta._errors import InputError
 
 
@@ -39,7 +40,7 @@ def null_llf(problem: Problem) -> np.ndarray:
     return np.where(fits.converged, fits.llf, np.nan)
 
 
-def unexplained(moments: Moments, beta: Any, misfit: Any, responses: Any) -> tuple[Any, Any, Any]:
+def unexplained(moments: Moments, beta: Any, residual_sums: Any, responses: Any) -> tuple[Any, Any, Any]:
     """U_FC, U_μ and U_σ, in NumPy or in JAX. The first is 1 − corr(g(y), η)², which needs no rows."""
     # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
     xp, beta = beta.__array_namespace__(), beta.T.copy()
@@ -50,15 +51,23 @@ def unexplained(moments: Moments, beta: Any, misfit: Any, responses: Any) -> tup
     variance, total = variance + moments.offset, moments.target[responses]
     varies = ~(variance <= 1e-24 * total)
     u_link = 1 - xp.where(varies, covariance**2 / xp.where(varies, variance * total, 1), 0)
-    return u_link, misfit[:, 0] / moments.squares_of_y[responses], misfit[:, 1]
+    return u_link, residual_sums[:, 0] / moments.squares_of_y[responses], residual_sums[:, 1]
 
 
-def measure(problem: Problem, fits: Fits, llnull: np.ndarray) -> Measures:
-    """`llnull` has one entry for each response. A fit that did not converge measures NaN."""
+def measure(problem: Problem, fits: Fits, llnull: np.ndarray, criteria: Sequence[Criterion] = ()) -> Measures:
+    """`llnull` has one entry for each response. A fit that did not converge measures NaN.
+
+    Given the `criteria` that it is for, it leaves out what those do not need.
+    """
     usable, moments = np.where(fits.converged, 1.0, np.nan), problem.moments
     shares = (usable * np.nan,) * 3
-    if moments is not None:
-        beta, misfit = (each * usable[:, None] for each in (fits.params[:, : problem.p], fits.misfit))
-        shares = unexplained(moments, beta, misfit, fits.responses)
-    r, s = (np.einsum("mi->m", side, dtype=int) for side in np.split(fits.masks, [problem.p], axis=1))
+    if moments is not None and not (criteria and all(map(survives_boundaries, criteria))):
+        beta, residual_sums = (
+            each * usable[:, None] for each in (fits.params[:, : problem.p], fits.residual_sums)
+        )
+        shares = unexplained(moments, beta, residual_sums, fits.responses)
+    r, s = (
+        np.einsum("mi->m", side, dtype=int)
+        for side in (fits.masks[:, : problem.p], fits.masks[:, problem.p :])
+    )
     return Measures(fits.llf * usable, r, s, *shares, llnull[fits.responses], problem.nobs)

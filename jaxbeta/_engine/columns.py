@@ -6,25 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._engine.layout import Layout
-
 # R's lm draws the line between "nearly" and "exactly" collinear at the same place.
 _RANK_TOLERANCE = 1e-7
 # Columns that are further than the first from any relation leave an error below the second in a solution.
 NEARLY_DEPENDENT, ROUNDING = 1e-4, 1e-11
-_OUTLYING_ROWS = 128
-
-
-def in_blocks(columns: np.ndarray, layout: Layout, fill: float | None = None) -> np.ndarray:
-    """(columns, n) → a new (blocks, columns, rows) array, padded with `fill` or else the first row."""
-    blocks = -(-layout.rows // layout.block)
-    length = 8 * -(-layout.rows // (8 * blocks))
-    padded = np.empty((blocks, len(columns), length))
-    for block, first in zip(padded, range(0, blocks * length, length), strict=True):
-        part = columns[:, first : first + length]
-        block[:, : part.shape[1]] = part
-        block[:, part.shape[1] :] = columns[:, :1] if fill is None else fill
-    return padded
 
 
 class Columns:
@@ -49,12 +34,6 @@ class Columns:
         flat /= spread
         self._centre, self._scale = centre * size, spread * size
         self._intercept_value = 1.0 if intercept is None else matrix[0, intercept]
-
-    def padded(self, chosen: tuple[int, ...] | None, layout: Layout, width: int) -> np.ndarray:
-        """The `chosen` columns, or all, in blocks. Columns of zeros make up the `width`."""
-        blocks = in_blocks(self.values.T if chosen is None else self.values.T[list(chosen)], layout)
-        spare = width - blocks.shape[1]
-        return np.pad(blocks, ((0, 0), (0, spare), (0, 0))) if spare else blocks
 
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         """Coefficients (..., width) of the standardised columns, as those of the user's own."""
@@ -92,7 +71,7 @@ class Columns:
     @cached_property
     def outlying_rows(self) -> np.ndarray:
         """Those of highest leverage, at which a change in the coefficients shows most."""
-        return self.values[np.argsort(-self.leverages, kind="stable")[:_OUTLYING_ROWS]]
+        return self.values[np.argsort(-self.leverages, kind="stable")[: 4 * self.width]]
 
     @cached_property
     def smallest_singular_value(self) -> float:
@@ -117,6 +96,13 @@ class Columns:
                 np.linalg.svd(self._root.T[columns], compute_uv=False)[:, -1] <= _RANK_TOLERANCE
             )
         return deficient[inverse]
+
+    def least_squares(self, target: np.ndarray) -> np.ndarray:
+        """By the corrected seminormal equations, which make no copy of the rows."""
+        inverse, solution = np.linalg.pinv(self._root), np.zeros(self.width)
+        for _ in range(2):
+            solution += inverse @ (self.moments(target - self.values @ solution) @ inverse)
+        return solution
 
     def moments(self, targets: np.ndarray) -> np.ndarray:
         """Weighted mean products of `targets` (..., n) with the columns."""

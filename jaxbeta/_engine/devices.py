@@ -12,15 +12,8 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 
 Device = Any  # jax.Device is not usable as a static type
 
-ROWS_PER_BLOCK = 256
-WALK_STEPS = 256
-# On a CPU, more lanes than this spill a block's arrays out of a core's cache.
-CPU_LANES = 64
-_MOST_LANES = 8192
-# Past so many columns, the lanes share no products of columns, and each model forms its own XᵀWX.
-WIDEST_FOR_PRODUCTS = 64
-# With this many rows, idle lanes would cost more than compiling a kernel that has only one.
-_ROWS_FOR_ONE_LANE = 20_000
+# The most models in a batch. On a CPU, more would spill a block's arrays out of a core's cache.
+CPU_BATCH, _GPU_BATCH = 64, 8192
 
 _accelerators_left = threading.Event()
 
@@ -45,8 +38,12 @@ def leave_accelerators(leave: bool) -> None:
 
 
 def usable_devices() -> list[Device]:
-    """Those of JAX's default backend, or the CPU's if they lack float64."""
-    return [device for device in jax.local_devices() if _has_float64(device)] or _cpu_devices()
+    """Those of JAX's default backend, or the CPU's if that lacks float64.
+
+    Only the first is tried, since a device gives up most of its memory to the first array that it gets.
+    """
+    devices = jax.local_devices()
+    return devices if _has_float64(devices[0]) else _cpu_devices()
 
 
 def chosen_device() -> Device | None:
@@ -93,36 +90,11 @@ def _has_float64(device: Device) -> bool:
     return False
 
 
-def lanes_for(device: Device, width: int) -> int:
+def largest_batch(device: Device, width: int) -> int:
     """How many models with `width` columns to advance together: a power of two."""
-    # A few information matrices, a few dozen arrays over a block of rows, and the results of a walk.
-    lane_bytes = 8 * (4 * width**2 + 40 * ROWS_PER_BLOCK + 2 * WALK_STEPS * width)
     if device.platform == "cpu":
-        most, memory = CPU_LANES, 2**26
-    else:
-        most, memory = _MOST_LANES, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 8
-    return min(most, 2 ** max(1, (memory // lane_bytes).bit_length() - 1))
-
-
-def climbing_lanes(most: int, jobs: int, rows: int, width: int, many_responses: bool, single: bool) -> int:
-    """Lanes for a list of `jobs`, on a device that can fill `most`. Each count is a kernel of its own.
-
-    Few lanes leave few idle behind a long climb. Many pay where few rows cannot hide overheads, and
-    not at all where each model is wide enough to keep a core busy.
-    """
-    if width > WIDEST_FOR_PRODUCTS:
-        least = 2
-    elif many_responses:
-        least = CPU_LANES if single or jobs >= 16 * CPU_LANES else CPU_LANES // 8
-    elif rows <= 32:
-        least = CPU_LANES if single else CPU_LANES // 2
-    else:
-        least = CPU_LANES // (4 if single else 8)
-    filled = 4 ** ((max(jobs // 2, 1).bit_length() - 1) // 2) if most > CPU_LANES else 1
-    lanes = min(most, max(least, filled))
-    return 1 if rows > _ROWS_FOR_ONE_LANE and jobs < lanes else lanes
-
-
-def walking_lanes(most: int, models: int) -> int:
-    """Lanes for a walk, each with enough steps to make up for its start."""
-    return min(most, max(CPU_LANES, 1 << ((models - 1) // 32).bit_length()))
+        return CPU_BATCH
+    # A few curvature matrices, a few dozen arrays over a block of rows, and a queue of starts and results.
+    each = 8 * (4 * width**2 + 40 * 256 + 512 * width)
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 8
+    return int(np.clip(2 ** ((memory // each).bit_length() - 1), CPU_BATCH, _GPU_BATCH))

@@ -5,12 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxbeta._engine.records import Records
+from jaxbeta._engine.settings import SAME_MAXIMUM
 from jaxbeta._engine.status import Status
-
-# Two climbs that end closer than this have found the same maximum.
-SAME_MAXIMUM = 1e-6
-# A rough fit's ℓ is within this of its maximum.
-ROUGH_ERROR = 0.1
 
 
 @dataclass
@@ -18,15 +14,16 @@ class Fits(Records):
     masks: np.ndarray  # (models, K)
     responses: np.ndarray  # which of the problem's responses each model explains
     params: np.ndarray  # (models, K), of the standardised columns
+    value: np.ndarray  # of the objective, by which maxima are compared
     llf: np.ndarray
     status: np.ndarray
-    misfit: np.ndarray  # (models, 2), as `likelihood.misfit` gives it
-    error: np.ndarray  # the most by which `llf` may be off: 0 after the careful pass
-    runaway: np.ndarray  # the highest ℓ at which a climb passed the limit of precision; ∞ if one got lost
-    multimodal: np.ndarray  # climbs from different starts have reached different maxima
-    tilts: np.ndarray  # how many tilted starts the model has had
+    residual_sums: np.ndarray  # (models, 2), as the objective gives them
+    error: np.ndarray  # the most by which `value` and `llf` may be off: 0 after an exact solve
+    diverged_at: np.ndarray  # the highest value at which an attempt diverged; ∞ if one failed otherwise
+    multimodal: np.ndarray  # different starts have reached different maxima
+    n_starts: np.ndarray  # how many perturbed starts the model has had
     validated: np.ndarray  # what a `Validation` gives at these estimates; NaN if it has not been asked
-    work: np.ndarray  # spent on the model, as `passes` counts it
+    cost: np.ndarray  # spent on the model
 
     @classmethod
     def pending(cls, masks: np.ndarray, responses: np.ndarray) -> "Fits":
@@ -35,15 +32,16 @@ class Fits(Records):
             masks=masks,
             responses=responses,
             params=np.zeros(masks.shape),
+            value=np.full(count, np.nan),
             llf=np.full(count, np.nan),
             status=np.full(count, Status.NOT_CONVERGED, np.int8),
-            misfit=np.full((count, 2), np.nan),
+            residual_sums=np.full((count, 2), np.nan),
             error=np.zeros(count),
-            runaway=np.full(count, -np.inf),
+            diverged_at=np.full(count, -np.inf),
             multimodal=np.zeros(count, bool),
-            tilts=np.zeros(count, np.int8),
+            n_starts=np.zeros(count, np.int8),
             validated=np.full(count, np.nan),
-            work=np.zeros(count),
+            cost=np.zeros(count),
         )
 
     @property
@@ -56,24 +54,24 @@ class Fits(Records):
         return np.where(self.converged[:, None], self.params, np.nan)
 
     @property
-    def climbed(self) -> np.ndarray:
-        """False for the models that were turned away unfitted, which no start can help."""
-        return ~np.isnan(self.llf)
+    def attempted(self) -> np.ndarray:
+        """False for the models that were screened out unfitted, which no start can help."""
+        return ~np.isnan(self.value)
 
     @property
-    def escaped(self) -> np.ndarray:
-        """Some climb rose above `llf` and found no top."""
-        return self.runaway > self.llf + self.error + SAME_MAXIMUM
+    def diverged_above(self) -> np.ndarray:
+        """Some attempt rose above `value` and found no maximum."""
+        return self.diverged_at > self.value + self.error + SAME_MAXIMUM
 
     @property
-    def own_runaway(self) -> np.ndarray:
-        """What `runaway` would be, if the present estimates were set aside."""
-        lost = np.where(self.status == Status.UNBOUNDED, self.llf, np.inf)
-        return np.fmax(self.runaway, np.where(self.converged, -np.inf, lost))
+    def divergence(self) -> np.ndarray:
+        """What `diverged_at` would be, if the present estimates were set aside."""
+        own = np.where(self.status == Status.UNBOUNDED, self.value, np.inf)
+        return np.fmax(self.diverged_at, np.where(self.converged, -np.inf, own))
 
     @property
     def doubtful(self) -> np.ndarray:
-        return self.multimodal | self.escaped
+        return self.multimodal | self.diverged_above
 
     @property
     def by_response(self) -> np.ndarray:
@@ -82,30 +80,35 @@ class Fits(Records):
 
     def overwrite(self, index: np.ndarray, better: "Fits") -> None:
         """Take the estimates of `better`, and keep each model's history."""
-        for name in ("params", "llf", "status", "misfit", "error", "validated"):
+        for name in ("params", "value", "llf", "status", "residual_sums", "error", "validated"):
             getattr(self, name)[index] = getattr(better, name)
+
+    def carry_on(self, index: np.ndarray, further: "Fits") -> None:
+        """Take the estimates that these models have gone on to, and add the cost."""
+        self.overwrite(index, further)
+        self.cost[index] += further.cost
 
     def absorb(self, index: np.ndarray, attempts: "Fits") -> np.ndarray:
         """Keep the best of each model and its new attempts. Returns the models whose maximum rose.
 
-        A proper maximum beats a climb that did not end, however high that one got.
+        A proper maximum beats an attempt that did not converge, however high that one got.
         """
         if not len(index):
             return index
-        np.add.at(self.work, index, attempts.work)
-        height = np.nan_to_num(attempts.llf, nan=-np.inf)
-        order = np.lexsort((-height, ~attempts.converged, index))
+        np.add.at(self.cost, index, attempts.cost)
+        value = np.nan_to_num(attempts.value, nan=-np.inf)
+        order = np.lexsort((-value, ~attempts.converged, index))
         models, first = np.unique(index[order], return_index=True)
         best, old = attempts[order[first]], self[models]
         apart = SAME_MAXIMUM + old.error + best.error
-        higher = np.where(best.converged == old.converged, ~(best.llf <= old.llf + apart), best.converged)
-        sharper = best.converged & (best.error < old.error) & (best.llf >= old.llf - apart)
-        passed = higher & (old.llf > best.llf + apart)
-        self.runaway[models[passed]] = old.own_runaway[passed]
+        higher = np.where(best.converged == old.converged, ~(best.value <= old.value + apart), best.converged)
+        closer = best.converged & (best.error < old.error) & (best.value >= old.value - apart)
+        passed = higher & (old.value > best.value + apart)
+        self.diverged_at[models[passed]] = old.divergence[passed]
         self.multimodal[models] |= higher & old.converged
-        self.overwrite(models[higher | sharper], best[higher | sharper])
+        self.overwrite(models[higher | closer], best[higher | closer])
         apart = SAME_MAXIMUM + self.error[index] + attempts.error
-        self.multimodal[index[attempts.converged & (height < self.llf[index] - apart)]] = True
-        above = height > self.llf[index] + apart
-        np.maximum.at(self.runaway, index[above], attempts.own_runaway[above])
+        self.multimodal[index[attempts.converged & (value < self.value[index] - apart)]] = True
+        above = value > self.value[index] + apart
+        np.maximum.at(self.diverged_at, index[above], attempts.divergence[above])
         return models[higher & best.converged]

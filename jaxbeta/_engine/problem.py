@@ -3,22 +3,21 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxbeta._engine.columns import Columns, in_blocks, solve_masked
-from jaxbeta._engine.density import Response
-from jaxbeta._engine.devices import current_device, lanes_for
-from jaxbeta._engine.families.links import Links
-from jaxbeta._engine.family import Beta, Family
+from jaxbeta._engine.columns import Columns
+from jaxbeta._engine.devices import current_device, largest_batch
+from jaxbeta._engine.families.base import Family
+from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.kernels import to_device
-from jaxbeta._engine.layout import Layout
-from jaxbeta._engine.likelihood import Rows, Sample
-from jaxbeta._engine.unbounded import ExactGroups, Screen
-
-# The rounding error of ℓ in float32 grows with the observations and with their precision φ.
-_MOST_ROUGH_ROWS, _MOST_ROUGH_PRECISION = 5000, 3e3
+from jaxbeta._engine.objective import Data, Objective, RowSum
+from jaxbeta._engine.screen import ExactGroups, Screen
+from jaxbeta._engine.settings import SOLVER
+from jaxbeta._engine.shapes import NARROW, Shape, bucket_widths, evaluation_cost, in_blocks
 
 
 class Moments(NamedTuple):
@@ -34,122 +33,141 @@ class Moments(NamedTuple):
 
 
 class Problem:
-    """Covariates X and Z, with one response (n,) or a few (responses, n).
+    """A matrix for each of the family's linear predictors, with one response (n,) or a few (responses, n).
 
-    `intercepts` names the constant column of X and of Z that every model contains, if there is one.
-    The engine's coefficients are those of the standardised columns, X's first.
+    `intercepts` names the constant column of each matrix that every model contains, if there is one. The
+    engine's coefficients are those of the standardised columns, side by side.
+    `least_width` lets a small problem share the kernels of a larger one.
     """
-
-    has_beta = True  # a problem without it has no mean and no dispersion
-    is_sharp = False  # many of its models give some row a φ that float32 and the quick row terms cannot take
 
     def __init__(
         self,
+        family: Family,
         y: np.ndarray,
-        X: np.ndarray,
-        Z: np.ndarray,
-        links: Links,
+        matrices: Sequence[np.ndarray],
         weights: np.ndarray | None = None,
-        mean_offset: np.ndarray | None = None,
-        dispersion_offset: np.ndarray | None = None,
-        intercepts: tuple[int | None, int | None] = (0, 0),
+        offsets: Sequence[np.ndarray | None] = (),
+        intercepts: Sequence[int | None] = (),
+        least_width: int = 0,
     ) -> None:
-        self.links = links
-        self.family: Family = Beta(links)
-        self._set_weights(np.ones(len(X)) if weights is None else weights)
-        mean = Columns(X[self._source], self.weights, intercepts[0])
-        same = Z is X and intercepts[0] == intercepts[1]
-        offsets = [
-            np.zeros(len(X)) if offset is None else offset[self._source]
-            for offset in (mean_offset, dispersion_offset)
+        n, count = len(matrices[0]), len(matrices)
+        self.family, self.links = family, family.links
+        self.objective: Objective = RowSum(family)
+        self.weights = np.ones(n) if weights is None else weights
+        self.nobs, live = float(self.weights.sum()), self.weights > 0
+        # A row of weight zero becomes a copy of a live one: it keeps its place, but can no longer overflow.
+        self._source: Any = slice(None) if live.all() else np.where(live, np.arange(n), live.argmax())
+        self._matrices = matrices
+        self.offsets = [
+            np.zeros(n) if each is None else each[self._source] for each in offsets or [None] * count
         ]
-        self._set_sides(
-            (mean, mean if same else Columns(Z[self._source], self.weights, intercepts[1])), offsets
-        )
         self._set_response(y)
-
-    def _set_weights(self, weights: np.ndarray) -> None:
-        self.weights, self.nobs = weights, float(weights.sum())
-        # The rows that the beta density explains, and a bound on the columns of the mean and the dispersion.
-        self.interior_rows, self.most_columns = len(weights), self.nobs
-        # A row of weight zero becomes a copy of a live one: it keeps its place, so that resampled data
-        # keep their shape, but can no longer overflow.
-        live = weights > 0
-        self._source: Any = slice(None) if live.all() else np.where(live, np.arange(len(live)), live.argmax())
-        self._rows: dict[tuple, Rows] = {}
-
-    def _set_sides(self, sides: tuple[Columns, ...], offsets: Sequence[np.ndarray]) -> None:
-        self.sides, self.offsets = sides, tuple(offsets)
-        self.mean, self.dispersion = sides[:2]
-        self.mean_offset, self.dispersion_offset = offsets[:2]
-        self.widths = tuple(side.width for side in sides)
-        self.p, self.width = self.mean.width, sum(self.widths)
+        self.sides: list[Columns] = []
+        for place, (matrix, intercept) in enumerate(zip(matrices, intercepts or [0] * count, strict=True)):
+            own = self.weights * family.informing(self.y[0], place)
+            last = self.sides[-1] if place and matrix is matrices[place - 1] else None
+            same = last is not None and last.intercept == intercept and (last.weights == own).all()
+            self.sides.append(last if last and same else Columns(matrix[self._source], own, intercept))
+        self.mean, self.dispersion = self.sides[0], self.sides[min(1, count - 1)]
+        self.widths = tuple(side.width for side in self.sides)
+        self.p, self.width, self.n_rows = self.mean.width, sum(self.widths), n
+        self._bucket = bucket_widths(self.widths, n, least_width)
         self._exact_groups = ExactGroups(self.mean, self.dispersion)
+        self._sent: dict[tuple, Data] = {}
 
     def _set_response(self, y: np.ndarray) -> None:
         self.y = np.atleast_2d(y)[:, self._source]
-        self.linked_y = self.links.mean.apply(self.y)
-        self._samples: dict[tuple, Sample] = {}
-        for stale in ("moments", "moments_of_y", "rough_dtype", "screen"):
+        self.working_y = self.family.working_response(self.y, self.weights)
+        self._sent_responses: dict[tuple, Any] = {}
+        for stale in ("initial", "linked_y", "moments", "screen"):
             self.__dict__.pop(stale, None)
 
     def with_response(self, y: np.ndarray) -> "Problem":
+        """For responses whose rows inform the same predictors."""
         other = copy.copy(self)
+        other._sent = self._sent
         other._set_response(y)
         return other
 
-    def sharpened(self) -> "Problem":
-        other = copy.copy(self)
-        other.is_sharp, other.__dict__["rough_dtype"] = True, "float64"
-        return other
-
-    def exceed_precision(self, params: np.ndarray, precision: float) -> np.ndarray:
-        """Whether each model gives some row a higher φ."""
-        if not self.has_beta:
-            return np.zeros(len(params), bool)
-        nu = self.by_side(params)[1] @ self.dispersion.values.T + self.dispersion_offset
-        usual, limit = self.links.dispersion.apply(np.array([1.0, precision]))
-        return ((nu - limit) * (limit - usual) > 0).max(1)
-
-    def __copy__(self) -> "Problem":
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
-        return other
-
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_rows": {}, "_samples": {}}
+        return self.__dict__ | {"_sent": {}, "_sent_responses": {}}
+
+    @cached_property
+    def parts(self) -> tuple["Problem", ...]:
+        """Problems whose ℓ add up to this one's, and whose coefficients side by side are its own, if any."""
+        return tuple(
+            Problem(
+                family,
+                self.y[0, rows],
+                [each[self._source][rows] for each in self._matrices[predictors]],
+                self.weights[rows],
+                [each[rows] for each in self.offsets[predictors]],
+            )
+            for family, predictors, rows in self.family.parts(self.y[0])
+        )
+
+    # Masks and coefficients
+
+    def by_side(self, array: np.ndarray) -> list[np.ndarray]:
+        """Views of masks or coefficients (..., K), one for each linear predictor."""
+        return [array[..., first:last] for first, last in pairwise(accumulate(self.widths, initial=0))]
+
+    def varying_dispersion(self, masks: np.ndarray) -> np.ndarray:
+        """The models whose likelihood may have several maxima."""
+        if self.family.concave:
+            return np.zeros(masks.shape[:-1], bool)
+        return self.by_side(masks)[1].sum(-1) > 1
+
+    @property
+    def null_mask(self) -> np.ndarray:
+        """The model with the intercepts only."""
+        return np.concatenate([np.arange(side.width) == side.intercept for side in self.sides])
+
+    @property
+    def n_sizes(self) -> int:
+        return (self.p + 1) * (self.width - self.p + 1)
+
+    def sizes(self, masks: np.ndarray) -> np.ndarray:
+        """Each model's place in a table with a row for each r and a column for each s, laid out flat."""
+        strides = np.where(np.arange(self.width) < self.p, self.width - self.p + 1, 1).astype(np.int32)
+        return np.einsum("...k,k->...", masks, strides)
+
+    def predictors(self, params: np.ndarray) -> list[np.ndarray]:
+        """Each (..., n), for coefficients (..., K)."""
+        parts = zip(self.by_side(params), self.sides, self.offsets, strict=True)
+        return [own @ side.values.T + offset for own, side, offset in parts]
+
+    def coefficients_of(self, predictors: Sequence[np.ndarray]) -> np.ndarray:
+        """Those that come nearest to these predictors."""
+        sides = zip(self.sides, predictors, self.offsets, strict=True)
+        return np.concatenate([side.least_squares(own[self._source] - offset) for side, own, offset in sides])
+
+    def to_user_scale(self, params: np.ndarray) -> np.ndarray:
+        parts = zip(self.sides, self.by_side(params), strict=True)
+        return np.concatenate([side.to_user_scale(part) for side, part in parts], axis=-1)
+
+    # The response
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """The weighted mean over the rows that inform the mean, which are the last axis."""
         return values @ self.mean.weights / self.mean.weights.sum()
 
-    def by_side(self, array: np.ndarray) -> list[np.ndarray]:
-        """Views of masks or coefficients (..., K), one for each linear predictor."""
-        return np.split(array, np.cumsum(self.widths)[:-1], axis=-1)
-
-    def dispersion_columns(self, masks: np.ndarray) -> np.ndarray:
-        """How many each model has, the intercept included. A likelihood without any has one maximum."""
-        return self.by_side(masks)[1].sum(-1) if self.has_beta else np.ones(masks.shape[:-1], int)
+    @cached_property
+    def interior_rows(self) -> int:
+        """How many inform the dispersion."""
+        return int(self.family.informing(self.y[0], 1).sum())
 
     @cached_property
-    def parts(self) -> tuple["Problem", ...]:
-        """Problems whose ℓ add up to this one's, and whose coefficients side by side are its own, if any."""
-        return ()
+    def initial(self) -> np.ndarray:
+        return self.family.initial(self.y, self.weights)
+
+    @cached_property
+    def linked_y(self) -> np.ndarray:
+        return self.links.mean.apply(self.working_y)
 
     @cached_property
     def screen(self) -> Screen:
-        return self._exact_groups.screen(self.linked_y - self.mean_offset)
-
-    @cached_property
-    def start_of_ends(self) -> np.ndarray:
-        """Safe values for the coefficients that follow the dispersion's."""
-        return np.zeros(0)
-
-    @cached_property
-    def moments_of_y(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of each response."""
-        mean = self.average(self.y)
-        return mean, self.average((self.y - mean[:, None]) ** 2)
+        return self._exact_groups.screen(self.linked_y - self.offsets[0])
 
     @cached_property
     def moments(self) -> Moments | None:
@@ -157,8 +175,9 @@ class Problem:
         if not isinstance(self.family, Beta):
             return None
         columns, slope = self.mean, np.arange(self.p) != self.mean.intercept
-        target = self.linked_y - self.average(self.linked_y)[:, None]
-        offset = self.mean_offset - self.average(self.mean_offset)
+        y, target, offset = (
+            each - self.average(each)[..., None] for each in (self.y, self.linked_y, self.offsets[0])
+        )
         return Moments(
             columns.gram * slope * slope[:, None],
             columns.moments(offset) * slope,
@@ -166,80 +185,63 @@ class Problem:
             (columns.moments(target) * slope).T,
             self.average(target * offset),
             self.average(target**2),
-            self.nobs * self.moments_of_y[1],
+            self.nobs * self.average(y**2),
         )
 
+    # On a device
+
     @property
-    def null_mask(self) -> np.ndarray:
-        """The model with the intercepts only."""
-        return np.concatenate([np.arange(side.width) == side.intercept for side in self.sides])
+    def bucket(self) -> tuple[int, ...]:
+        """The widths of its kernels. Many responses are much work, which padding would add to."""
+        return self._bucket if len(self.y) == 1 else self.widths
+
+    @property
+    def batch(self) -> int:
+        return largest_batch(current_device(), self.width)
 
     @cached_property
-    def size_strides(self) -> np.ndarray:
-        return np.where(np.arange(self.width) < self.p, self.width - self.p + 1, 1)
+    def low_dtype(self) -> str:
+        """That of approximate fits. Float32 has too few digits for long sums, collinearity and separation."""
+        conditioned = min(side.smallest_singular_value for side in self.sides) >= SOLVER.float32_conditioning
+        small = max(self.n_rows, self.nobs) <= SOLVER.float32_rows and max(self.widths) <= NARROW
+        return "float32" if small and conditioned and not self.family.concave else "float64"
 
-    @property
-    def n_sizes(self) -> int:
-        return int(self.size_strides.sum()) + 1
-
-    def sizes(self, masks: np.ndarray) -> np.ndarray:
-        """Each model's place in a table with a row for each r and a column for each s, laid out flat."""
-        return masks @ self.size_strides
-
-    @property
-    def lanes(self) -> int:
-        return lanes_for(current_device(), self.width)
-
-    @property
-    def layout(self) -> Layout:
-        """All the columns, without padding."""
-        return Layout(len(self.weights), self.widths)
-
-    def rows(self, layout: Layout) -> Rows:
-        """The covariates on this thread's device. A layout of all the columns is sent there once."""
-        key = (current_device(), layout)
-        if key in self._rows:
-            return self._rows[key]
-        chosen = layout.columns or (None,) * len(self.sides)
-        wanted = list(zip(self.sides, chosen, layout.widths, strict=True))
-        sent = {each: to_device(each[0].padded(each[1], layout, each[2])) for each in set(wanted)}
-        offsets = tuple(in_blocks(each[None], layout)[:, 0] for each in self.offsets)
-        rows = Rows(tuple(sent[each] for each in wanted), to_device(offsets))
-        if layout.columns is None:
-            self._rows[key] = rows
-        return rows
-
-    def samples(self, layout: Layout) -> Sample:
-        """The response and weights on this thread's device. Several lie on a first axis, in whole lanes."""
-        key = (current_device(), layout.rows, layout.block)
-        if key not in self._samples:
-            count = len(self.y)
-            which = 0 if count == 1 else np.arange(self.lanes * -(-count // self.lanes)) % count
-            y = in_blocks(self.y, layout).swapaxes(0, 1)[which]
-            weights = in_blocks(self.weights[None], layout, 0.0)[:, 0]
-            self._samples[key] = to_device(Sample(self._response(y, layout), weights))
-        return self._samples[key]
-
-    def _response(self, y: np.ndarray, layout: Layout) -> Response:
-        return Response(y, np.log(y), np.log1p(-y))
-
-    @cached_property
-    def rough_dtype(self) -> str:
-        """Float32 for the steps that only approach a maximum, unless it would leave them too few digits."""
-        if not self.has_beta or len(self.weights) > _MOST_ROUGH_ROWS or self.nobs > _MOST_ROUGH_ROWS:
-            return "float64"
-        if min(side.smallest_singular_value for side in self.sides) < 0.02:
-            return "float64"
-        target = self.linked_y[0] - self.mean_offset
-        everything = np.ones((1, self.p), bool)
-        moments = self.mean.moments(target)
-        explained = solve_masked(self.mean.gram, moments[None, :, None], everything)[0, :, 0] @ moments
-        unexplained = (self.average(target**2) - explained) / max(
-            self.average(target**2) - self.average(target) ** 2, 1e-300
+    def evaluation_cost(self, width: Any = None, dtype: str = "float64") -> Any:
+        return self.objective.cost * evaluation_cost(
+            self.n_rows, self.width if width is None else width, dtype
         )
-        mean, variance = (each[0] for each in self.moments_of_y)
-        return "float32" if mean * (1 - mean) < _MOST_ROUGH_PRECISION * variance * unexplained else "float64"
 
-    def to_user_scale(self, params: np.ndarray) -> np.ndarray:
-        parts = zip(self.sides, self.by_side(params), strict=True)
-        return np.concatenate([side.to_user_scale(part) for side, part in parts], axis=-1)
+    def fit_cost(self, columns: Any = None, steps: int = 5) -> Any:
+        """Roughly, of an approximate fit of so many columns. From a fair start that takes five `steps`."""
+        width = self.width if columns is None else np.minimum(self.width, 2 * np.asarray(columns) + 16)
+        return steps * self.evaluation_cost(width, self.low_dtype)
+
+    def data(self, shape: Shape, dtype: str, chosen: Sequence[np.ndarray] | None = None) -> Data:
+        """On this thread's device, with the `chosen` columns of each predictor or else all."""
+        key = (current_device(), shape, dtype)
+        if chosen is None and key not in self._sent:
+            self._sent[key] = self._covariates(shape, dtype, [side.values for side in self.sides])
+        if key not in self._sent_responses:
+            y = np.pad(self.y, ((0, 0), (0, -self.n_rows % shape.block)), "edge").ravel()
+            longer = shape if len(self.y) == 1 else shape._replace(capacity=_capacity(len(y)) // shape.block)
+            prepared = jax.tree.map(lambda each: in_blocks(each, longer, dtype), self.family.prepare(y))
+            self._sent_responses[key] = to_device(prepared)
+        matrices = [side.values[:, own] for side, own in zip(self.sides, chosen or (), strict=False)]
+        data = self._covariates(shape, dtype, matrices) if chosen else self._sent[key]
+        return data._replace(response=self._sent_responses[key])
+
+    def _covariates(self, shape: Shape, dtype: str, matrices: list[np.ndarray]) -> Data:
+        # Predictors that have the same columns share one copy.
+        distinct = {(id(each), width): each for each, width in zip(matrices, shape.widths, strict=True)}
+        sent = {key: to_device(in_blocks(each.T, shape, dtype, key[1])) for key, each in distinct.items()}
+        columns = tuple(sent[id(each), width] for each, width in zip(matrices, shape.widths, strict=True))
+        offsets = tuple(in_blocks(each, shape, dtype) for each in self.offsets)
+        n_blocks, weights = -(-self.n_rows // shape.block), in_blocks(self.weights, shape, dtype, fill=0)
+        return to_device(
+            Data(np.int32(n_blocks), np.array(self.nobs, dtype), columns, offsets, weights, None, None)
+        )
+
+
+def _capacity(cells: int) -> int:
+    """For many responses. The least holds a chunk of any usual study."""
+    return max(2**16, 4 ** -(-(cells - 1).bit_length() // 2))

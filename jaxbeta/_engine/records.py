@@ -1,7 +1,7 @@
 """Dataclasses whose fields are arrays with one row for each item."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 @dataclass
 class Records:
     def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -20,10 +20,10 @@ class Records:
         return self.join([self])
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def __getitem__(self, index: Any) -> Self:
-        return type(self)(*(array[index] for array in self._arrays()))
+        return type(self)(*[array[index] for array in self._arrays()])
 
     def __setitem__(self, index: Any, other: Self) -> None:
         for array, values in zip(self._arrays(), other._arrays(), strict=True):

@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._engine.boundary_families import STILL_FALLING, BetaWithEnds
-from jaxbeta._engine.climb import Folding
-from jaxbeta._engine.columns import Columns, batches, distinct_rows
+from jaxbeta._engine.columns import Columns, batches
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.passes import climb_pass, one_step_pass
+from jaxbeta._engine.leave_one_out import one_step, refit_without
+from jaxbeta._engine.optimize.dispatch import Folding
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.unbounded import Span
+from jaxbeta._engine.screen import Span
 
 _NEARLY_ONE = 1 - 1e-6  # as a leverage
 _LOWEST = -1e15  # stands for −∞, so that losses stay comparable
@@ -48,23 +47,29 @@ class Validation(ABC):
             alone[:, rows] |= span.reproduces(self.problem.by_side(masks)[place])
         return alone
 
+    @property
     @abstractmethod
-    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
-        """One for each converged fit of `problem`, which has this one's covariates, and the work done."""
+    def cost(self) -> float:
+        """Of one model, roughly."""
+
+    @abstractmethod
+    def values(self, problem: Problem, fits: Fits) -> np.ndarray:
+        """One for each converged fit of `problem`, which has this one's covariates."""
 
 
 class Guard(Validation):
     """ℓ_LOO + k, by one step. A row that is alone cannot be left out, and counts as it is fitted."""
 
-    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
-        values, work = np.empty(len(fits)), 0.0
-        for part in batches(len(fits), len(self.left_out)):
-            patterns, inverse = distinct_rows(self.alone(fits.masks[part]))
-            for number, alone in enumerate(patterns):
-                own = part.start + np.flatnonzero(inverse == number)
-                values[own], spent = one_step_pass(problem, fits[own], self.left_out * ~alone)
-                work += spent
-        return np.fmax(values + fits.masks.sum(1), _LOWEST), work
+    @property
+    def cost(self) -> float:
+        return 2 * self.problem.evaluation_cost()
+
+    def values(self, problem: Problem, fits: Fits) -> np.ndarray:
+        values = np.empty(len(fits))
+        for part in batches(len(fits), problem.n_rows * problem.width):
+            densities = one_step(problem, fits[part], self.left_out * ~self.alone(fits.masks[part])).left_out
+            values[part] = densities.clip(_LOWEST) @ problem.weights
+        return np.fmax(values + fits.masks.sum(1), _LOWEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +83,8 @@ class Folds(Validation):
         return np.unique(self.numbers[self.problem.weights > 0])
 
     @property
-    def count(self) -> int:
-        return len(self._folds)
+    def cost(self) -> float:
+        return 3 * len(self._folds) * self.problem.evaluation_cost()
 
     @cached_property
     def _without_folds(self) -> list[tuple[int, Columns]]:
@@ -95,23 +100,16 @@ class Folds(Validation):
                 found.append((place, Columns(values, weights + (not weights.any()), side.intercept)))
         return found
 
-    def values(self, problem: Problem, fits: Fits) -> tuple[np.ndarray, float]:
-        values, work, count = np.full(len(fits), -np.inf), 0.0, len(self._folds)
-        for part in batches(len(fits), max(len(self.numbers), count * problem.width)):
+    def values(self, problem: Problem, fits: Fits) -> np.ndarray:
+        values, count = np.full(len(fits), -np.inf), len(self._folds)
+        for part in batches(len(fits), len(self.numbers) * problem.width):
             masks = fits.masks[part]
             deficient = self.alone(masks).any(1)
             for place, columns in self._without_folds:
                 deficient |= columns.rank_deficient(problem.by_side(masks)[place])
             own = part.start + np.flatnonzero(~deficient)
-            jobs, folds = fits[own.repeat(count)], np.tile(self._folds, len(own))
-            folding = Folding(self.numbers, self.left_out)
-            refits = climb_pass(problem, jobs.masks, folds, jobs.params, close=True, folding=folding)
-            held_out = np.fmax(refits.misfit[:, 0], _LOWEST)
-            if isinstance(problem.family, BetaWithEnds):
-                # A refit that is separated may give a held-out row no chance. Each further step shows that.
-                again = climb_pass(problem, jobs.masks, folds, refits.params, close=True, folding=folding)
-                held_out[again.misfit[:, 0] < held_out - STILL_FALLING] = -np.inf
-                work += again.work.sum()
-            values[own] = np.where(refits.converged, held_out, -np.inf).reshape(-1, count).sum(1)
-            work += refits.work.sum()
-        return values, work
+            folding = Folding(self.numbers, self.left_out, np.tile(self._folds, len(own)))
+            held_out = refit_without(problem, fits[own.repeat(count)], folding)[1]
+            held_out = np.where(np.isfinite(held_out), held_out.clip(_LOWEST), -np.inf)
+            values[own] = held_out.reshape(-1, count).sum(1)
+        return values

@@ -21,7 +21,7 @@ from jaxbeta._input.formulas.terms import Term, build_matrix, count_columns
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
 
 if TYPE_CHECKING:
-    from jaxbeta._engine.boundary_families import Chances
+    from jaxbeta._engine.families.boundary import Classes
 
 _CHECKED_ROWS = 10_000
 
@@ -100,7 +100,7 @@ class Encoded(NamedTuple):
     mean_offset: np.ndarray
     dispersion_offset: np.ndarray
     index: pd.Index
-    chances: "Chances | None" = None  # of 0 and 1, in a model that has them
+    classes: "Classes | None" = None  # of 0 and 1, in a model that has them
     at_ends: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # the columns and the offset of each end
 
     @property
@@ -144,19 +144,19 @@ class Design:
         return {"mean": self.mean, "dispersion": self.dispersion, **third}
 
     @cached_property
-    def chances(self) -> "Chances | None":
+    def classes(self) -> "Classes | None":
         """How the model gives a chance to 0 and to 1, as far as they occur."""
         if self.family == "beta" or not (ends := ends_of(self.y)):
             return None
-        from jaxbeta._engine.boundary_families import CHANCES  # reading a table does not wait for JAX
+        from jaxbeta._engine.families.boundary import CLASSES  # reading a table does not wait for JAX
 
-        return CHANCES[self.family](ends)
+        return CLASSES[self.family](ends)
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
         """η, ν, and a predictor for each end: the boundary submodel once more, or a cutpoint."""
         parts = [("mean", "mean", self.mean), ("dispersion", "dispersion", self.dispersion)]
-        for end in self.chances.ends if self.chances else ():
+        for end in self.classes.ends if self.classes else ():
             if self.boundary is None:
                 n = len(self.y)
                 parts.append(
@@ -266,7 +266,7 @@ class Design:
         at_ends = [self._encode_submodel(part.submodel, frame) for part in self.parts[2:3]] * len(
             self.parts[2:]
         )
-        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index, self.chances, tuple(at_ends))
+        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index, self.classes, tuple(at_ends))
 
     @cached_property
     def _is_reproduced(self) -> bool:

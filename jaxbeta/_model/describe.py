@@ -33,7 +33,7 @@ def notes_on(estimate: Estimate) -> tuple[str, ...]:
     fragility = estimate.fragility
     own = [
         estimate.maximum.separation.note,
-        _ESCAPED * estimate.escaped,
+        _ESCAPED * estimate.diverged_above,
         fragility.note,
         fragility.alone_note,
     ]

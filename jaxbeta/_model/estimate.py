@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxbeta._criteria import CRITERIA, Criterion, Measures
-from jaxbeta._engine.boundary_problems import BoundaryProblem
+from jaxbeta._engine.families.boundary import family_of
 from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.multistart import fit_thoroughly
+from jaxbeta._engine.optimize.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
+from jaxbeta._engine.shapes import NARROW
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
@@ -18,7 +19,7 @@ from jaxbeta._measures import measure, null_llf, survives_boundaries
 from jaxbeta._model.diagnostics.fragility import Fragility, check_fragility
 from jaxbeta._model.diagnostics.leave_one_out import LeaveOneOut
 from jaxbeta._model.inference.bias import Adjustment
-from jaxbeta._model.point import Point
+from jaxbeta._model.point import Point, training_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +28,14 @@ class Estimate:
 
     design: Design
     links: Links
-    coefficients: np.ndarray  # on the user's scale, the mean's first; NaN if the model was turned away
-    llf: float  # where the climb ended, converged or not
+    coefficients: np.ndarray  # on the user's scale, the mean's first; NaN if the model was screened out
+    llf: float  # where the fit ended, converged or not
     status: Status
-    escaped: bool  # another start climbed above `llf` and found no top
+    diverged_above: bool  # another start rose above `llf` and found no maximum
     measures: Measures  # of this one model: arrays of length 1
     adjustment: Adjustment | None = None  # for bias. The fields above remain those of the maximum
     guarded: bool = False  # chosen under the guard, which then caps the precision of new rows
+    least_width: int = 0  # of the search that chose it, whose kernels its refits can share. It is not stored
 
     @property
     def converged(self) -> bool:
@@ -69,7 +71,7 @@ class Estimate:
 
     @cached_property
     def leave_one_out(self) -> LeaveOneOut:
-        return LeaveOneOut(self.maximum)
+        return LeaveOneOut(self.maximum, self.least_width)
 
     @cached_property
     def fragility(self) -> Fragility:
@@ -82,17 +84,8 @@ def criteria_for(design: Design) -> tuple[Criterion, ...]:
 
 
 def problem_of(design: Design, links: Links) -> Problem:
-    mean, dispersion = design.mean, design.dispersion
-    if design.chances is not None:
-        ends = design.parts[-1].submodel
-        matrices, offsets = (
-            (mean.matrix, dispersion.matrix, ends.matrix),
-            (mean.offset, dispersion.offset, ends.offset),
-        )
-        return BoundaryProblem(design.family, design.y, matrices, links, design.weights, offsets)
-    return Problem(
-        design.y, mean.matrix, dispersion.matrix, links, design.weights, mean.offset, dispersion.offset
-    )
+    matrices, offsets = zip(*training_rows(design).parts, strict=True)
+    return Problem(family_of(links, design.classes), design.y, matrices, design.weights, offsets)
 
 
 def estimate_from(design: Design, problem: Problem, fit: Fits, llnull: np.ndarray) -> Estimate:
@@ -101,11 +94,12 @@ def estimate_from(design: Design, problem: Problem, fit: Fits, llnull: np.ndarra
     return Estimate(
         design=design,
         links=problem.links,
-        coefficients=coefficients if fit.climbed[0] else np.full_like(coefficients, np.nan),
+        coefficients=coefficients if fit.attempted[0] else np.full_like(coefficients, np.nan),
         llf=float(fit.llf[0]),
         status=Status(fit.status[0]),
-        escaped=bool(fit.escaped[0]),
+        diverged_above=bool(fit.diverged_above[0]),
         measures=measure(problem, fit, llnull),
+        least_width=problem.bucket[0] if max(problem.bucket) <= NARROW else 0,
     )
 
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from jaxbeta._engine.rowwise import rowwise
+from jaxbeta._engine.families.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
@@ -21,8 +21,8 @@ def cap_precision(point: Point, rows: Encoded) -> Encoded:
 
     By the Cramér–Rao bound, a fitted row with a weight of 1 or more has that already.
     """
-    eta, nu = predictors(rows, point.coefficients)[:2]
-    own = rowwise(point.links, eta, nu)
+    linear = predictors(rows, point.coefficients)
+    nu, own = linear[1], rowwise(point.family, linear)
     with np.errstate(all="ignore"):  # a row that lacks a value is NaN, and is not capped
         variance = (own.mu_slope * predictor_errors(point, rows, 0, EXPECTED)) ** 2
         cap = np.maximum(np.exp(own.log_mu + own.log_rest) / variance - 1, _LOWEST_CAP)

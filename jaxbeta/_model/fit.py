@@ -71,7 +71,7 @@ class Fit:
 
     @property
     def boundary_terms(self) -> tuple[str, ...]:
-        """Those of an inflated model's chances of 0 and 1. No other model has any."""
+        """Those of an inflated model's probabilities of 0 and 1. No other model has any."""
         return self._design.boundary.terms if self._design.boundary else ()
 
     @property
@@ -280,7 +280,7 @@ class Fit:
         """Predict for the rows of `new`, or for the fitted rows. A row that lacks a value gets NaN.
 
         `kind` is "mean" (E[y]), "dispersion" (σ), "precision" (φ), "variance", "linear" (η),
-        "dispersion_linear" (ν) or "quantile". Where y reaches 0 or 1, the chances of those are "zero" and
+        "dispersion_linear" (ν) or "quantile". Where y reaches 0 or 1, their probabilities are "zero" and
         "one", and μ is the "interior_mean". For quantiles, `q` is a probability (by default 0.5), or a
         list of them, which gives a DataFrame with a column for each.
 
@@ -418,7 +418,7 @@ def fit(
     """Fit `y ~ mean terms | dispersion terms` by maximum likelihood.
 
     A response of exactly 0 or 1 is an "error", unless `boundary` is one of these:
-    "inflated" gives 0 and 1 chances of their own, with the terms of a third part: `y ~ a | b | c`.
+    "inflated" gives 0 and 1 probabilities of their own, with the terms of a third part: `y ~ a | b | c`.
     "ordered" lets the mean's predictor decide them too, through cutpoints. "squeeze" moves all of y inside.
 
     `weights` are a "frequency", and count observations, or "relative", and are scaled to mean 1. Without

@@ -5,19 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxbeta._engine.families.base import Family, Predictors
+from jaxbeta._engine.families.boundary import family_of
+from jaxbeta._engine.families.distribution import BetaDistribution
 from jaxbeta._engine.families.links import Links
-from jaxbeta._engine.rowwise import Rowwise
+from jaxbeta._engine.families.rowwise import Rowwise, rowwise
 from jaxbeta._input.design import Design, Encoded
 from jaxbeta._model.basis import Basis
 from jaxbeta._model.diagnostics.separation import Separation, find_separation
-from jaxbeta._model.ends import Predictors, row_terms
 
 
 def training_rows(design: Design) -> Encoded:
     mean, dispersion = design.mean, design.dispersion
     at_ends = tuple((part.submodel.matrix, part.submodel.offset) for part in design.parts[2:])
     return Encoded(
-        mean.matrix, dispersion.matrix, mean.offset, dispersion.offset, design.index, design.chances, at_ends
+        mean.matrix, dispersion.matrix, mean.offset, dispersion.offset, design.index, design.classes, at_ends
     )
 
 
@@ -33,6 +35,15 @@ class Point:
     links: Links
     coefficients: np.ndarray
 
+    @property
+    def family(self) -> Family:
+        return family_of(self.links, self.design.classes)
+
+    @property
+    def beta(self) -> BetaDistribution:
+        """That of the responses between 0 and 1."""
+        return BetaDistribution(*self.rows[:3])
+
     @cached_property
     def predictors(self) -> tuple[np.ndarray, ...]:
         return predictors(training_rows(self.design), self.coefficients)
@@ -43,7 +54,7 @@ class Point:
 
     def rows_at(self, predictors: Predictors, rows: np.ndarray | slice = slice(None)) -> Rowwise:
         """The same responses, or those of some `rows`, under other predictors."""
-        return row_terms(self.links, self.design.chances, predictors, self.design.y[rows])
+        return rowwise(self.family, predictors, self.design.y[rows])
 
     @cached_property
     def bases(self) -> tuple[Basis, ...]:
@@ -59,7 +70,7 @@ class Point:
 
     @property
     def without_estimate(self) -> np.ndarray:
-        """(k,): the coefficients that separation has left where the climb stopped."""
+        """(k,): the coefficients that separation has left where the fit stopped."""
         directions = self.separation.directions
         return np.concatenate(
             [

@@ -10,17 +10,19 @@ from jaxbeta._input.record import design_to_record
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.inference.bias import BIASES, Adjustment
 from jaxbeta._run.archive import Arrays, nested, within
+from jaxbeta._run.schemas import SCHEMAS
 
 Meta = dict[str, Any]
 
 
 def write_measures(measures: Measures) -> Arrays:
-    return {name: value for name, value in measures._asdict().items() if value is not None}
+    values = {stored: getattr(measures, name) for name, stored in SCHEMAS["Measures"].items()}
+    return {stored: value for stored, value in values.items() if value is not None}
 
 
 def read_measures(arrays: Arrays) -> Measures:
-    stored = [name for name in Measures._fields if name in arrays or name not in Measures._field_defaults]
-    return Measures(**{name: arrays[name] for name in stored} | {"nobs": float(arrays["nobs"])})  # type: ignore
+    fields: Meta = {name: arrays[stored] for name, stored in SCHEMAS["Measures"].items() if stored in arrays}
+    return Measures(**fields)._replace(nobs=float(fields["nobs"]))
 
 
 def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
@@ -31,7 +33,7 @@ def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
         "link": estimate.links.mean.name,
         "dispersion_link": estimate.links.dispersion.name,
         "status": int(estimate.status),
-        "escaped": estimate.escaped,
+        "escaped": estimate.diverged_above,
     }
     meta |= {"guarded": True} if estimate.guarded else {}
     own = {"coefficients": estimate.coefficients, "height": estimate.llf, **write_measures(estimate.measures)}
@@ -57,7 +59,7 @@ def read_estimate(meta: Meta, arrays: Arrays, design: Design) -> Estimate:
         coefficients=own["coefficients"],
         llf=float(own["height"]),
         status=Status(meta["status"]),
-        escaped=bool(meta["escaped"]),
+        diverged_above=bool(meta["escaped"]),
         measures=read_measures(own),
         adjustment=adjustment,
         guarded=bool(meta.get("guarded")),

@@ -9,7 +9,7 @@ from jaxbeta._input.table import counted
 from jaxbeta._model.effects.in_words import terms_by_quantity
 from jaxbeta._model.fit import Fit
 from jaxbeta._report.glossary import SEARCHES
-from jaxbeta._selection.describe import changes, large_count
+from jaxbeta._selection.describe import changes, number_of_models
 from jaxbeta._selection.selection import Selection
 
 _SUBJECTS = {
@@ -53,7 +53,7 @@ def _directions(effects: pd.DataFrame) -> str:
 def how_it_was_chosen(selection: Selection) -> Iterator[str]:
     design, last = selection._design, selection._rankings[-1]
     yield (
-        f"This model was chosen from {large_count(selection.n_models)} models by the criterion "
+        f"This model was chosen from {number_of_models(selection._rankings)} models by the criterion "
         f"{selection.criterion}, a score that sets fit against size, on {counted(len(design.y), 'row')}."
     )
     yield from dict.fromkeys(SEARCHES[each.search] for each in selection._rankings)

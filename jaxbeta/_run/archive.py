@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxbeta._errors import InputError
+from jaxbeta._run.schemas import SCHEMAS
 from jaxbeta._writing import replacing
 
 Arrays = dict[str, np.ndarray]
@@ -99,13 +100,13 @@ def within(folder: str, arrays: Arrays) -> Arrays:
 
 
 def to_arrays(record: Any, prefix: str) -> Arrays:
-    """The fields of a dataclass, nested ones too, as arrays named by their paths."""
+    """The fields of a dataclass, nested ones too, as arrays named by their paths in the schemas."""
     if not dataclasses.is_dataclass(record):
         return {prefix: np.asarray(record)}
     return {
         name: array
-        for field in dataclasses.fields(record)
-        for name, array in to_arrays(getattr(record, field.name), f"{prefix}/{field.name}").items()
+        for field, stored in SCHEMAS[type(record).__name__].items()
+        for name, array in to_arrays(getattr(record, field), f"{prefix}/{stored}").items()
     }
 
 
@@ -113,6 +114,8 @@ def from_arrays(kind: type[Record], arrays: Arrays, prefix: str) -> Record:
     if typing.get_origin(kind) is tuple:
         return tuple(arrays[prefix].tolist())  # type: ignore
     if not dataclasses.is_dataclass(kind):
-        return arrays[prefix] if kind is np.ndarray else kind(arrays[prefix].item())  # type: ignore
-    hints = typing.get_type_hints(kind)
-    return kind(**{name: from_arrays(hint, arrays, f"{prefix}/{name}") for name, hint in hints.items()})
+        return arrays[prefix].copy() if kind is np.ndarray else kind(arrays[prefix].item())  # type: ignore
+    hints, stored = typing.get_type_hints(kind), SCHEMAS[kind.__name__]
+    return kind(
+        **{name: from_arrays(hint, arrays, f"{prefix}/{stored[name]}") for name, hint in hints.items()}
+    )

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
+from jaxbeta._engine.kernels import Abandoned, abandon_when
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.progress import Bar
 from jaxbeta._run.runner import NoWorkers, Runner
@@ -55,7 +56,10 @@ class Job:
         return state if state is not None and iteration.accepts(state) else None
 
     def drive(self, stage: str, iteration: Iteration[State]) -> State:
-        """The last state that `iteration` reaches. A saved one is taken on by a step at least."""
+        """The last state that `iteration` reaches. A saved one is taken on by a step at least.
+
+        Any later step is abandoned when time runs out.
+        """
         state = self.saved(stage, iteration)
         try:
             with contextlib.closing(Bar(stage.replace("/", ", "), self.progress)) as bar:
@@ -70,7 +74,11 @@ class Job:
                         self.checkpoint.save(stage, state, now=False)
                     if iteration.terminate(state) or self.must_stop:
                         break
-                    state = iteration.step(state)
+                    with abandon_when(lambda: self.must_stop):
+                        state = iteration.step(state)
+        except Abandoned:
+            if state is None or not self.must_stop:  # the job of which this one is a chunk has ended
+                raise
         except (KeyboardInterrupt, NoWorkers):
             if state is None:
                 raise

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 import time
 import uuid
 import warnings
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import jaxbeta
 from jaxbeta._engine.devices import chosen_device, cpu_cores, leave_accelerators, usable_devices
+from jaxbeta._engine.kernels import abandon_when, check_abandoned
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.workers import Chunk, DataWanted, KeyedChunk, Parcel, check_version
 
@@ -21,7 +23,7 @@ Result = TypeVar("Result")
 
 # Results are taken in order, so a slow chunk holds up the window. This much slack keeps workers busy.
 _TASKS_PER_WORKER = 3
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_LOOKS = 0.1
 _SECONDS_TO_ANSWER = 5.0  # for an executor that cannot be asked how many workers it has
 _SECONDS_BEFORE_WARNING = 30.0
 
@@ -37,7 +39,8 @@ class _Inline(Executor):
 class Runner:
     """Use it as a context manager. An executor of the user's is never shut down.
 
-    `deadline`, on the clock of `time.monotonic`, ends only the wait for a worker, and never a chunk.
+    `deadline`, on the clock of `time.monotonic`, ends only the wait for a worker. Local threads abandon
+    the chunks that are no longer waited for.
     """
 
     def __init__(self, executor: Any = None, deadline: float = math.inf) -> None:
@@ -55,6 +58,7 @@ class Runner:
         self._device = device and (device.platform, device.id)
         self._sent: tuple[Any, Any] = (None, None)
         self._greeting: Future | None = None
+        self._closed = False
 
     @classmethod
     def inline(cls) -> "Runner":
@@ -65,7 +69,7 @@ class Runner:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._sent = (None, None)
+        self._sent, self._closed = (None, None), True
         if self._greeting is not None:
             self._greeting.cancel()
         if self._owned:
@@ -85,11 +89,20 @@ class Runner:
             yield from (function(shared, task) for task in tasks)
             return
         chunks = (Chunk(function, task, self._device) for task in tasks)
-        window = deque[tuple[Chunk, Future]]()
+        window, ended = deque[tuple[Chunk, Future]](), threading.Event()
+
+        def on_thread(chunk: Chunk) -> Any:
+            with abandon_when(lambda: ended.is_set() or self._closed):
+                return chunk(shared)
+
+        def submit(chunk: Chunk) -> Future:
+            local = isinstance(self._executor, ThreadPoolExecutor)
+            return self._executor.submit(on_thread, chunk) if local else self._submit(chunk, shared)
+
         try:
             while True:
                 room = max(0, _TASKS_PER_WORKER * self.workers - len(window))
-                window.extend((each, self._submit(each, shared)) for each in itertools.islice(chunks, room))
+                window.extend((each, submit(each)) for each in itertools.islice(chunks, room))
                 if not window:
                     return
                 result = self._result(window[0][1])
@@ -98,12 +111,11 @@ class Runner:
                 window.popleft()
                 yield result
         finally:
+            ended.set()
             for _, future in window:
                 future.cancel()
 
     def _submit(self, chunk: Chunk, shared: Any) -> Future:
-        if isinstance(self._executor, ThreadPoolExecutor):
-            return self._executor.submit(chunk, shared)
         if self._sent[0] is not shared:
             self._sent = (shared, self._handle(shared))
         if self._dask is not None:
@@ -127,17 +139,17 @@ class Runner:
         return result
 
     def _result(self, future: Future) -> Any:
-        if self._dask is not None or self._greeting is not None:
-            self._wait_for_a_worker(future)
+        self._wait(future)
         if self._dask is not None and future.exception() is not None:
             self._check_versions()  # one that joined later may not even be able to unpickle a chunk
         return future.result()
 
-    def _wait_for_a_worker(self, future: Future) -> None:
+    def _wait(self, future: Future) -> None:
         began, warned = time.monotonic(), False
         deadline = self._deadline if self._dask else max(self._deadline, began + _SECONDS_TO_ANSWER)
         while not future.done() and not wait([future], _SECONDS_BETWEEN_LOOKS).done:
-            if self._dask.nthreads() if self._dask else self._greeting and self._greeting.done():
+            check_abandoned()
+            if self._dask.nthreads() if self._dask else self._greeting is None or self._greeting.done():
                 continue
             if time.monotonic() >= deadline:
                 raise NoWorkers(

@@ -1,6 +1,7 @@
 """What runs on a worker: a chunk finds its device and its data, and checks the worker's version."""
 
 import itertools
+import multiprocessing
 import threading
 import uuid
 from collections.abc import Callable
@@ -80,6 +81,7 @@ def _find_device(wanted: tuple[str, int] | None) -> Device:
         devices = jax.local_devices(backend=wanted[0])
         return next((device for device in devices if device.id == wanted[1]), devices[0])
     if not hasattr(_thread, "turn"):
-        _thread.turn = next(_turns)
+        # The processes of a pool are numbered, so each begins at another device.
+        _thread.turn = next(_turns) + sum(multiprocessing.current_process()._identity)
     devices = usable_devices()
     return chosen_device() or devices[_thread.turn % len(devices)]

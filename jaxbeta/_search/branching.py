@@ -11,13 +11,10 @@ import numpy as np
 
 from jaxbeta._criteria import Penalised
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.multistart import MULTISTART
 from jaxbeta._engine.records import Records
-from jaxbeta._search.evaluator import TIE, Evaluator
+from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.settings import TIE
 from jaxbeta._search.space import Space
-
-# A false bound does more harm the smaller its model is, so this share of the free terms' penalty is margin.
-_MARGIN_OF_FREE_TERMS = 0.2
 
 
 @dataclass
@@ -25,10 +22,10 @@ class Nodes(Records):
     terms: np.ndarray  # (nodes, T)
     fixed: np.ndarray  # (nodes, T)
     params: np.ndarray  # (nodes, K), in float32: NaN if the fit failed
-    ceiling: np.ndarray  # no model in the node has a higher ℓ; infinite if no fit can be trusted to say
+    upper: np.ndarray  # no model in the node has a higher ℓ; infinite if no fit can be trusted to say
     bound: np.ndarray  # no model in the node has a lower loss
     suspected: np.ndarray  # `params` may be the wrong one of several maxima for the children to start from
-    excess: np.ndarray  # of the ceiling over the first maximum, when this model or an ancestor was restarted
+    excess: np.ndarray  # of `upper` over the first maximum, when this model or an ancestor was restarted
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Branching:
 
     parents: Nodes
     threshold: float  # a model with a higher loss is of no interest
-    leaders: Fits
+    top_k: Fits
     priority: np.ndarray  # (T,): the order of terms at a node that has no fit to order them by
     restart_budget: float
 
@@ -48,7 +45,7 @@ class Branched:
     parent_of_fit: np.ndarray
     nodes: Nodes  # that stay open
     parent_of_node: np.ndarray
-    restart_work: float
+    restart_cost: float
     n_false_bounds: int
 
 
@@ -63,19 +60,19 @@ class Tree:
         penalty = self._criterion._penalty(sizes[..., 0], sizes[..., 1], self._evaluator.problem.nobs)
         return np.where(np.isnan(penalty), np.inf, penalty)
 
-    def bound(self, sizes: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    def bound(self, sizes: np.ndarray, upper: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(penalty := self.penalty(sizes)), penalty - 2 * ceiling, np.nan)
+            return np.where(np.isfinite(penalty := self.penalty(sizes)), penalty - 2 * upper, np.nan)
 
-    def priority(self, leaders: Fits) -> np.ndarray:
-        """First the terms that make a model fail, as no node prunes while it has them. Then the leaders'."""
+    def priority(self, top_k: Fits) -> np.ndarray:
+        """First the terms that make a model fail, as no node prunes while it has them. Then the best's."""
         space, problem = self._space, self._evaluator.problem
         dependent = np.concatenate([side.dependent for side in problem.sides])
         failing = np.isin(np.arange(len(space.side)), space.term_of_column[dependent])
         full_mean = space.largest & (space.side == 0) | space.kept
         if not self._evaluator.has_no_maximum(space.masks(full_mean[None]))[0]:
             failing |= self._evaluator.has_no_maximum(space.masks(full_mean | space.needs))
-        return 2.0 * failing + space.terms(leaders.masks).sum(0) / (len(leaders) + 1)
+        return 2.0 * failing + space.terms(top_k.masks).sum(0) / (len(top_k) + 1)
 
     def whole(self) -> Nodes:
         """The root, unfitted."""
@@ -95,9 +92,7 @@ class Tree:
         # A child that rises above its parent shows that bound to be false, so the rest of the parent,
         # which the bound had closed, is open again.
         again = np.unique(parent[false])
-        reopened = replace(
-            rest[again], ceiling=np.full(len(again), np.inf), bound=np.full(len(again), -np.inf)
-        )
+        reopened = replace(rest[again], upper=np.full(len(again), np.inf), bound=np.full(len(again), -np.inf))
         divisible = (reopened.terms & ~reopened.fixed).any(1)
         return replace(
             branched,
@@ -116,7 +111,7 @@ class Tree:
         free, known = parents.terms & ~parents.fixed, np.flatnonzero(~np.isnan(parents.params).any(1))
         masks, among_known = space.masks(parents.terms), np.full(len(parents), -1)
         among_known[known] = np.arange(len(known))
-        quadratics = self._evaluator.approximate(masks[known], parents.params[known].astype(float))
+        quadratics = self._evaluator.quadratics(space, masks[known], parents.params[known].astype(float), 1)
         # 1. Order the free terms by what dropping each would cost, a main effect before its interactions.
         cost, (place, term) = np.tile(task.priority, (len(parents), 1)), np.nonzero(free[known])
         lost = masks[known[place]] & space.masks(space.needs.T)[term] & (space.term_of_column >= 0)
@@ -129,7 +124,7 @@ class Tree:
         # 2. Keep the children whose bound, by the parent's ℓ, is not yet too high.
         adds = space.adds[order] * is_free[..., None]
         sizes = space.sizes(parents.fixed)[:, None] + np.cumsum(adds, axis=1) - adds
-        bound = self.bound(sizes, parents.ceiling[:, None])
+        bound = self.bound(sizes, parents.upper[:, None])
         promising = is_free & (bound <= task.threshold) & space.allows(sizes)
         rest = replace(parents, fixed=parents.fixed | (free & (position < promising.sum(1)[:, None])))
         parent, turn = np.nonzero(promising)
@@ -139,7 +134,7 @@ class Tree:
         children = replace(parents[parent], terms=terms, fixed=fixed, bound=bound[parent, turn])
         viable = (terms >= fixed).all(1) & ~self._evaluator.has_no_maximum(space.masks(fixed))
         children, parent = children[viable], parent[viable]
-        # 3. Foresee their estimates.
+        # 3. Predict their estimates.
         starts, warm = np.full((len(parent), masks.shape[1]), np.nan), among_known[parent] >= 0
         switched = masks[parent[warm]] ^ space.masks(children.terms[warm])
         starts[warm] = quadratics.change(among_known[parent[warm]], switched)[1]
@@ -148,53 +143,54 @@ class Tree:
     def _fit(
         self, task: Branching, nodes: Nodes, parent: np.ndarray, starts: np.ndarray
     ) -> tuple[Branched, np.ndarray]:
-        """Fit nodes that have their parents' ceilings. Also says which have risen above those."""
-        evaluator, space, problem = self._evaluator, self._space, self._evaluator.problem
+        """Fit nodes that have their parents' upper bounds. Also says which have risen above those."""
+        evaluator, space = self._evaluator, self._space
         masks, sizes, least = space.masks(nodes.terms), space.sizes(nodes.terms), space.sizes(nodes.fixed)
         eligible, divisible = space.within_limits(nodes.terms), (nodes.terms & ~nodes.fixed).any(1)
         fits, useful = (
             Fits.pending(masks, np.zeros(len(masks), int)),
-            eligible | MULTISTART.can_bound(problem, masks),
+            eligible | evaluator.multistart.can_bound(masks),
         )
         fits[useful] = evaluator.fit(masks[useful], starts[useful], nodes.suspected[useful])
-        # 1. No model may lie below a leader inside it.
-        outside = (~masks).astype(np.float32) @ task.leaders.masks.T.astype(np.float32)
-        heights = np.column_stack(
-            [np.where(outside == 0, task.leaders.llf, -np.inf), np.full(len(fits), -np.inf)]
+        # 1. No model may lie below one of the best that is inside it.
+        outside = (~masks).astype(np.float32) @ task.top_k.masks.T.astype(np.float32)
+        inside = np.column_stack(
+            [np.where(outside == 0, task.top_k.llf, -np.inf), np.full(len(fits), -np.inf)]
         )
-        floor = heights.max(1) - 10 * TIE
-        too_low = np.flatnonzero(fits.converged & (fits.llf + fits.error < floor))
-        evaluator.refit(fits, too_low, task.leaders.params[heights[too_low].argmax(1)])
+        least_llf = inside.max(1) - 10 * TIE
+        too_low = np.flatnonzero(fits.converged & (fits.llf + fits.error < least_llf))
+        evaluator.refit(fits, too_low, task.top_k.params[inside[too_low].argmax(1)])
         first = np.where(fits.converged, fits.llf + fits.error, np.nan)
         # 2. Restart the fits that would prune narrowly, or narrowly miss the top list.
         bound, own = self.bound(least, fits.llf), self.bound(sizes, fits.llf)
-        margin = np.maximum(bound - task.threshold, 0) + _MARGIN_OF_FREE_TERMS * (own - bound)
+        # A false bound does more harm the smaller its model is, so the free terms' penalty counts a little.
+        margin = np.maximum(bound - task.threshold, 0) + (own - bound) / 5
         # A restart may also rid a large node of the excess that it has inherited.
         margin = np.where(nodes.excess > 1, -(own - bound) * nodes.excess * (bound <= task.threshold), margin)
-        contending, work = eligible & (own <= task.threshold), fits.work.sum()
+        contending, cost = eligible & (own <= task.threshold), fits.cost.sum()
         evaluator.check_bounds(
             fits, np.nan_to_num(margin, nan=np.inf, posinf=np.inf), contending, task.restart_budget
         )
-        work = fits.work.sum() - work
-        evaluator.polish(
+        cost = fits.cost.sum() - cost
+        evaluator.refine(
             fits, np.flatnonzero(eligible & (self.bound(sizes, fits.llf + fits.error) <= task.threshold))
         )
         evaluator.validate(
             fits, np.flatnonzero(eligible & (self.bound(sizes, fits.llf + fits.error) <= task.threshold))
         )
         # 3. Prune.
-        false = fits.llf - fits.error > nodes.ceiling + 10 * TIE
-        inherited = np.where(np.isin(parent, parent[false]), np.inf, nodes.ceiling)
-        ceiling = MULTISTART.ceilings(problem, fits)
+        false = fits.llf - fits.error > nodes.upper + 10 * TIE
+        inherited = np.where(np.isin(parent, parent[false]), np.inf, nodes.upper)
+        upper = evaluator.multistart.upper_bounds(fits)
         # What more starts added to a parent, they are taken to add to a child that has not had them.
-        measured = (fits.tilts > 0) & np.isfinite(ceiling) & np.isfinite(first)
-        excess = np.where(measured, np.maximum(ceiling - first, 0), nodes.excess)
-        ceiling = np.fmax(ceiling, first + excess)
-        ceiling = np.where(measured | false, ceiling, np.minimum(ceiling, inherited))
-        ceiling = np.where((ceiling >= floor) & np.isfinite(ceiling), ceiling, inherited)
+        measured = (fits.n_starts > 0) & np.isfinite(upper) & np.isfinite(first)
+        excess = np.where(measured, np.maximum(upper - first, 0), nodes.excess)
+        upper = np.fmax(upper, first + excess)
+        upper = np.where(measured | false, upper, np.minimum(upper, inherited))
+        upper = np.where((upper >= least_llf) & np.isfinite(upper), upper, inherited)
         params = fits.maxima.astype(np.float32)
         nodes = Nodes(
-            nodes.terms, nodes.fixed, params, ceiling, self.bound(least, ceiling), fits.multimodal, excess
+            nodes.terms, nodes.fixed, params, upper, self.bound(least, upper), fits.multimodal, excess
         )
         stays = divisible & (nodes.bound <= task.threshold)
-        return Branched(fits, parent, nodes[stays], parent[stays], work, len(too_low)), false
+        return Branched(fits, parent, nodes[stays], parent[stays], cost, len(too_low)), false

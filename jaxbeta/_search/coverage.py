@@ -13,7 +13,7 @@ class Claim(StrEnum):
 class Ending(StrEnum):
     FINISHED = "finished"
     STOPPED = "stopped"  # by the time limit or Ctrl-C
-    GAVE_UP = "gave up"  # `auto` foresaw no end
+    GAVE_UP = "gave up"  # `auto` predicted no end
 
 
 @dataclass(frozen=True)

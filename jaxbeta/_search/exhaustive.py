@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._engine.effort import Effort, chunk_size, plan_effort, spread_over
+from jaxbeta._criteria import Criterion
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.optimize.dispatch import Kernel
+from jaxbeta._engine.optimize.plan import Effort, spread_over
+from jaxbeta._engine.optimize.solve import Accuracy, finish, refine_many
 from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
+from jaxbeta._search.device_tile import DeviceTile, Ranks, Reduced
 from jaxbeta._search.evaluator import Evaluator
-from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.reduction import Reduction
+from jaxbeta._search.settings import SEARCH
 from jaxbeta._search.space import Space
 from jaxbeta._search.tile import Tile
-
-# A term that adds this much to ℓ is in the first tiles, so that a search cut short has seen good models.
-_LIKELY_GAIN = 2.0
-_CORNER, _FEWEST_FOR_A_FLOOR = 1024, 8  # models, and corners
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,14 @@ class Plan:
     likely: np.ndarray  # (T,)
     tile_size: int
     effort: Effort
-    floor: np.ndarray  # for each size of model or for all, the ℓ below which it cannot matter
+    threshold: np.ndarray  # for each size of model or for all, the ℓ below which it cannot matter
 
 
 @dataclass(frozen=True)
 class ExhaustiveState:
     plan: Plan
     tiles_done: int
-    board: Leaderboard
+    reduction: Reduction
 
 
 class Grid:
@@ -69,7 +71,10 @@ def _rectangle(cells: int, most_rows: int, most_columns: int) -> tuple[int, int]
 
 
 def _weigh_terms(evaluator: Evaluator, space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """What each term adds to ℓ in the smallest model and in the largest."""
+    """What each term adds to ℓ in the smallest model and in the largest, and whether it is likely.
+
+    The likely terms are in the first tiles, so that a search cut short has seen good models.
+    """
     ends = (space.kept, space.largest)
     terms = np.concatenate([np.vstack([end, space.neighbours(end)]) for end in ends])
     fits = evaluator.fit(space.masks(terms))
@@ -78,35 +83,91 @@ def _weigh_terms(evaluator: Evaluator, space: Space) -> tuple[np.ndarray, np.nda
     gains[:, space.free] = np.abs(llf[:, 1:] - llf[:, :1])
     last_gain = np.where(np.isnan(gains[1]), gains[0], gains[1])
     # Rounded, so that the order of work does not hang on the last digits.
-    return np.nansum(gains, axis=0).round(6), last_gain > _LIKELY_GAIN
+    return np.nansum(gains, axis=0).round(6), last_gain > 2
 
 
 def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
-    evaluator, space = shared
-    weight, likely = np.zeros(len(space.side)), space.kept
-    effort = plan_effort(evaluator.problem, space.size, Grid(space, weight, likely, 1).sample)
-    tile_size = chunk_size(evaluator.problem, space.size, effort)
-    floor = np.full(evaluator.problem.n_sizes, -np.inf)
-    if space.size > tile_size:
-        weight, likely = _weigh_terms(replace(evaluator, rough=False), space)
-    if space.size > max(tile_size, _FEWEST_FOR_A_FLOOR * _CORNER) and effort.walk:
-        # The likeliest models show how high another must come to matter.
-        corner = Grid(space, weight, likely, _CORNER).tile(0)
-        fits = evaluator.fit_family(corner.masks(), corner.pairs(), effort, np.full_like(floor, np.inf))
-        replace(evaluator, top=2 * evaluator.top).validate_contenders(fits, floor)
-        floor = evaluator.floor(fits, 2 * evaluator.top, weighed=evaluator.validation is None)
-    return Plan(weight, likely, tile_size, effort, floor)
-
-
-def _fit_tile(shared: tuple[Evaluator, Grid, Plan], number: int) -> Leaderboard:
-    evaluator, grid, plan = shared
-    tile = grid.tile(number)
-    fits, log_weights = evaluator.fit_tile(
-        tile, plan.effort, plan.floor + np.zeros(evaluator.problem.n_sizes)
+    (evaluator, space), problem = shared, shared[0].problem
+    weight, likely, threshold = np.zeros(len(space.side)), space.kept, np.full(problem.n_sizes, -np.inf)
+    effort = Effort.plan(problem, space.size, Grid(space, weight, likely, 1).sample)
+    tile_size = effort.chunk_size(
+        problem, space.size, evaluator.validation.cost if evaluator.validation else 0
     )
-    evaluator.validate_contenders(fits, plan.floor)
-    board = Leaderboard.of(evaluator, fits)
-    return board if log_weights is None else board.with_unseen(len(tile) - len(fits), log_weights)
+    if space.size > tile_size:
+        weight, likely = _weigh_terms(replace(evaluator, accuracy=Accuracy.EXACT), space)
+    if effort.paths and SEARCH.pilot <= tile_size < space.size // 2:
+        # The likeliest models show how high another must come to matter.
+        pilot = Grid(space, weight, likely, SEARCH.pilot).tile(0)
+        fits = effort.fit(problem, pilot.masks(), pilot.pairs(), np.full_like(threshold, np.inf), np.inf)
+        spare = replace(evaluator, top=evaluator.top + SEARCH.fewest_kept)  # in case some drop out
+        spare.validate_contenders(fits)
+        threshold = spare.threshold(fits, spare.top, weighed=evaluator.validation is None)
+    return Plan(weight, likely, tile_size, effort, threshold)
+
+
+def _fit_tile(shared: tuple[Evaluator, Grid, Plan], number: int) -> Reduction:
+    (evaluator, grid, plan), problem = shared, shared[0].problem
+    tile, threshold = grid.tile(number), plan.threshold + np.zeros(problem.n_sizes)
+    kernel = Kernel.approximate(problem, plan.tile_size)
+    # A tile that was planned for a larger device takes several calls, and a user's code is never traced.
+    stays = (
+        plan.effort.paths and len(tile) <= kernel.queue and grid.space.size >= SEARCH.reduce_on_device_from
+    )
+    stays &= all(type(each).__module__ == Criterion.__module__ for each in _beyond_llf(evaluator))
+    if stays and not evaluator.has_no_maximum(np.vstack(tile.axes).max(0)[None])[0]:
+        fits, unseen = _fit_on_device(
+            evaluator, plan.effort, DeviceTile(kernel, tile, threshold), tile, threshold
+        )
+    else:
+        fits, unseen = plan.effort.fit(problem, tile.masks(), tile.pairs(), threshold, np.inf), None
+        if plan.effort.paths:
+            # The tile's own best may set a higher threshold than the pilot did, if there was one.
+            own = replace(evaluator, validation=None).threshold(fits, evaluator.top, weighed=True)
+            above = np.maximum(threshold, own)[problem.sizes(fits.masks)]
+            refine_many(problem, fits, np.flatnonzero(fits.llf > above))
+    evaluator.validate_contenders(fits, threshold)
+    reduction = Reduction.of(evaluator, fits)
+    reduction = reduction if unseen is None else reduction.with_unseen(unseen.n_others, unseen.log_weights)
+    if reduction.n_fitted != len(tile):
+        raise RuntimeError(
+            f"Only {reduction.n_fitted:,} of a tile's {len(tile):,} models were fitted. Please report this."
+        )
+    return reduction
+
+
+def _beyond_llf(evaluator: Evaluator) -> tuple[Criterion, ...]:
+    return tuple(each for each in evaluator.criteria if each not in evaluator.of_llf)
+
+
+def _fit_on_device(
+    evaluator: Evaluator, effort: Effort, on_device: DeviceTile, tile: Tile, threshold: np.ndarray
+) -> tuple[Fits, Reduced | None]:
+    """The best fits and the sums of the others or, if those near the threshold are in doubt, all fits."""
+    problem, multistart = evaluator.problem, effort.multistart(evaluator.problem)
+    penalties, weighing = map(evaluator.penalties, (evaluator.of_llf, evaluator.weighing))
+    ranks = Ranks(
+        evaluator.top,
+        penalties,
+        weighing,
+        threshold if evaluator.validation else np.full_like(threshold, np.inf),
+    )
+    if found := on_device.reduce(ranks, _beyond_llf(evaluator)):
+        reduced, some = found
+        doubtful = reduced.below | ~some.converged
+        finish(problem, some, np.arange(len(some)))
+        mattering = multistart.may_matter(some, threshold)
+        if (
+            not (doubtful & mattering).any()
+            and not multistart.probe(some, mattering, effort.multimodal)[0][0]
+        ):
+            return some, reduced
+    fits = on_device.all_fits()
+    if found:
+        fits[reduced.places] = some
+    else:
+        finish(problem, fits, np.arange(len(fits)))
+    multistart.among_nested(fits, tile.pairs(), threshold, effort.spacing, effort.multimodal)
+    return fits, None
 
 
 class ExhaustiveSearch:
@@ -114,7 +175,7 @@ class ExhaustiveSearch:
 
     def __init__(self, evaluator: Evaluator, space: Space, runner: Runner) -> None:
         self._evaluator, self._space, self._runner = evaluator, space, runner
-        self._ahead: Iterator[Leaderboard] | None = None
+        self._ahead: Iterator[Reduction] | None = None
 
     def init(self) -> ExhaustiveState:
         # A worker makes the plan, since the size of a tile must suit the worker's device.
@@ -122,20 +183,20 @@ class ExhaustiveSearch:
         return ExhaustiveState(plan, 1, self._next_tile(plan, 0))
 
     def accepts(self, state: ExhaustiveState) -> bool:
-        return bool(self._space.holds(state.board.leaders.masks).all())
+        return bool(self._space.holds(state.reduction.top_k.masks).all())
 
     def step(self, state: ExhaustiveState) -> ExhaustiveState:
-        board = state.board.merged(self._evaluator, self._next_tile(state.plan, state.tiles_done))
-        return ExhaustiveState(state.plan, state.tiles_done + 1, board)
+        reduction = state.reduction.merged(self._evaluator, self._next_tile(state.plan, state.tiles_done))
+        return ExhaustiveState(state.plan, state.tiles_done + 1, reduction)
 
     def terminate(self, state: ExhaustiveState) -> bool:
-        return state.board.n_fitted == self._space.size
+        return state.reduction.n_fitted == self._space.size
 
     def progress(self, state: ExhaustiveState) -> Progress:
-        seen, best = state.board.n_fitted, self._evaluator.describe_best(state.board.leaders)
+        seen, best = state.reduction.n_fitted, self._evaluator.describe_best(state.reduction.top_k)
         return Progress(seen / self._space.size, f"{seen:,} of {self._space.size:,} models, {best}")
 
-    def _next_tile(self, plan: Plan, number: int) -> Leaderboard:
+    def _next_tile(self, plan: Plan, number: int) -> Reduction:
         """The workers are kept busy with the tiles that follow."""
         if self._ahead is None:
             grid = Grid(self._space, plan.weight, plan.likely, plan.tile_size)

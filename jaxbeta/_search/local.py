@@ -11,49 +11,32 @@ from functools import partial
 
 import numpy as np
 
-from jaxbeta._engine.devices import WIDEST_FOR_PRODUCTS
-from jaxbeta._engine.fits import ROUGH_ERROR, Fits
-from jaxbeta._engine.layout import work_of_evaluation
-from jaxbeta._engine.multistart import MULTISTART
-from jaxbeta._engine.nesting import model_keys
-from jaxbeta._engine.passes import work_of_fit
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.optimize.nesting import model_keys
+from jaxbeta._engine.settings import APPROXIMATE_ERROR
+from jaxbeta._engine.shapes import NARROW
 from jaxbeta._run.job import Progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.evaluator import Evaluator
-from jaxbeta._search.leaderboard import Leaderboard
 from jaxbeta._search.moves import Moves, Neighbourhood
+from jaxbeta._search.reduction import Reduction
+from jaxbeta._search.settings import SEARCH
 from jaxbeta._search.space import Space
 
-_DESCENTS = 8  # that a perturbation starts
-_MOVES_OF_A_DESCENT = 6  # fitted at each step
-_MOVES_OF_A_LEADER = 16  # until the top list is filled, which takes all that may enter it
-_BEAM = 8  # of the best models, so many have their neighbours fitted in a round
-_WORK_OF_A_ROUND = 0.5  # dear fits narrow the beam, since the budget and the time limit wait for a round
-_PARENTS_IN_A_TASK, _WIDE_PARENTS_IN_A_TASK, _FITS_IN_A_TASK = 8, 2, 64
-_FEW_FITS, _WORK_OF_TWO_TASKS = 8, 0.004  # a short list is shared out only past both
-# A foreseen loss this far behind the top list still earns a fit.
-_FORESIGHT_ERROR = 1.0
-_IMPROVEMENT = 0.01
-_ROWS_PER_COLUMN_OF_AN_ORIGIN = 3  # half as many will do for a constant dispersion
-# While it has done so little work, so many more perturbations may fail.
-_LITTLE_WORK, _LITTLE_WORK_WITH_LOCAL_MAXIMA, _MORE_PATIENCE = 0.4, 0.6, 12
-# The same where a proof is to follow, or the search has already seen this share of the models.
-_LEAST_WORK, _MUCH_OF_A_SPACE = 0.1, 0.01
-# The work that a search may do. It grows in proportion for more rows, and for more free columns, than these.
-_BUDGET, _ROWS_OF_A_BUDGET, _COLUMNS_OF_A_BUDGET = 16.0, 1000, 200
+_IMPROVEMENT = 0.01  # a loss must fall by this to count
 
 
 @dataclass(frozen=True)
 class LocalState:
-    board: Leaderboard
-    heads: Fits  # where each unfinished descent stands
+    reduction: Reduction
+    current: Fits  # where each unfinished descent stands
     seen: np.ndarray  # the keys of all fitted models, sorted
     expanded: np.ndarray  # the keys of those whose neighbours have been fitted
     checked: np.ndarray  # the keys of those that had every single move fitted
     perturbations: int
     failed_perturbations: int  # since the best loss last fell
     record: float  # the best loss at the last perturbation
-    work: float
+    cost: float
     multimodal: bool  # some fit has shown two maxima
     filling: bool = False  # no better model is expected, and the top list is being filled
     finished: bool = False
@@ -71,8 +54,13 @@ def _fit(shared: tuple[Evaluator, Space], task: tuple[np.ndarray, ...]) -> Fits:
     return fits
 
 
-def _fit_origins(restarted: bool, shared: tuple[Evaluator, Space], task: tuple[np.ndarray]) -> Fits:
-    return shared[0].fit_origins(task[0], restarted)
+def _fit_starting(restarted: bool, shared: tuple[Evaluator, Space], task: tuple[np.ndarray]) -> Fits:
+    """The models from which descents set out. One at a higher maximum leads its descent to others."""
+    fits = shared[0].fit(task[0])
+    if restarted:
+        shared[0].multistart.restart(fits, np.arange(len(fits)))
+    shared[0].validate(fits, np.arange(len(fits)))
+    return fits
 
 
 def is_among(keys: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -87,55 +75,50 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class LocalSearch:
-    """A `persistent` one goes on perturbing until it is stopped. The `opening` of a proof gives up early.
+    """Perturbations may take half of its `budget`. With an infinite one, they go on until it is stopped.
 
-    Any other has a budget of work, of which perturbations may take half. `most_work` caps that on wide
-    tables, and still grows with the rows.
+    They stop once some have failed in a row, but not before they have cost `least_cost`.
     """
 
     state_type = LocalState
 
     def __init__(
-        self,
-        evaluator: Evaluator,
-        space: Space,
-        runner: Runner,
-        persistent: bool = False,
-        opening: bool = False,
-        most_work: float = np.inf,
+        self, evaluator: Evaluator, space: Space, runner: Runner, budget: float, least_cost: float = 0.0
     ) -> None:
-        self._evaluator, self._space, self._runner = evaluator, space, runner
-        self._shared, self._persistent, self._opening = (evaluator, space), persistent, opening
-        budget = min(_BUDGET * max(1, space.masks(space.free).sum() / _COLUMNS_OF_A_BUDGET), most_work)
-        self._budget = budget * max(1, len(evaluator.problem.weights) / _ROWS_OF_A_BUDGET)
-        self._wide = evaluator.problem.width > WIDEST_FOR_PRODUCTS
-        self._blind = evaluator.criteria[0] not in evaluator.of_llf
-        self._patience = 1 + int(space.free.sum()) // 50 + 2 * self._blind
-        self._few_rows = bool(MULTISTART.has_few_rows(evaluator.problem, space.masks(space.largest)))
-        self._most_columns = len(evaluator.problem.weights) / _ROWS_PER_COLUMN_OF_AN_ORIGIN
+        self._evaluator, self._space, self._runner, self._shared = (
+            evaluator,
+            space,
+            runner,
+            (evaluator, space),
+        )
+        self._budget, self._least_cost, problem = budget, least_cost, evaluator.problem
+        # The quadratic approximation predicts ℓ, and so is no guide to any other kind of criterion.
+        self._unguided = evaluator.criteria[0] not in evaluator.of_llf
+        self._few_rows = bool(evaluator.multistart.has_few_rows(space.masks(space.largest)))
+        # The models that descents start from are restarted if that is cheap, and leave three rows a column.
+        self._restarts = bool(evaluator.multistart.cost_of_restart() < SEARCH.least_cost / 100)
+        self._most_columns = problem.n_rows / 3
 
     def init(self) -> LocalState:
-        # Narrow models share the lanes of one call. Wide ones each gather their own columns.
-        most = 1 if self._wide else _FITS_IN_A_TASK
-        fits = self._fit(partial(_fit_origins, self._few_rows), (self._first_origins(),), most)
+        fits = self._fit(partial(_fit_starting, self._few_rows and self._restarts), (self._first_models(),))
         return self._first_state(fits, fits)
 
-    def _first_state(self, fits: Fits, heads: Fits) -> LocalState:
+    def _first_state(self, fits: Fits, current: Fits) -> LocalState:
         none = np.empty(0, np.uint64)
         return LocalState(
-            board=Leaderboard.of(self._evaluator, fits),
-            heads=heads[heads.converged],
+            reduction=Reduction.of(self._evaluator, fits),
+            current=current[current.converged],
             seen=np.sort(model_keys(fits.masks)),
             expanded=none,
             checked=none,
             perturbations=0,
             failed_perturbations=0,
             record=np.inf,
-            work=fits.work.sum(),
+            cost=fits.cost.sum(),
             multimodal=bool(fits.doubtful.any()),
         )
 
-    def _first_origins(self) -> np.ndarray:
+    def _first_models(self) -> np.ndarray:
         """The smallest model, the largest, and each submodel at its largest."""
         problem, space, everything = self._evaluator.problem, self._space, self._space.largest
         terms = np.array(
@@ -147,175 +130,168 @@ class LocalSearch:
         return masks[np.sort(np.unique(model_keys(masks), return_index=True)[1])]
 
     def accepts(self, state: LocalState) -> bool:
-        return bool(self._space.holds(state.board.leaders.masks).all())
+        return bool(self._space.holds(state.reduction.top_k.masks).all())
 
     def terminate(self, state: LocalState) -> bool:
-        return not self._space.free.any() or (state.finished and not self._persistent)
+        return not self._space.free.any() or (state.finished and self._budget < np.inf)
 
     def progress(self, state: LocalState) -> Progress:
-        best = self._evaluator.describe_best(state.board.leaders)
+        best = self._evaluator.describe_best(state.reduction.top_k)
         share = 1.0 if state.finished else (1 + state.filling - 1 / (1 + state.perturbations)) / 2.5
-        return Progress(share, f"{state.board.n_fitted:,} fits, {best}")
+        return Progress(share, f"{state.reduction.n_fitted:,} fits, {best}")
 
     def step(self, state: LocalState) -> LocalState:
-        leaders = state.board.leaders[self._evaluator.order(state.board.leaders)]
-        keys = model_keys(leaders.masks)
+        top_k = state.reduction.top_k[self._evaluator.order(state.reduction.top_k)]
+        keys = model_keys(top_k.masks)
         waiting = ~is_among(keys, state.expanded) & (np.arange(len(keys)) < self._depth(state))
-        waiting[:1] |= ~is_among(keys[:1], state.checked) & (len(state.heads) == 0)
-        waiting &= ~np.isin(keys, model_keys(state.heads.masks))
+        waiting[:1] |= ~is_among(keys[:1], state.checked) & (len(state.current) == 0)
+        waiting &= ~np.isin(keys, model_keys(state.current.masks))
         # The first descents run alone, so that there is soon a good model to show.
-        room = 2 * _BEAM if not len(state.heads) else _BEAM if state.perturbations else 0
-        each = _MOVES_OF_A_LEADER * np.median(np.append(leaders.work[: 2 * _BEAM], 0))
-        beam = leaders[np.flatnonzero(waiting)[: min(room, 2 + int(_WORK_OF_A_ROUND / (each + 1e-9)))]]
-        if (len(state.heads) or len(beam)) and (state.work < self._budget or self._persistent):
-            return self._expand(state, beam, leaders)
-        return self._after_descents(state, leaders)
+        room = SEARCH.beam * (2 if not len(state.current) else state.perturbations > 0)
+        # Dear fits narrow the beam, since the budget is looked at only between rounds.
+        each = 2 * SEARCH.beam * np.median(np.append(top_k.cost[: 2 * SEARCH.beam], 0))
+        beam = top_k[np.flatnonzero(waiting)[: min(room, 2 + int(SEARCH.least_cost / (each + 1e-9)))]]
+        if (len(state.current) or len(beam)) and state.cost < self._budget:
+            return self._expand(state, beam, top_k)
+        return self._after_descents(state, top_k)
 
-    def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
-        spent = state.work / self._budget
-        if self._persistent and not state.filling and not self._may_improve(state, leaders):
+    def _after_descents(self, state: LocalState, top_k: Fits) -> LocalState:
+        spent, endless = state.cost / self._budget, self._budget == np.inf
+        if endless and not state.filling and not self._may_improve(state, top_k):
             return replace(state, filling=True, expanded=state.expanded[:0])
-        if self._persistent or (self._may_improve(state, leaders) and spent < 0.5):
-            return self._perturb(state, leaders)
+        if endless or (self._may_improve(state, top_k) and spent < 0.5):
+            return self._perturb(state, top_k)
         if not state.filling and spent < 1:
             return replace(state, filling=True, expanded=state.expanded[:0])
-        # The end, unless more starts take a leader so much higher that its neighbours are worth a look.
-        confirmed = self._evaluator.confirm(self._space, state.board.leaders)
-        risen = model_keys(confirmed.masks[confirmed.llf > state.board.leaders.llf + 2 * ROUGH_ERROR])
+        # The end, unless restarts take one of the best so much higher that its neighbours are worth a look.
+        confirmed = self._evaluator.confirm(self._space, state.reduction.top_k)
+        risen = model_keys(confirmed.masks[confirmed.llf > state.reduction.top_k.llf + 2 * APPROXIMATE_ERROR])
         return replace(
             state,
-            board=state.board.with_leaders(confirmed),
+            reduction=replace(state.reduction, top_k=confirmed),
             expanded=np.setdiff1d(state.expanded, risen),
-            work=state.work + confirmed.work.sum() - state.board.leaders.work.sum(),
+            cost=state.cost + confirmed.cost.sum() - state.reduction.top_k.cost.sum(),
             finished=not len(risen) or spent >= 1,
         )
 
     def _depth(self, state: LocalState) -> int:
         """How many of the best models have their neighbours fitted: all, once no better one is expected."""
-        few = min(self._evaluator.top, _BEAM * (1 + self._blind))
+        few = min(self._evaluator.top, SEARCH.beam * (1 + self._unguided))
         return self._evaluator.top if state.filling else few
 
-    def _may_improve(self, state: LocalState, leaders: Fits) -> bool:
-        brief = self._opening or int(state.board.n_fitted / _MUCH_OF_A_SPACE) > self._space.size
-        little = _LEAST_WORK if brief else _LITTLE_WORK
-        if state.multimodal or self._few_rows:
-            little = _LITTLE_WORK_WITH_LOCAL_MAXIMA
-        patience = self._patience + _MORE_PATIENCE * (state.work < little)
-        return (
-            len(leaders) > 0
-            and not state.filling
-            and (self._improved(state, leaders) or state.failed_perturbations < patience - 1)
-        )
+    def _may_improve(self, state: LocalState, top_k: Fits) -> bool:
+        least = SEARCH.least_cost if state.multimodal or self._few_rows else self._least_cost
+        allowed = int(self._space.free.sum()) // 50 + 2 * self._unguided + 12 * (state.cost < least)
+        going = self._improved(state, top_k) or state.failed_perturbations < allowed
+        return len(top_k) > 0 and not state.filling and going
 
-    def _improved(self, state: LocalState, leaders: Fits) -> bool:
-        return bool((self._evaluator.loss(leaders[:1]) < state.record - _IMPROVEMENT).any())
+    def _improved(self, state: LocalState, top_k: Fits) -> bool:
+        return bool((self._evaluator.loss(top_k[:1]) < state.record - _IMPROVEMENT).any())
 
-    def _expand(self, state: LocalState, beam: Fits, leaders: Fits) -> LocalState:
-        evaluator, parents = self._evaluator, Fits.join([state.heads, beam])
-        keys, is_head = model_keys(parents.masks), np.arange(len(parents)) < len(state.heads)
-        complete = np.isin(keys, model_keys(leaders.masks[:1])) & (len(state.heads) == 0)
-        # 1. Foresee each parent's moves.
-        size = _WIDE_PARENTS_IN_A_TASK if self._wide else _PARENTS_IN_A_TASK
+    def _expand(self, state: LocalState, beam: Fits, top_k: Fits) -> LocalState:
+        evaluator, parents = self._evaluator, Fits.join([state.current, beam])
+        keys, is_current = model_keys(parents.masks), np.arange(len(parents)) < len(state.current)
+        complete = np.isin(keys, model_keys(top_k.masks[:1])) & (len(state.current) == 0)
+        # 1. Predict each parent's moves.
+        size = SEARCH.beam if max(evaluator.problem.widths) <= NARROW else 2
         parts = [slice(first, first + size) for first in range(0, len(parents), size)]
-        tasks = [(parents[part], is_head[part], complete[part]) for part in parts]
+        tasks = [(parents[part], is_current[part], complete[part]) for part in parts]
         found = list(self._runner.map(_find_moves, self._shared, tasks))
         moves = Moves.join(
             [replace(each, parent=each.parent + part.start) for each, part in zip(found, parts, strict=True)]
         )
-        # 2. Fit the best few of a descent, and all that may enter the top list.
+        # 2. Fit the best few of a descent, and all that are predicted to come within 1 of the top list.
         loss, move_keys = np.nan_to_num(evaluator.loss(parents), nan=np.inf), model_keys(moves.masks)
         rank = np.arange(len(moves)) - np.searchsorted(moves.parent, moves.parent)
         depth = min(evaluator.top, 3 * self._depth(state))
-        last = evaluator.loss(leaders[depth - 1 : depth]).sum() if len(leaders) >= depth else np.inf
-        wanted = (loss[moves.parent] + moves.change < last + _FORESIGHT_ERROR) & ~is_head[moves.parent]
-        wanted &= (rank < _MOVES_OF_A_LEADER) | state.filling
-        wanted |= (rank < _MOVES_OF_A_DESCENT) | (complete[moves.parent] & moves.single) | self._blind
+        last = evaluator.loss(top_k[depth - 1 : depth]).sum() if len(top_k) >= depth else np.inf
+        wanted = (loss[moves.parent] + moves.change < last + 1) & ~is_current[moves.parent]
+        wanted &= (rank < 2 * SEARCH.beam) | state.filling
+        wanted |= (rank < SEARCH.moves) | (complete[moves.parent] & moves.single) | self._unguided
         new = np.flatnonzero(wanted & ~is_among(move_keys, state.seen))
         new = new[np.sort(np.unique(move_keys[new], return_index=True)[1])]
-        cutoffs = np.where(is_head, np.maximum(loss, last), last)[moves.parent[new]]
+        cutoffs = np.where(is_current, np.maximum(loss, last), last)[moves.parent[new]]
         suspected = parents.doubtful[moves.parent[new]]
-        fits = self._fit(_fit, (moves.masks[new], moves.starts[new], suspected, cutoffs), _FITS_IN_A_TASK)
+        fits = self._fit(_fit, (moves.masks[new], moves.starts[new], suspected, cutoffs))
         # 3. Each descent takes its best move, and ends if that is no better or joins another's path.
-        expanded, known = np.union1d(state.expanded, keys), Fits.join([fits, state.board.leaders])
+        expanded, known = np.union1d(state.expanded, keys), Fits.join([fits, state.reduction.top_k])
         known_keys, known_loss = model_keys(known.masks), np.nan_to_num(evaluator.loss(known), nan=np.inf)
         reached = []
-        for head in range(len(state.heads)):
-            options = np.flatnonzero(np.isin(known_keys, move_keys[moves.parent == head]))
+        for descent in range(len(state.current)):
+            options = np.flatnonzero(np.isin(known_keys, move_keys[moves.parent == descent]))
             if (
                 len(options)
-                and known_loss[best := options[known_loss[options].argmin()]] < loss[head] - _IMPROVEMENT
+                and known_loss[best := options[known_loss[options].argmin()]] < loss[descent] - _IMPROVEMENT
             ):
                 reached.append(best)
         places = np.unique(np.array(reached, int))
-        heads = known[places[~is_among(known_keys[places], expanded)]]
+        current = known[places[~is_among(known_keys[places], expanded)]]
         checked = np.union1d(state.checked, keys[complete])
-        # Foresight costs an evaluation with all the columns, and as much again for a descent's longer moves.
-        each = work_of_evaluation(len(evaluator.problem.weights), evaluator.problem.width)
-        work = state.work + each * (len(parents) + len(state.heads))
-        return self._record(replace(state, heads=heads, expanded=expanded, checked=checked, work=work), fits)
-
-    def _perturb(self, state: LocalState, leaders: Fits) -> LocalState:
-        problem, space, rng = self._evaluator.problem, self._space, np.random.default_rng(state.perturbations)
-        origins = leaders[np.arange(_DESCENTS) // 4 % len(leaders)]
-        terms = np.array(
-            [_perturbed(space, own, rng, self._most_columns) for own in space.terms(origins.masks)]
+        # A prediction costs an evaluation with all the columns, and as much again for a descent's runs.
+        each = evaluator.problem.evaluation_cost(self._space.masks(self._space.largest).sum())
+        cost = state.cost + each * (len(parents) + len(state.current))
+        return self._record(
+            replace(state, current=current, expanded=expanded, checked=checked, cost=cost), fits
         )
-        if self._few_rows and MULTISTART.restarts_origins(problem):
+
+    def _perturb(self, state: LocalState, top_k: Fits) -> LocalState:
+        space, rng = self._space, np.random.default_rng(state.perturbations)
+        perturbed = top_k[np.arange(SEARCH.beam) // 4 % len(top_k)]
+        terms = np.array(
+            [_perturbed(space, own, rng, self._most_columns) for own in space.terms(perturbed.masks)]
+        )
+        if self._few_rows and self._restarts:
             # The other maxima need a mean that can pass through several rows, so they show in the largest.
             larger = np.where(space.side == 0, space.largest, terms)
             taken = space.within_limits(larger) & (space.masks(larger).sum(1) <= self._most_columns)
-            terms = np.where((taken & (np.arange(_DESCENTS) % 2 == 1))[:, None], larger, terms)
-        if self._blind:
+            terms = np.where((taken & (np.arange(SEARCH.beam) % 2 == 1))[:, None], larger, terms)
+        if self._unguided:
             # Such a criterion can favour a small model that is far from the others, so start afresh too.
             terms = np.vstack(
-                [terms, *(_perturbed(space, space.kept, rng, self._most_columns) for _ in range(_DESCENTS))]
+                [terms, *(_perturbed(space, space.kept, rng, self._most_columns) for _ in range(SEARCH.beam))]
             )
         masks = space.masks(terms)
         new = np.sort(np.unique(model_keys(masks), return_index=True)[1])
         new = new[~is_among(model_keys(masks[new]), state.seen)]
-        fits = self._fit(partial(_fit_origins, True), (masks[new],), _DESCENTS // 2)
+        fits = self._fit(partial(_fit_starting, self._restarts), (masks[new],))
         state = replace(
             state,
-            heads=fits[fits.converged],
+            current=fits[fits.converged],
             perturbations=state.perturbations + 1,
-            failed_perturbations=0 if self._improved(state, leaders) else state.failed_perturbations + 1,
-            record=min(state.record, float(self._evaluator.loss(leaders[:1])[0])),
+            failed_perturbations=0 if self._improved(state, top_k) else state.failed_perturbations + 1,
+            record=min(state.record, float(self._evaluator.loss(top_k[:1])[0])),
         )
         return self._record(state, fits)
 
-    def _fit(self, fit: Callable[..., Fits], work: tuple[np.ndarray, ...], most: int) -> Fits:
+    def _fit(self, fit: Callable[..., Fits], arrays: tuple[np.ndarray, ...]) -> Fits:
         # An even number of tasks suits two cores, and does not depend on how many there are.
-        size = len(work[0])
-        cheap = (
-            size <= _FEW_FITS
-            or work_of_fit(self._evaluator.problem, work[0].sum(1)).sum() < _WORK_OF_TWO_TASKS
-        )
-        count = 1 if 2 * size <= most and cheap else min(size, 2 * -(-size // (2 * most)))
-        tasks = zip(*(np.array_split(each, count) for each in work), strict=True)
+        cost = self._evaluator.problem.fit_cost(arrays[0].sum(1)).sum() / SEARCH.task_cost
+        count = 1 if cost < 1 / 20 else min(len(arrays[0]), 2 * int(np.ceil(cost)))
+        tasks = zip(*(np.array_split(each, count) for each in arrays), strict=True)
         return Fits.join(list(self._runner.map(fit, self._shared, tasks)))
 
     def _record(self, state: LocalState, fits: Fits) -> LocalState:
-        board = state.board.merged(self._evaluator, Leaderboard.of(self._evaluator, fits))
+        reduction = state.reduction.merged(self._evaluator, Reduction.of(self._evaluator, fits))
         seen = with_keys(state.seen, model_keys(fits.masks))
         multimodal = state.multimodal or bool(fits.doubtful.any())
         return replace(
-            state, board=board, seen=seen, multimodal=multimodal, work=state.work + fits.work.sum()
+            state, reduction=reduction, seen=seen, multimodal=multimodal, cost=state.cost + fits.cost.sum()
         )
 
 
 class Descent(LocalSearch):
-    """From the best of some `known` models, within a `budget` of work. It perturbs none."""
+    """From the best of some `known` models, within a `budget`. It perturbs none."""
 
     def __init__(
         self, evaluator: Evaluator, space: Space, runner: Runner, known: Fits, budget: float
     ) -> None:
-        super().__init__(evaluator, space, runner)
-        self._known, self._budget = known, budget
+        super().__init__(evaluator, space, runner, budget)
+        self._known = known
 
     def init(self) -> LocalState:
         return self._first_state(self._known, self._known[self._evaluator.order(self._known)[:1]])
 
-    def _after_descents(self, state: LocalState, leaders: Fits) -> LocalState:
+    def _after_descents(self, state: LocalState, top_k: Fits) -> LocalState:
         return replace(state, finished=True)
 
 

@@ -5,22 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxbeta._criteria import CRITERIA, CV, Criterion, Penalised
-from jaxbeta._engine.expansion import Quadratics
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.nesting import model_keys
+from jaxbeta._engine.optimize.nesting import model_keys
+from jaxbeta._engine.optimize.quadratics import Quadratics
+from jaxbeta._engine.optimize.starts import precision_shifts, starts_from
 from jaxbeta._engine.records import Records
-from jaxbeta._engine.starts import precision_shifts, starts_from
 from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.settings import SEARCH
 from jaxbeta._search.space import Space
-
-_MOST_MOVES = 64
-_MOST_SINGLE_MOVES = 96  # under a criterion that the approximation cannot foresee
-_LONGEST_RUN = 32
-# Between the expected information, which is positive definite in every direction, and the observed.
-_OBSERVED = 0.7
-# The approximation is believed until some row's log φ has moved by so much. A move of which less than
-# this share lies inside that region starts from its parent's predictors.
-_TRUST_REGION, _LEAST_SHARE = 2.0, 0.25
 
 
 @dataclass
@@ -28,11 +20,11 @@ class Moves(Records):
     parent: np.ndarray
     masks: np.ndarray
     starts: np.ndarray
-    change: np.ndarray  # foreseen, in the loss
+    change: np.ndarray  # predicted, in the loss
     single: np.ndarray  # one term is added or dropped, with those that the rules tie to it
 
 
-def foreseeable(criterion: Criterion) -> Penalised:
+def surrogate(criterion: Criterion) -> Penalised:
     """The criterion itself if it depends on ℓ and the model's size alone, and else one that does."""
     stand_in = (
         criterion
@@ -48,14 +40,14 @@ class Neighbourhood:
 
     def __init__(self, evaluator: Evaluator, space: Space) -> None:
         self._evaluator, self._space = evaluator, space
-        self._criterion = foreseeable(evaluator.criteria[0])
+        self._criterion = surrogate(evaluator.criteria[0])
 
     def moves(self, parents: Fits, running: np.ndarray, complete: np.ndarray) -> Moves:
         """Each parent's most promising moves, best first.
 
         The `running` ones also get longer moves, and the `complete` ones every single move.
         """
-        quadratics = self._evaluator.approximate(parents.masks, parents.params, _OBSERVED)
+        quadratics = self._evaluator.quadratics(self._space, parents.masks, parents.params, SEARCH.blend)
         terms = self._space.terms(parents.masks)
         found = [self._best_moves(quadratics, place, own, complete[place]) for place, own in enumerate(terms)]
         found = [*self._runs(quadratics, terms, np.flatnonzero(running)), *found]
@@ -64,20 +56,22 @@ class Neighbourhood:
         viable = ~self._evaluator.has_no_maximum(self._space.masks(reached))
         parent, reached, single = parent[viable], reached[viable], single[viable]
         masks = self._space.masks(reached)
-        gain, starts = self._foresee(quadratics, parent, masks, parents.params[parent])
+        gain, starts = self._predict(quadratics, parent, masks, parents.params[parent])
         change = (
             self._penalty(self._space.sizes(reached)) - self._penalty(self._space.sizes(terms))[parent] - gain
         )
         return Moves(parent, masks, starts, change, single)[np.lexsort((change.round(6), parent))]
 
-    def _foresee(
+    def _predict(
         self, quadratics: Quadratics, parent: np.ndarray, masks: np.ndarray, origins: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each move's gain in 2ℓ and its start. Of a gain, only what lies inside the trust region counts."""
         problem = self._evaluator.problem
         gain, starts = quadratics.change(parent, masks ^ quadratics.masks[parent])
-        share = _TRUST_REGION / np.maximum(precision_shifts(problem, starts - origins), _TRUST_REGION)
-        far = share < _LEAST_SHARE
+        share = SEARCH.trust_region / np.maximum(
+            precision_shifts(problem, starts - origins), SEARCH.trust_region
+        )
+        far = share < 1 / 4  # such a move starts from its parent's predictors
         starts[far] = starts_from(problem, masks[far], np.zeros(far.sum(), int), origins[far])
         return np.minimum(gain, gain * share * (2 - share)), starts
 
@@ -93,8 +87,9 @@ class Neighbourhood:
         switched, own = reached ^ terms, space.sizes(terms)
         columns, steps = space.masks(switched) & (space.term_of_column >= 0), space.sizes(reached) - own
         loss = self._penalty(own + steps) - quadratics.gains(np.full(len(columns), place), columns)
-        blind = self._evaluator.criteria[0] not in self._evaluator.of_llf
-        singles = _least(loss, len(loss) if complete else _MOST_SINGLE_MOVES if blind else _MOST_MOVES // 2)
+        # Under a criterion that is not of ℓ, the ranking is that of another, so it keeps more.
+        kept = SEARCH.ranked_moves * (1 if self._evaluator.criteria[0] in self._evaluator.of_llf else 3)
+        singles = _least(loss, len(loss) if complete else kept)
 
         apart = ~np.tri(len(columns), dtype=bool)
         if space.is_hierarchical or space.has_exclusions:
@@ -107,7 +102,7 @@ class Neighbourhood:
         _, examples, kind = np.unique(model_keys(steps.astype(np.uint64)), True, True)
         loss = self._penalty(own + steps[examples, None] + steps[examples])[kind][:, kind]
         loss = np.where(apart, loss - quadratics.gains_of_pairs(place, columns, apart), np.inf)
-        first, second = divmod(_least(loss.ravel(), _MOST_MOVES // 2), len(columns))
+        first, second = divmod(_least(loss.ravel(), SEARCH.ranked_moves), len(columns))
         reached = np.concatenate([reached[singles], reached[first] ^ switched[second]])
         return np.full(len(reached), place), reached, np.arange(len(reached)) < len(singles)
 
@@ -115,7 +110,7 @@ class Neighbourhood:
         """Stepwise selection on the approximation: where it stands after 3, 6, 12… steps, and at its end."""
         space, found = self._space, []
         now, terms = quadratics[places], terms[places]
-        for step in range(1, _LONGEST_RUN + 1):
+        for step in range(1, SEARCH.ranked_moves + 1):
             if not len(places):
                 break
             reached = space.neighbours(terms)
@@ -127,7 +122,7 @@ class Neighbourhood:
             best, each = loss.round(6).argmin(1), np.arange(len(places))
             going = loss[each, best] < self._penalty(space.sizes(terms)) - 1e-3
             terms = np.where(going[:, None], reached[each, best], terms)
-            report = (going & (step in (3, 6, 12, 24, _LONGEST_RUN))) | (~going & (step > 3))
+            report = (going & (step in (3, 6, 12, 24, SEARCH.ranked_moves))) | (~going & (step > 3))
             found.append((places[report], terms[report], np.zeros(report.sum(), bool)))
             now, terms, places = now[going].moved(columns[each, best][going]), terms[going], places[going]
         return found

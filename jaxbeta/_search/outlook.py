@@ -5,21 +5,19 @@ import warnings
 
 from jaxbeta import _limits
 from jaxbeta._criteria import Criterion, Penalised
-from jaxbeta._engine.multistart import MULTISTART
+from jaxbeta._engine.optimize.multistart import Multistart
 from jaxbeta._engine.problem import Problem
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.job import Job
 from jaxbeta._search.space import Space
 
-_WORTH_A_WARNING = 120.0
-_LARGE_FOR_A_BOUND = 2**50
+_WORTH_A_WARNING = 120.0  # seconds
 
 
 def seconds_for(problem: Problem, models: int) -> float:
     """A rough guess at the time that one CPU core needs for an exhaustive search."""
-    rows, width = len(problem.weights), problem.width
-    microseconds = 1 + rows * (0.025 + 3e-5 * width**2) + 2e-4 * width**3
-    return math.exp(min(math.log(models) + math.log(microseconds * 1e-6), 700))
+    # Along a path a fit takes little more than one step.
+    return 1.2 * problem.evaluation_cost(None, "float32") * float(min(models, 10**300))
 
 
 def duration(seconds: float) -> str:
@@ -31,7 +29,7 @@ def duration(seconds: float) -> str:
 
 def has_bounds(problem: Problem, space: Space) -> bool:
     """Bounds come from the large models, and with few rows those cannot be trusted."""
-    return bool(MULTISTART.can_bound(problem, space.masks(space.largest)))
+    return bool(Multistart(problem).can_bound(space.masks(space.largest)))
 
 
 def announce(search: str, problem: Problem, space: Space, criterion: Criterion, job: Job) -> None:
@@ -57,7 +55,7 @@ def announce(search: str, problem: Problem, space: Space, criterion: Criterion, 
         _warn(
             f"{outlook}, and so may this one: there are too few rows for the largest to give bounds. {advice}"
         )
-    elif search == "bound" and space.size > _LARGE_FOR_A_BOUND:
+    elif search == "bound" and space.size > 1000 * _limits.MAX_EXHAUSTIVE_MODELS:
         _warn(f"A bound search of {space.size:,} models can take minutes or days. top=1 is quicker. {advice}")
 
 

@@ -1,5 +1,6 @@
 """The models that a search may choose from."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._search.subsets import Pairs, Subsets
+from jaxbeta._search.subsets import Pairs, Subsets, count_subsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,15 +120,18 @@ class Space:
 
     def subsets(self, side: int, weight: np.ndarray, likely: np.ndarray) -> Subsets:
         """One submodel's subsets, numbered so that terms of little `weight` change most often."""
+        return Subsets(self._order(side, weight), self.needs, self.excludes, self._room(side), likely)
+
+    def _room(self, side: int) -> int:
+        return self.most[side] - int((self.kept & (self.side == side)).sum())
+
+    def _order(self, side: int, weight: np.ndarray) -> list[int]:
         # An interaction stays close to its main effects, which keeps the counting cheap.
         leaves = np.flatnonzero(self.free & (self.side == side) & (self.needs.sum(0) == 1))
         heaviest = np.array([weight[self.needs[leaf]].max() for leaf in leaves])
         own = np.flatnonzero(self.free & (self.side == side))
         order = self.parents_first(np.concatenate([leaves[np.argsort(-heaviest, kind="stable")], own]))
-        if self.has_exclusions and order:
-            order = _linked_together(order, self.needs | self.excludes)
-        room = self.most[side] - int((self.kept & (self.side == side)).sum())
-        return Subsets(order, self.needs, self.excludes, room, likely)
+        return _linked_together(order, self.needs | self.excludes) if self.has_exclusions and order else order
 
     def axes(self, weight: np.ndarray, likely: np.ndarray) -> tuple[Subsets, Subsets | Pairs]:
         """The mean's subsets, and those of all other terms. A model is one of each."""
@@ -145,9 +149,26 @@ class Space:
         return limits | ({"rules": self.rules} if self.rules else {})
 
     @cached_property
+    def _counts(self) -> list[int | None]:
+        orders = (self._order(side, np.zeros(len(self.side))) for side in range(len(self.most)))
+        return [
+            count_subsets(
+                *(each[np.ix_(own, own)].tobytes() for each in (self.needs, self.excludes)),
+                len(own),
+                self._room(side),
+            )
+            for side, own in enumerate(orders)
+        ]
+
+    @property
+    def is_counted(self) -> bool:
+        """False if rules or interactions link too many terms. `size` is then an upper bound."""
+        return None not in self._counts
+
+    @cached_property
     def size(self) -> int:
-        mean, others = self.axes(np.zeros(len(self.side)), self.kept)
-        return mean.size * others.size
+        free = (int((self.free & (self.side == side)).sum()) for side in range(len(self.most)))
+        return math.prod(count or 2**terms for count, terms in zip(self._counts, free, strict=True))
 
 
 def _linked_together(terms: list[int], links: np.ndarray) -> list[int]:

@@ -1,76 +1,87 @@
 """The search of an inflated model, whose ℓ is that of a beta fit plus that of a boundary fit.
 
 Every boundary submodel is fitted first. The beta models are then searched like any others, each scored as if
-with the boundary submodel that suits it best. The leaders of the two parts hold the best pairs.
+with the boundary submodel that suits it best. The best of the two parts hold the best pairs.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._criteria import WEIGHING, Measures, Penalised
+from jaxbeta._criteria import WEIGHING, Measures, Penalised, losses_of
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._run.job import Job
-from jaxbeta._search.bound import Patience
+from jaxbeta._search.bound import Budget
 from jaxbeta._search.coverage import Claim, Coverage, Ending
-from jaxbeta._search.evaluator import TIE, Evaluator, ranked
-from jaxbeta._search.leaderboard import Leaderboard, log_weights
+from jaxbeta._search.evaluator import Evaluator, ranked
 from jaxbeta._search.outlook import seconds_for
-from jaxbeta._search.search import AUTO_PATIENCE, Found, run_search
+from jaxbeta._search.reduce import log_weights
+from jaxbeta._search.reduction import Reduction
+from jaxbeta._search.search import Found, run_search
+from jaxbeta._search.settings import SEARCH, TIE
 from jaxbeta._search.space import Space
-
-# The work that each search may spend on fitting every boundary submodel. Past it, nothing is split.
-_AFFORDABLE = {"local": 1.0, "auto": 20.0, "bound": 120.0, "exhaustive": np.inf}
-_PAIRS_AT_ONCE = 50_000
 
 
 def independent_parts(problem: Problem, space: Space) -> list[tuple[Problem, Space]]:
     """The beta's and the boundary's, or else the whole."""
     if not problem.parts:
         return [(problem, space)]
-    (beta, chances), width = problem.parts, problem.parts[0].width
+    (beta, classes), width = problem.parts, problem.parts[0].width
     of_beta = replace(space.part(space.side < 2, slice(width)), most=space.most[:2])
-    of_chances = space.part(space.side == 2, slice(width, None))
+    of_classes = space.part(space.side == 2, slice(width, None))
     return [
         (beta, of_beta),
-        (chances, replace(of_chances, side=0 * of_chances.side, most=(space.most[2], 0))),
+        (classes, replace(of_classes, side=0 * of_classes.side, most=(space.most[2], 0))),
     ]
 
 
+def _affordable(search: str) -> float:
+    """What it may spend on fitting every boundary submodel. Past that, nothing is split."""
+    costs = {"local": SEARCH.quick, "auto": SEARCH.budget / 2, "bound": SEARCH.quicker_than_weak_bounds}
+    return costs.get(search, np.inf)
+
+
 def search_in_parts(
-    search: str, evaluator: Evaluator, space: Space, job: Job, step: str, patience: Patience = AUTO_PATIENCE
+    search: str, evaluator: Evaluator, space: Space, job: Job, step: str, budget: Budget | None = None
 ) -> Found:
     """As `run_search`, which gets all the work if that does not split, as under the guard and CV."""
-    *first, (chances, of_chances) = independent_parts(evaluator.problem, space)
+    *first, (classes, of_classes) = independent_parts(evaluator.problem, space)
     criteria = [each for each in evaluator.criteria if isinstance(each, Penalised)]
     splits = bool(first) and evaluator.validation is None and len(criteria) == len(evaluator.criteria)
-    if not splits or seconds_for(chances, of_chances.size) > _AFFORDABLE[search]:
-        return run_search(search, evaluator, space, job, step, patience)
+    if not splits or seconds_for(classes, of_classes.size) > _affordable(search):
+        return run_search(search, evaluator, space, job, step, budget)
     (beta, of_beta), top, nobs = first[0], evaluator.top, evaluator.problem.nobs
     # 1. The best boundary submodels of each size.
-    sizes, count = _sizes(chances), len(chances.sides)
+    sizes, count = _sizes(classes), len(classes.sides)
     own = replace(
-        Evaluator.of(chances, (criteria[0], *sizes[count::count]), top, of_chances.size), weighing=sizes
+        Evaluator.of(classes, (criteria[0], *sizes[count::count]), top, of_classes.size), weighing=sizes
     )
-    ends = run_search("exhaustive", own, of_chances, job, f"{step}/boundary")
-    if not len(leaders := ends.board.leaders[ends.board.leaders.converged]):
+    ends = run_search("exhaustive", own, of_classes, job, f"{step}/boundary")
+    if not len(top_k := ends.reduction.top_k[ends.reduction.top_k.converged]):
         nothing = Fits.pending(np.zeros((0, evaluator.problem.width), bool), np.zeros(0, int))
-        return replace(ends, evaluator=evaluator, space=space, board=replace(ends.board, leaders=nothing))
+        return replace(
+            ends, evaluator=evaluator, space=space, reduction=replace(ends.reduction, top_k=nothing)
+        )
     # 2. The beta models. What is saved of them holds for one set of boundary submodels only.
-    columns = leaders.masks.sum(1)
-    best = {int(size): float(leaders.llf[columns == size].max()) for size in np.unique(columns)}
+    columns = top_k.masks.sum(1)
+    best = {int(size): float(top_k.llf[columns == size].max()) for size in np.unique(columns)}
     paired = tuple(_WithBestBoundary(each, best, nobs) for each in criteria)
     scoring = replace(Evaluator.of(beta, paired, top, of_beta.size), weighing=_sizes(beta))
     own_job = job if ends.coverage.exact else replace(job, checkpoint=None)
-    inside = run_search(search, scoring, of_beta, own_job, step, patience)
+    inside = run_search(search, scoring, of_beta, own_job, step, budget)
     job.interrupted = own_job.interrupted
     # 3. Their pairs.
     whole = replace(evaluator, criteria=evaluator.criteria[: len(inside.evaluator.criteria)])
-    board = _pairs(whole, inside, ends)
+    reduction = _pairs(whole, inside, ends)
     return Found(
-        whole, space, inside.search, board, _coverage(whole, board, inside, ends), inside.work + ends.work
+        whole,
+        space,
+        inside.search,
+        reduction,
+        _coverage(whole, reduction, inside, ends),
+        inside.cost + ends.cost,
     )
 
 
@@ -115,65 +126,70 @@ def _sizes(problem: Problem) -> tuple[_OfSize, ...]:
 
 
 def _log_weights(inside: Found, ends: Found, nobs: float) -> np.ndarray:
-    """As `leaderboard.log_weights`, over all pairs. Each part has summed exp(ℓ) by size."""
-    beta, chances, total = inside.log_weights, ends.log_weights, np.logaddexp.reduce
-    sizes = np.indices((len(beta), len(chances)))
+    """As `reduce.log_weights`, over all pairs. Each part has summed exp(ℓ) by size."""
+    beta, classes, total = inside.log_weights, ends.log_weights, np.logaddexp.reduce
+    sizes = np.indices((len(beta), len(classes)))
     penalties = [each._penalty(*sizes, nobs) for each in WEIGHING if isinstance(each, Penalised)]  # type: ignore
     exponents = np.fmax(np.array(penalties) / -2, -np.inf)
     # The first column of each part is an intercept, which every model has.
-    with_ends, with_beta = total(exponents + chances[:, 0], 2), total(exponents + beta[:, :1], 1)
-    return np.hstack([total(with_ends[..., None] + beta, 1), total(with_beta[..., None] + chances, 1)])
+    with_ends, with_beta = total(exponents + classes[:, 0], 2), total(exponents + beta[:, :1], 1)
+    return np.hstack([total(with_ends[..., None] + beta, 1), total(with_beta[..., None] + classes, 1)])
 
 
 def _ranks_within_sizes(found: Found) -> tuple[Fits, np.ndarray, np.ndarray]:
-    """The leaders by size and then by ℓ, a number for each size, and each one's rank in it from 1."""
-    leaders = found.board.leaders
-    measures = found.evaluator.measure(leaders)
+    """The best models by size and then by ℓ, a number for each size, and each one's rank in it from 1."""
+    top_k = found.reduction.top_k
+    measures = found.evaluator.measure(top_k)
     order, size = (
-        ranked(-2 * measures.llf, leaders.masks),
-        measures.r * (leaders.masks.shape[1] + 1) + measures.s,
+        ranked(-2 * measures.llf, top_k.masks),
+        measures.r * (top_k.masks.shape[1] + 1) + measures.s,
     )
     order = order[np.argsort(size[order], kind="stable")]
-    return leaders[order], size[order], 1 + np.arange(len(order)) - np.searchsorted(size[order], size[order])
+    return top_k[order], size[order], 1 + np.arange(len(order)) - np.searchsorted(size[order], size[order])
 
 
-def _pairs(evaluator: Evaluator, inside: Found, ends: Found) -> Leaderboard:
+def _pairs(evaluator: Evaluator, inside: Found, ends: Found) -> Reduction:
     """Of pairs of two given sizes, the ith beta model with the jth boundary is at best the ijth."""
-    (beta, _, ranks), (chances, sizes, _) = _ranks_within_sizes(inside), _ranks_within_sizes(ends)
+    (beta, _, ranks), (classes, sizes, _) = _ranks_within_sizes(inside), _ranks_within_sizes(ends)
     _, firsts, lengths = np.unique(sizes, return_index=True, return_counts=True)
     partners = np.minimum(evaluator.top // ranks[:, None], lengths)
-    board = Leaderboard.of(evaluator, _joined(beta[:0], chances[:0]))
-    chunks = partners.sum(1).cumsum() // _PAIRS_AT_ONCE
+    reduction = Reduction.of(evaluator, _joined(beta[:0], classes[:0]))
+    chunks = partners.sum(1).cumsum() // 2**16  # to bound memory
     for chunk in np.unique(chunks):
         some = np.flatnonzero(chunks == chunk)
         counts = partners[some].ravel()
         cell = np.arange(len(counts)).repeat(counts)
         places = firsts[cell % len(firsts)] + np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
-        pairs = _joined(beta[some[cell // len(firsts)]], chances[places])
-        board = board.merged(evaluator, Leaderboard.of(evaluator, pairs))
+        pairs = _joined(beta[some[cell // len(firsts)]], classes[places])
+        reduction = reduction.merged(evaluator, Reduction.of(evaluator, pairs))
 
     failures = [
-        _joined(inside.board.failures, _smallest(ends, len(inside.board.failures))),
-        replace(_joined(_smallest(inside, len(failed := ends.board.failures)), failed), status=failed.status),
+        _joined(inside.reduction.failures, _smallest(ends, len(inside.reduction.failures))),
+        replace(
+            _joined(_smallest(inside, len(failed := ends.reduction.failures)), failed), status=failed.status
+        ),
     ]
-    counts = inside.board.counts + ends.board.counts
+    counts = inside.reduction.counts + ends.reduction.counts
     counts[Status.CONVERGED] *= len(beta) > 0
     total = _log_weights(inside, ends, evaluator.problem.nobs)
-    leading = log_weights(evaluator.weighing, evaluator.measure(board.leaders), board.leaders.masks)
+    leading = log_weights(
+        losses_of(evaluator.weighing, evaluator.measure(reduction.top_k)), reduction.top_k.masks
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         others = total + np.log(np.fmax(-np.expm1(leading - total), 0))
-    return Leaderboard(board.leaders, Fits.join(failures), counts, others)
+    return Reduction(reduction.top_k, Fits.join(failures), counts, others)
 
 
-def _joined(beta: Fits, chances: Fits) -> Fits:
+def _joined(beta: Fits, classes: Fits) -> Fits:
     return replace(
         beta,
-        masks=np.hstack([beta.masks, chances.masks]),
-        params=np.hstack([beta.params, chances.params]),
-        llf=beta.llf + chances.llf,
-        misfit=beta.misfit * np.nan,
-        error=beta.error + chances.error,
-        runaway=beta.runaway + np.nan_to_num(chances.llf),
+        masks=np.hstack([beta.masks, classes.masks]),
+        params=np.hstack([beta.params, classes.params]),
+        value=beta.value + classes.value,
+        llf=beta.llf + classes.llf,
+        residual_sums=beta.residual_sums * np.nan,
+        error=beta.error + classes.error,
+        diverged_at=beta.diverged_at + np.nan_to_num(classes.llf),
     )
 
 
@@ -182,11 +198,11 @@ def _smallest(found: Found, count: int) -> Fits:
     return Fits.pending(np.tile(found.space.masks(found.space.kept), (count, 1)), np.zeros(count, int))
 
 
-def _coverage(evaluator: Evaluator, board: Leaderboard, inside: Found, ends: Found) -> Coverage:
+def _coverage(evaluator: Evaluator, reduction: Reduction, inside: Found, ends: Found) -> Coverage:
     if not ends.coverage.exact:
         return Coverage(Claim.FOUND, Ending.STOPPED, 0, None, inside.coverage.n_false_bounds)
-    loss, level = evaluator.loss(board.leaders), np.inf
+    loss, level = evaluator.loss(reduction.top_k), np.inf
     if not inside.coverage.exact:  # no pair with an unproved beta model can beat the last that is proved
-        proved = np.sort(inside.evaluator.loss(inside.board.leaders))[: inside.coverage.n_proved]
+        proved = np.sort(inside.evaluator.loss(inside.reduction.top_k))[: inside.coverage.n_proved]
         level = proved.max(initial=-np.inf) + TIE
     return replace(inside.coverage, n_proved=min(evaluator.top, int((loss <= level).sum())))

@@ -1,5 +1,7 @@
 """Count and number the subsets of one submodel's terms, without ever listing them."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from jaxbeta._errors import InputError
@@ -46,7 +48,7 @@ class Subsets:
             if total > _MOST_STATES:
                 raise InputError(
                     "Interactions or rules link too many terms for their models to be counted. Use fewer "
-                    "interactions, keep their main effects, set hierarchy=False, or give fewer rules."
+                    "interactions, keep their main effects, set hierarchy=False, or use search='local'."
                 )
         # Python's integers, which do not overflow. The extra 0 is what a dead end indexes.
         self._counts = [np.array([1] * len(states) + [0], dtype=object)]
@@ -67,6 +69,16 @@ class Subsets:
             rank = np.where(in_first, rank, counts[first] + counts[second] - 1 - rank)
             state, terms[:, term] = np.where(in_first, first, second), in_first == likely
         return terms
+
+
+@lru_cache(4)
+def count_subsets(needs: bytes, excludes: bytes, terms: int, room: int) -> int | None:
+    """For terms in the order of the two square matrices. None if they cannot be counted."""
+    needed, excluded = (np.frombuffer(each, bool).reshape(terms, terms) for each in (needs, excludes))
+    try:
+        return Subsets(list(range(terms)), needed, excluded, room, np.zeros(terms, bool)).size
+    except InputError:
+        return None
 
 
 class Pairs:

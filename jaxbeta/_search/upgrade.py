@@ -1,9 +1,9 @@
-"""Checkpoints of version 1, as today's states."""
+"""Checkpoints of version 1, as those of version 2."""
 
 import numpy as np
 
-from jaxbeta._engine.fits import SAME_MAXIMUM
-from jaxbeta._engine.nesting import model_keys
+from jaxbeta._engine.optimize.nesting import model_keys
+from jaxbeta._engine.settings import SAME_MAXIMUM
 from jaxbeta._run.archive import Arrays, nested, within
 from jaxbeta._search.space import Space
 
@@ -42,7 +42,6 @@ def _exhaustive(old: Arrays) -> Arrays:
         "walk": old["plan/effort/walk"],
         "spacing": every or 128,
         "multimodal": every > 0,
-        "sharp": False,
     }
     old = old | {"plan/floor": np.array(-np.inf)}
     kept = ("plan/floor", "plan/weight", "plan/likely", "plan/tile_size", "tiles_done")

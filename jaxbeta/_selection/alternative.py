@@ -7,29 +7,29 @@ import numpy as np
 from jaxbeta._criteria import Criterion, Penalised, advised, find_criterion
 from jaxbeta._run.job import Job
 from jaxbeta._search.coverage import Claim
-from jaxbeta._search.search import Found, glance
+from jaxbeta._search.search import Found, budgeted_search
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, two_step
 from jaxbeta._selection.candidates import term_numbers
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import Request
 
-# It may take this share of the search's own work, or else so much.
-_SHARE, _LEAST_WORK = 0.04, 0.05
+# It may take this share of the search's own cost, or else so much.
+_SHARE, _LEAST_COST = 0.04, 0.05
 
 
 def guarded_alternative(candidates: Candidates, request: Request, found: dict[str, Found], job: Job) -> str:
-    """In words. It looks among the search's leaders and near them, unless all models are quickly fitted."""
+    """In words. It looks among the search's top_k and near them, unless all models are quickly fitted."""
     design, space, problem = candidates.design, candidates.space, candidates.problem
     stand_in = find_criterion(advised("joint", design.nobs))
     criteria = [each if isinstance(each, Penalised) else stand_in for each in request.criteria]
-    work = max(_LEAST_WORK, _SHARE * sum(each.work for each in found.values())) / len(found)
+    cost = max(_LEAST_COST, _SHARE * sum(each.cost for each in found.values())) / len(found)
     guard, quiet, claims = request.guard_for(problem), Job(job.runner, deadline=job.deadline), []
 
     def choose(step: str, part: Space, criterion: Criterion) -> Choice:
         plain = found.get(step) or found["mean"]
         evaluator = replace(plain.evaluator, criteria=(criterion,), top=1, validation=guard)
-        guarded = glance(evaluator, part, quiet, plain.board.leaders, work)
+        guarded = budgeted_search(evaluator, part, quiet, plain.reduction.top_k, cost)
         claims.append(guarded.coverage.claim)
         made = len(guarded.winner) > 0
         return Choice(space.terms(guarded.winner.masks[0]) if made else part.kept, np.array(made))

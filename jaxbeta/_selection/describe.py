@@ -41,7 +41,7 @@ def facts(
 ) -> Facts:
     steps = ", then ".join(ranking.criteria[0].name for ranking in rankings)
     why = f", the paper's advice for n = {design.nobs:,.6g}" if advised else ""
-    counts = [sum(getattr(each, name) for each in rankings) for name in ("n_models", "n_fitted", "n_failed")]
+    counts = [large_count(sum(getattr(each, name) for each in rankings)) for name in ("n_fitted", "n_failed")]
     return Facts(
         {
             "Response": design.response,
@@ -54,7 +54,7 @@ def facts(
             "Criterion": (steps if criterion == steps or "," in criterion else f"{criterion} ({steps})")
             + why,
             "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
-            "Models": "{}, of which {} fitted and {} failed".format(*map(large_count, counts)),
+            "Models": "{}, of which {} fitted and {} failed".format(number_of_models(rankings), *counts),
             **_restrictions(rankings),
             **_candidates(design),
         }
@@ -63,6 +63,11 @@ def facts(
 
 def large_count(count: int) -> str:
     return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+
+
+def number_of_models(rankings: Sequence[Ranking]) -> str:
+    counted = all(each.space is None or each.space.is_counted for each in rankings)
+    return "at most " * (not counted) + large_count(sum(each.n_models for each in rankings))
 
 
 def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:

@@ -29,31 +29,31 @@ class Ranking:
     coefficients: np.ndarray  # (models, K), on the user's scale
     measures: Measures
     counts: np.ndarray  # of all fitted models, by status
-    log_weights: dict[str, np.ndarray]  # by criterion, as `leaderboard.log_weights` gives them
+    log_weights: dict[str, np.ndarray]  # by criterion, as `reduce.log_weights` gives them
     failed_masks: np.ndarray  # a few of each kind
     failed_status: np.ndarray
     folds: np.ndarray | None = None  # each row's, under CV
 
     @classmethod
     def of(cls, step: str, found: Found, top: int) -> "Ranking":
-        evaluator, board = found.evaluator, found.board
-        measures, masks = evaluator.measure(board.leaders), board.leaders.masks
+        evaluator, reduction = found.evaluator, found.reduction
+        measures, masks = evaluator.measure(reduction.top_k), reduction.top_k.masks
         return cls(
             step=step,
             search=found.search,
             criteria=evaluator.criteria,
             top=top,
             n_models=found.space.size,
-            n_fitted=board.n_fitted,
+            n_fitted=reduction.n_fitted,
             coverage=found.coverage,
             space=found.space,
             masks=masks,
-            coefficients=evaluator.problem.to_user_scale(board.leaders.params) * masks + 0.0,
+            coefficients=evaluator.problem.to_user_scale(reduction.top_k.params) * masks + 0.0,
             measures=measures,
-            counts=board.counts,
+            counts=reduction.counts,
             log_weights={each.name: row for each, row in zip(WEIGHING, found.log_weights, strict=True)},
-            failed_masks=board.failures.masks,
-            failed_status=board.failures.status,
+            failed_masks=reduction.failures.masks,
+            failed_status=reduction.failures.status,
             folds=evaluator.validation.numbers if isinstance(evaluator.validation, Folds) else None,
         )
 

@@ -1,6 +1,6 @@
 """A selection as JSON and plain arrays, and back."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,14 +9,13 @@ from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.record import Meta, read_estimate, read_measures, write_estimate, write_measures
 from jaxbeta._run.archive import Arrays, from_arrays, nested, to_arrays, within
+from jaxbeta._run.schemas import SCHEMAS
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.space import Space
 from jaxbeta._selection.ranking import Ranking
 
 Parts = tuple[Design, str, str, bool, tuple[Ranking, ...], Estimate]
 
-_PLAIN = ("step", "search", "top", "n_fitted")
-_ARRAYS = ("masks", "coefficients", "counts", "failed_masks", "failed_status")
 _WEIGHTS_OF_VERSION_1 = ("AIC", "AICc", "SIC", "SICc", "HQ", "HQc")
 
 
@@ -35,10 +34,15 @@ def write_selection(
     for ranking in rankings:
         # The count is text because other programs read a JSON number as a float.
         step = {"criteria": [each.name for each in ranking.criteria], "n_models": str(ranking.n_models)}
-        coverage = asdict(ranking.coverage) | {"exact": ranking.coverage.exact}
-        gap = coverage.pop("gap")
-        meta["steps"].append({name: getattr(ranking, name) for name in _PLAIN} | step | coverage)
-        own = {name: getattr(ranking, name) for name in _ARRAYS} | write_measures(ranking.measures)
+        fields = {
+            stored: getattr(record, name)
+            for record in (ranking, ranking.coverage)
+            for name, stored in SCHEMAS[type(record).__name__].items()
+        }
+        own, gap = {name: each for name, each in fields.items() if np.ndim(each)}, ranking.coverage.gap
+        plain = {name: each for name, each in fields.items() if name not in own}
+        meta["steps"].append(plain | step | {"exact": ranking.coverage.exact})
+        own |= write_measures(ranking.measures)
         own |= nested("log_weights", ranking.log_weights) | {"gap": np.nan if gap is None else gap}
         own |= {} if ranking.folds is None else {"folds": ranking.folds}
         arrays |= nested(ranking.step, own | (to_arrays(ranking.space, "space") if ranking.space else {}))
@@ -56,7 +60,7 @@ def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
 
 
 def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
-    as_stored: Meta = {name: meta[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
+    as_stored: Meta = {name: (meta | arrays)[stored] for name, stored in SCHEMAS["Ranking"].items()}
     weights = within("log_weights", arrays) or dict(
         zip(_WEIGHTS_OF_VERSION_1, arrays["log_weights"], strict=True)
     )

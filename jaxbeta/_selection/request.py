@@ -9,7 +9,8 @@ import numpy as np
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import CV, Criterion, Penalised, advised, find_criterion, find_scheme
-from jaxbeta._engine.family import Beta
+from jaxbeta._engine.families.beta import Beta
+from jaxbeta._engine.optimize.solve import Accuracy, compile_ahead
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
@@ -18,11 +19,12 @@ from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._run.job import Job
-from jaxbeta._search.bound import Patience
+from jaxbeta._search.bound import Budget
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.outlook import announce
-from jaxbeta._search.search import AUTO_PATIENCE, SEARCHES, Found
+from jaxbeta._search.search import SEARCHES, Found
+from jaxbeta._search.settings import SEARCH
 from jaxbeta._search.space import Space
 from jaxbeta._search.split import independent_parts, search_in_parts
 from jaxbeta._search.two_step import Choice, step_spaces, two_step
@@ -102,6 +104,11 @@ class Request:
             for own in [(problem, part)] if whole else independent_parts(problem, part):
                 announce(self.search, *own, criterion, job)
 
+    def compile_ahead(self, problem: Problem, space: Space) -> None:
+        for own, part in independent_parts(problem, space) if not self.guard else [(problem, space)]:
+            models = max(each.size for each in self.spaces(part).values())
+            compile_ahead(own, Accuracy.for_search(own, models))
+
     def answer(
         self, problem: Problem, space: Space, job: Job, also: tuple[Criterion, ...] = ()
     ) -> dict[str, Found]:
@@ -110,11 +117,11 @@ class Request:
         common = Evaluator.of(problem, (), self.top, max(part.size for part in spaces.values()))
 
         def choose(step: str, part: Space, criterion: Criterion) -> Choice:
-            # The steps share out the time, or the patience, that is left.
+            # The steps share out the time, or the budget, that is left.
             now, steps = time.monotonic(), len(spaces) - len(found)
             own = replace(job, deadline=now + (job.deadline - now) / steps)
-            most_work = (AUTO_PATIENCE.most_work - sum(each.work for each in found.values())) / steps
-            patience = Patience(AUTO_PATIENCE.work / len(spaces), most_work)
+            most_cost = (SEARCH.proof_budget - sum(each.cost for each in found.values())) / steps
+            budget = Budget(SEARCH.budget / len(spaces), most_cost)
             # Every model that might lead under another criterion would need its folds too.
             others = [
                 each
@@ -123,7 +130,7 @@ class Request:
             ]
             criteria = tuple({each.name: each for each in (criterion, *others)}.values())
             evaluator = replace(common, criteria=criteria, validation=self._validation(problem, len(found)))
-            found[step] = search_in_parts(self.search, evaluator, part, own, step, patience)
+            found[step] = search_in_parts(self.search, evaluator, part, own, step, budget)
             job.interrupted = own.interrupted
             if not len(found[step].winner):
                 raise _no_winner(found[step])
@@ -143,7 +150,7 @@ class Request:
 
 
 def _no_winner(found: Found) -> NoWinnerError:
-    counts, is_plain = found.board.counts, isinstance(found.evaluator.problem.family, Beta)
+    counts, is_plain = found.reduction.counts, isinstance(found.evaluator.problem.family, Beta)
     if counts[Status.CONVERGED] and isinstance(found.evaluator.validation, Folds):
         return NoWinnerError(
             "No model can be refitted without every fold: a kept term has a level, or a value, that "

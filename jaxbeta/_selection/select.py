@@ -86,6 +86,8 @@ def select(
         if checkpoint is not None:
             identity = {"task": "select", **candidates.identity(), **request.identity()}
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
+        if executor is None:
+            request.compile_ahead(problem, space)
         found = request.answer(problem, space, job, also=criteria_for(design))
         last = list(found.values())[-1]
         chosen = design.subset(*term_numbers(design, last.winner.masks[0]))

@@ -54,7 +54,7 @@ class Selection:
         self._weighings: dict[tuple[str, str], Weighing] = {}
 
     def __repr__(self) -> str:
-        models = describe.large_count(self.n_models)
+        models = describe.number_of_models(self._rankings)
         return f"<Selection {self.best.formula!r} by {self.criterion}, of {models} models>"
 
     def _repr_html_(self) -> str:
@@ -81,7 +81,10 @@ class Selection:
 
     @property
     def n_models(self) -> int:
-        """How many models there were to choose from, over both steps."""
+        """How many models there were to choose from, over both steps.
+
+        It is an upper bound where rules link too many terms for the models to be counted.
+        """
         return sum(ranking.n_models for ranking in self._rankings)
 
     @property
@@ -155,7 +158,7 @@ class Selection:
             design=self._design.subset(*term_numbers(self._design, mask)),
             coefficients=ranking.coefficients[place[0], mask],
             llf=float(measures.llf[0]),
-            escaped=False,
+            diverged_above=False,
             measures=measures,
         )
         return Fit(estimate, selected=True)

@@ -16,7 +16,7 @@ SOME_SEPARATED = (
 def without_estimate(design: Design, links: Links, masks: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """(models, K): the coefficients that separation leaves without a finite estimate."""
     found, known = np.zeros(masks.shape, bool), dict[bytes, np.ndarray]()
-    if design.chances is None:
+    if design.classes is None:
         return found
     # One submodel decides it, and many models share theirs.
     deciding = slice(design.parts[2].places.start, None) if design.boundary else design.parts[0].places

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbeta._criteria import Penalised
-from jaxbeta._engine.expansion import Quadratics
-from jaxbeta._engine.nesting import model_keys
+from jaxbeta._engine.optimize.nesting import model_keys
+from jaxbeta._engine.optimize.quadratics import Quadratics
 from jaxbeta._engine.problem import Problem
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.space import Space
 
 _FEWEST_CHAINS, _MOST_CHAINS, _CELLS = 24, 256, 2**20
-_FIRST_FITS, _MOST_FITS, _ENOUGH_WORK = 16, 1000, 2.0  # the work is in core-seconds, as `Fits` counts it
+_FIRST_FITS, _MOST_FITS, _ENOUGH_COST = 16, 1000, 2.0  # the cost is in core-seconds, as `Fits` counts it
 _WORTH_FITTING = 0.01  # of the weight
 _SWEEPS, _BURN_IN = 12, 4
 # Mostly the observed information. A little of the expected keeps it definite towards terms not in the model.
@@ -42,13 +42,13 @@ def sample_weight(
     loss: np.ndarray,
 ) -> Sampled:
     """`masks`, `coefficients` and `loss` are those of the kept models."""
-    rng, evaluator = np.random.default_rng(0), Evaluator(problem, np.zeros(1), (criterion,), 1, False)
+    rng, evaluator = np.random.default_rng(0), Evaluator(problem, np.zeros(1), (criterion,), 1)
     # 1. Run the chains.
     count = int(np.clip(_CELLS // problem.width**2, _FEWEST_CHAINS, _MOST_CHAINS))
     drawn = rng.choice(len(masks), count, p=relative_weights(loss))
     origins, origin_of_chain = np.unique(drawn, return_inverse=True)
     params = np.linalg.solve(problem.to_user_scale(np.eye(problem.width)).T, coefficients[origins].T).T
-    quadratics = evaluator.approximate(masks[origins], params * masks[origins], _OBSERVED)
+    quadratics = evaluator.quadratics(space, masks[origins], params * masks[origins], _OBSERVED)
     visits = _gibbs(problem, space, criterion, quadratics[origin_of_chain], rng)
     captured, recaptured = (visits[:, half::2].reshape(-1, problem.width) for half in (0, 1))
     # 2. Fit the commonest of the new models.
@@ -57,12 +57,12 @@ def sample_weight(
     new = captured[first[order[~np.isin(keys[order], model_keys(masks))][:_MOST_FITS]]]
     if np.isin(model_keys(recaptured), model_keys(new)).mean() < _WORTH_FITTING:
         new = new[:0]
-    done, work = 0, 0.0
-    while len(batch := new[done : done + max(_FIRST_FITS, done // 2)]) and work < _ENOUGH_WORK:
+    done, cost = 0, 0.0
+    while len(batch := new[done : done + max(_FIRST_FITS, done // 2)]) and cost < _ENOUGH_COST:
         nearest = (batch[:, None] ^ quadratics.masks).sum(2).argmin(1)
         fits = evaluator.fit(batch, quadratics.change(nearest, batch ^ quadratics.masks[nearest])[1])
         masks, loss = np.vstack([masks, batch]), np.append(loss, np.fmin(evaluator.loss(fits), np.inf))
-        done, work = done + len(batch), work + fits.work.sum()
+        done, cost = done + len(batch), cost + fits.cost.sum()
     # 3. The other chains say what is left.
     weights, elsewhere = relative_weights(loss), ~np.isin(model_keys(recaptured), model_keys(masks))
     fitted = 1 - float(elsewhere.mean())

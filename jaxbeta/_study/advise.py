@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxbeta._arguments import whole_number
-from jaxbeta._engine.multistart import fit_thoroughly
+from jaxbeta._engine.families.boundary import family_of
+from jaxbeta._engine.optimize.multistart import fit_thoroughly
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
-from jaxbeta._model.ends import class_log_chances
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.point import predictors, training_rows
@@ -20,7 +20,7 @@ from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
 from jaxbeta._study.conduct import conduct
 from jaxbeta._study.experiment import Contest, Experiment
 from jaxbeta._study.replicate import Replications
-from jaxbeta._study.simulate import beta_shapes
+from jaxbeta._study.simulate import true_distribution
 from jaxbeta._study.study import Study
 from jaxbeta._study.truth import candidates_around, doubts_of_refit
 
@@ -98,15 +98,12 @@ def advise(
     notes += doubts_of_refit(truth, float(fit.llf[0]))
     simulated = _on_rows(design, rows)
     linear = predictors(training_rows(simulated), problem.to_user_scale(fit.params[0]))
-    shapes: tuple[np.ndarray, ...] = beta_shapes(links, *linear[:2])
-    if design.chances is not None:
-        shapes += tuple(np.exp(class_log_chances(design.chances, linear)[:2]))
-    own_design, relative = simulated if design.chances else None, design.weights_kind == "relative"
+    own_design, relative = simulated if design.classes else None, design.weights_kind == "relative"
     experiment = Experiment(
         problem_of(simulated, links),
         space,
         space.terms(mask),
-        shapes,
+        true_distribution(family_of(links, design.classes), linear),
         seed,
         contest,
         check_guard(guard),

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxbeta._engine.columns import Columns
-from jaxbeta._engine.multistart import fit_thoroughly
+from jaxbeta._engine.optimize.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
@@ -65,7 +65,7 @@ class Bootstrap:
             coefficients[columns] = problem.to_user_scale(winner.params[0]) * winner.masks[0]
             if draw.lost.any():
                 coefficients[self._unidentified(draw.problem, space.masks(terms))] = np.nan
-            elif self.candidates.design.chances is not None:
+            elif self.candidates.design.classes is not None:
                 sample, links = (
                     replace(self.candidates.design, weights=draw.problem.weights),
                     self.candidates.links,
@@ -74,8 +74,8 @@ class Bootstrap:
         samples = Samples(
             terms=terms[None, None],
             made=np.array([[bool(steps)]]),
-            n_fitted=np.array([sum(step.board.n_fitted for step in steps)]),
-            n_failed=np.array([sum(step.board.counts[1:].sum() for step in steps)]),
+            n_fitted=np.array([sum(step.reduction.n_fitted for step in steps)]),
+            n_failed=np.array([sum(step.reduction.counts[1:].sum() for step in steps)]),
             coefficients=coefficients[None],
             lacking=np.array([draw.lost.any()]),
             entangled=np.array([draw.entangled]),

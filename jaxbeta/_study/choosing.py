@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbeta._criteria import Criterion
+from jaxbeta._engine.optimize.solve import Accuracy
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._run.job import Job
@@ -17,13 +18,15 @@ from jaxbeta._study.batch import pick_in_batch
 from jaxbeta._study.experiment import Experiment, Picks
 from jaxbeta._study.replicate import Task
 
-# Up to here, one walk through all the models is the cheapest way to answer every approach.
+# Up to here, one fit of all the models is the cheapest way to answer every approach.
 MOST_MODELS_IN_A_BATCH = 4096
 
 
 def pick(experiment: Experiment, task: Task) -> Picks:
     space, problem = experiment.space, experiment.problem_for(task.numbers)
-    evaluator = Evaluator.of(problem, experiment.contest.criteria, 1, space.size, valued=False)
+    # It only ranks models, which spares the null model's fits.
+    llnull, accuracy = np.full(len(problem.y), np.nan), Accuracy.for_search(problem, space.size)
+    evaluator = Evaluator(problem, llnull, experiment.contest.criteria, 1, accuracy)
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)
@@ -48,11 +51,11 @@ class _Searches:
             return Choice(part.kept[None], np.array([False]))
         if (key := part.key) not in self._found:
             self._found[key] = search_in_parts("exhaustive", self._evaluator, part, self._job, step)
-            board = self._found[key].board
+            reduction = self._found[key].reduction
             self.cut_off = not self._found[key].coverage.exact
-            self.n_fitted += board.n_fitted
-            self.n_failed += board.n_fitted - board.counts[Status.CONVERGED]
-        leaders = self._found[key].board.leaders
-        best = ranked(criterion._loss(self._evaluator.measure(leaders)), leaders.masks)[:1]
-        terms = part.terms(leaders.masks[best]) if len(best) else part.kept[None]
+            self.n_fitted += reduction.n_fitted
+            self.n_failed += reduction.n_fitted - reduction.counts[Status.CONVERGED]
+        top_k = self._found[key].reduction.top_k
+        best = ranked(criterion._loss(self._evaluator.measure(top_k)), top_k.masks)[:1]
+        terms = part.terms(top_k.masks[best]) if len(best) else part.kept[None]
         return Choice(terms, np.array([len(best) > 0]))

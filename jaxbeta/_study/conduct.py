@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from jaxbeta import _limits
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.checkpoint import digest
@@ -23,18 +25,21 @@ def _chunk_size(count: int, experiment: Experiment, _: None) -> int:
     if experiment.space.size > MOST_MODELS_IN_A_BATCH or experiment.design is not None:
         return 1
     longest = max(experiment.space.size, len(experiment.problem.weights) // 8)
-    # A long study of few models has long chunks, in which fewer lanes wait behind a slow climb.
+    # A long study of few models has long chunks, in which less of a batch waits behind a slow fit.
     wanted = _CELLS_IN_A_LONG_CHUNK // longest >= _LONG_CHUNK and count >= 4 * _LONG_CHUNK
-    most = max(experiment.problem.lanes, _LONG_CHUNK * wanted)
+    most = max(experiment.problem.batch, _LONG_CHUNK * wanted)
     return max(1, min(most, _MOST_CELLS_IN_A_BATCH // longest))
 
 
 def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
     _announce(experiment, replications.count)
-    problem, contest = experiment.problem, experiment.contest
+    problem, contest, of = experiment.problem, experiment.contest, experiment.distribution
     columns = [side.values for side in problem.sides]
     own = {
-        "true model": [digest(experiment.shapes), experiment.truth.tolist()],
+        "true model": [
+            digest([*of.shapes, *([] if of.ends is None else np.exp(of.ends[:2]))]),
+            experiment.truth.tolist(),
+        ],
         "covariates": digest(columns),
         "links": repr(problem.links),
         "seed": experiment.seed,

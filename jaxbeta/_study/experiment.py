@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
-from jaxbeta._engine.draws import draw_on_device
+from jaxbeta._engine.families.distribution import INSIDE, BetaDistribution, draw_on_device
 from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
@@ -16,7 +16,6 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries, survives_boundaries
 from jaxbeta._model.estimate import problem_of
-from jaxbeta._model.prediction import with_ends
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, Chooser, two_step
 
@@ -29,7 +28,6 @@ APPROACHES = (
 )
 RNGS = ("numpy", "jax")
 _MOST_DRAWS = 1000
-_NEAREST_TO_THE_BOUNDARY = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
@@ -39,10 +37,10 @@ def generator(seed: int, *stream: int) -> np.random.Generator:
 
 def has_every_class(design: Design, y: np.ndarray, weights: np.ndarray) -> bool:
     """Whether new data have the zeros, the ones and the values between that the design's models need."""
-    if design.chances is None:
+    if design.classes is None:
         return True
     live = y[weights > 0]
-    return ends_of(live) == design.chances.ends and len(np.unique(live[(live > 0) & (live < 1)])) > 1
+    return ends_of(live) == design.classes.ends and len(np.unique(live[(live > 0) & (live < 1)])) > 1
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ class Experiment:
     problem: Problem  # its response is a stand-in
     space: Space
     truth: np.ndarray  # (T,): the terms of the model that is drawn from
-    shapes: tuple[np.ndarray, ...]  # of each row's beta distribution, and then any chances of 0 and of 1
+    distribution: BetaDistribution  # of each row, under that model
     seed: int
     contest: Contest
     guard: bool = False
@@ -113,13 +111,13 @@ class Experiment:
 
     def draw(self, replications: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""
-        a, b = self.shapes[:2]
+        shapes = self.distribution.shapes
         if self.rng == "jax":
-            y = draw_on_device(self.seed, replications, a, b, self.problem.lanes)
+            y = draw_on_device(self.seed, replications, shapes, self.problem.batch)
         else:
             streams = [generator(self.seed, 1, number) for number in replications]
-            y = np.array([rng.beta(a, b) for rng in streams])
-        y, rounded = y.clip(*_NEAREST_TO_THE_BOUNDARY), (y <= 0) | (y >= 1)
+            y = np.array([rng.beta(*shapes) for rng in streams])
+        y, rounded = y.clip(*INSIDE), (y <= 0) | (y >= 1)
         if self.design is not None:
             y = np.array([self._with_ends(own, rng) for own, rng in zip(y, streams, strict=True)])
         return y, (rounded & (y > 0) & (y < 1)).sum(1)
@@ -127,9 +125,7 @@ class Experiment:
     def _with_ends(self, inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         assert self.design is not None
         for _ in range(_MOST_DRAWS):
-            if has_every_class(
-                self.design, y := with_ends(inside, self.shapes[2], self.shapes[3], rng), self.design.weights
-            ):
+            if has_every_class(self.design, y := self.distribution.inflate(inside, rng), self.design.weights):
                 return y
         raise InputError(
             "The true model almost never gives one of 0, 1 and the values between. Use another truth."

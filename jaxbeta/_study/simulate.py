@@ -7,9 +7,12 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array, one_of, whole_number
-from jaxbeta._engine.families.links import Links, find_links
+from jaxbeta._engine.families.base import Predictors
+from jaxbeta._engine.families.beta import Beta
+from jaxbeta._engine.families.boundary import BoundaryBeta
+from jaxbeta._engine.families.distribution import BetaDistribution
+from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import InputError
 from jaxbeta._search.space import Space
 from jaxbeta._selection.request import check_guard
@@ -67,8 +70,8 @@ def simulate(
     beta, gamma = _coefficients(beta, gamma, model)
     X, Z = _covariates(X, Z, n, (len(beta), len(gamma)), seed)
 
-    shapes = beta_shapes(links, X @ beta, Z @ gamma)
-    problem = Problem(np.full(len(X), 0.5), X, Z, links)
+    distribution = true_distribution(Beta(links), (X @ beta, Z @ gamma))
+    problem = Problem(Beta(links), np.full(len(X), 0.5), (X, Z))
     if problem.mean.dependent.any() or problem.dispersion.dependent.any():
         raise InputError("X or Z has a column that is a combination of others. Remove it, or use more rows.")
     truth = np.concatenate([beta[1:], gamma[1:]]) != 0
@@ -76,7 +79,7 @@ def simulate(
         problem,
         _all_subsets(len(beta), len(gamma)),
         truth,
-        shapes,
+        distribution,
         seed,
         contest,
         check_guard(guard),
@@ -93,15 +96,13 @@ def simulate(
     return Study(experiment, picks, plan.count, [*columns, *others], covariates, "y", facts)
 
 
-def beta_shapes(links: Links, eta: np.ndarray, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = rowwise(links, eta, nu)
-    with np.errstate(over="ignore"):
-        shapes = np.exp([rows.log_mu + rows.log_phi, rows.log_rest + rows.log_phi])
-    if not ((shapes > 0) & np.isfinite(shapes)).all():
+def true_distribution(family: Beta | BoundaryBeta, predictors: Predictors) -> BetaDistribution:
+    of = family.distribution(predictors)
+    if not (np.abs(np.array([of.log_mu, of.log_rest]) + of.log_phi) < 690).all():
         raise InputError(
             "In some rows the true mean or dispersion rounds to 0 or 1. Use smaller coefficients."
         )
-    return shapes[0], shapes[1]
+    return of
 
 
 def _coefficients(beta: Any, gamma: Any, model: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -10,14 +10,14 @@ from scipy import special, stats
 
 from jaxbeta import __version__
 from jaxbeta._batch import fit_masks
-from jaxbeta._engine.devices import cpu_cores, lanes_for
+from jaxbeta._engine.devices import cpu_cores, largest_batch
 from jaxbeta._engine.kernels import engine_settings
 from jaxbeta._selection.select import select
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 from jaxbeta._timing.standard import standard_case
 
 TOLERANCE = 1e-6
-# Enough that the fast pass is what gets checked.
+# Enough that the fits along paths are what gets checked.
 _MODELS_FITTED, _MODELS_CHECKED = 8192, 200
 
 
@@ -29,10 +29,10 @@ def check_machine(m: int) -> tuple[Summary, bool]:
             with engine_settings():
                 precision = "float64" if float(jax.numpy.ones(()) + 2.0**-52) > 1 else "float32"
             rows.append(
-                (str(device), device.device_kind, precision, lanes_for(device, 2 * m + 2), *_errors(data))
+                (str(device), device.device_kind, precision, largest_batch(device, 2 * m + 2), *_errors(data))
             )
     devices = pd.DataFrame(
-        rows, columns=["device", "kind", "precision", "lanes", "error in ℓ", "ℓ left to gain"]
+        rows, columns=["device", "kind", "precision", "batch", "error in ℓ", "ℓ left to gain"]
     )
     accurate = bool((devices.iloc[:, -2:] <= TOLERANCE).all(axis=None))
 

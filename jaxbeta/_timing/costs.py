@@ -109,7 +109,7 @@ def _time_ways(
         yield {
             "way": way,
             "n_models": float(sum(step.space.size for step in steps)),
-            "n_fitted": sum(step.board.n_fitted for step in steps),
+            "n_fitted": sum(step.reduction.n_fitted for step in steps),
             "seconds": time.monotonic() - began,
             "exact": all(step.coverage.exact for step in steps),
             "mean": mean,

@@ -111,7 +111,7 @@ def test_compiling_says_so_on_a_terminal_only(monkeypatch, terminal, shown):
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setenv("JAXBETA_CACHE", "")
     with compile_notices(shown):
-        kernels.run_kernel(lambda x: (2 * x,), tuple, (), np.ones(2))
+        kernels.run_kernel(lambda x: 2 * x, (), np.ones(2))
     assert ("Compiling" in screen.getvalue()) == (terminal and shown)
 
 

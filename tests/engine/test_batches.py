@@ -8,12 +8,12 @@ from statsmodels.datasets import star98
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
+from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.families.links import find_links
-from jaxbeta._engine.fast_pass import fast_pass
-from jaxbeta._engine.passes import lbfgs_pass
+from jaxbeta._engine.optimize.dispatch import along_paths, by_lbfgs
+from jaxbeta._engine.optimize.solve import fit_models, fit_neighbours, solve
+from jaxbeta._engine.optimize.starts import flat_starts
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_models
-from jaxbeta._engine.starts import flat_starts
 from tests import datasets, truth
 
 MASKS = truth.all_masks(4)
@@ -43,19 +43,37 @@ def test_a_batch_reaches_the_maxima_of_statsmodels():
 @pytest.mark.parametrize(
     "links", [("logit", "logit"), pytest.param(("probit", "cloglog"), marks=pytest.mark.thorough)]
 )
-def test_the_fast_pass_agrees_with_the_careful_one(links):
-    problem, masks = Problem(Y, X, X, find_links(*links)), np.tile(MASKS, (4, 1))
-    fast, careful = fast_pass(problem, masks, np.zeros(len(masks), int)), fit_models(problem, masks)
-    certified = fast.converged
-    assert certified.mean() > 0.8
-    np.testing.assert_allclose(fast.llf[certified], careful.llf[certified], rtol=0, atol=1e-6)
-    np.testing.assert_allclose(fast.misfit[certified], careful.misfit[certified], rtol=1e-5)
+def test_refined_fits_along_paths_agree_with_exact_ones(links):
+    problem, masks = Problem(Beta(find_links(*links)), Y, (X, X)), np.tile(MASKS, (4, 1))
+    fast, careful = (
+        along_paths(problem, masks, np.zeros(len(masks), int), -np.inf),
+        fit_models(problem, masks),
+    )
+    refined = fast.converged
+    assert refined.mean() > 0.8
+    np.testing.assert_allclose(fast.llf[refined], careful.llf[refined], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(fast.residual_sums[refined], careful.residual_sums[refined], rtol=1e-5)
+
+
+@pytest.mark.parametrize("phi", [2e3, 1e6, 1e9])
+def test_an_approximate_fit_is_as_good_as_it_says_whatever_the_rows_and_the_precision(phi):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(4000), rng.uniform(size=(4000, 4))])
+    mu = 1 / (1 + np.exp(-X[:, :3] @ [0.5, -1, 1]))
+    problem = Problem(Beta(find_links("logit", "logit")), rng.beta(mu * phi, (1 - mu) * phi), (X, X))
+    masks = MASKS[MASKS[:, :3].all(1)]
+    approximate, exact = (
+        fit_neighbours(problem, masks, np.zeros(len(masks), int), None),
+        fit_models(problem, masks),
+    )
+    assert problem.low_dtype == "float32" and approximate.converged.all()
+    assert (np.abs(approximate.llf - exact.llf) <= approximate.error + 1e-6).all()
 
 
 def test_lbfgs_alone_finds_the_maximum():
-    problem = Problem(Y, X, X, find_links("logit", "logit"))
+    problem = Problem(Beta(find_links("logit", "logit")), Y, (X, X))
     fits = fit_models(problem, MASKS[-2:])
-    again = lbfgs_pass(problem, fits, flat_starts(problem, fits.masks, fits.responses))
+    again = by_lbfgs(problem, fits.masks, fits.responses, flat_starts(problem, fits.masks, fits.responses))
     assert again.converged.all()
     np.testing.assert_allclose(again.llf, fits.llf, rtol=0, atol=1e-8)
 
@@ -95,22 +113,22 @@ def test_statuses_tell_failures_apart():
 
 
 def test_a_start_at_which_the_mean_underflows_still_reaches_the_maximum():
-    problem = Problem(Y, X, X, find_links("logit", "logit"))
+    problem = Problem(Beta(find_links("logit", "logit")), Y, (X, X))
     start = np.array([[-900.0, 300, 0, 0, 0, -1, 0, 0, 0, 0]])
-    assert fit_models(problem, MASKS[-1:], starts=start).llf == pytest.approx(
+    assert fit_models(problem, MASKS[-1:], None, start).llf == pytest.approx(
         fit_models(problem, MASKS[-1:]).llf
     )
 
 
 @pytest.mark.parametrize("nu", [-9.0, -17.0])
-def test_a_climb_from_a_huge_precision_comes_back_to_the_maximum(nu):
-    """At the lower ν it starts past the limit of precision, and must not be taken to have run off."""
-    problem = Problem(Y, X, X, find_links("logit", "logit"))
+def test_a_fit_from_a_huge_precision_comes_back_to_the_maximum(nu):
+    """At the lower ν it starts past the limit of precision, and must not be taken to have diverged."""
+    problem = Problem(Beta(find_links("logit", "logit")), Y, (X, X))
     starts = np.zeros(MASKS[-1:].shape)
     starts[0, problem.p] = nu
-    climbed = fit_models(problem, MASKS[-1:], starts=starts, rescued=False)
-    assert climbed.converged.all()
-    assert climbed.llf == pytest.approx(fit_models(problem, MASKS[-1:]).llf, abs=1e-8)
+    solved = solve(problem, MASKS[-1:], None, starts)
+    assert solved.converged.all()
+    assert solved.llf == pytest.approx(fit_models(problem, MASKS[-1:]).llf, abs=1e-8)
 
 
 @pytest.mark.thorough
@@ -128,11 +146,11 @@ def test_small_samples_converge_and_their_gradients_say_so(request):
     X = np.column_stack([np.ones(25), rng.uniform(size=(25, 4))])
     mu, phi = 1 / (1 + np.exp(-X @ [-1.5, 1, 1, 0, 0])), (1 + np.exp(X @ [1, 1.25, 0.5, 0.25, 0])) ** 2 - 1
     responses = rng.beta(mu * phi, (1 - mu) * phi, size=(200, 25))
-    problem = Problem(responses[0], X, X, find_links("logit", "logit"))
+    problem = Problem(Beta(find_links("logit", "logit")), responses[0], (X, X))
     stuck = 0
     for group in responses.reshape(4, 50, 25):
         numbers = np.arange(50).repeat(len(MASKS))
-        fits = fit_models(problem.with_response(group), np.tile(MASKS, (50, 1)), numbers, walk=True)
+        fits = fit_neighbours(problem.with_response(group), np.tile(MASKS, (50, 1)), numbers, -np.inf)
         stuck += (fits.status == jb.Status.NOT_CONVERGED).sum()
         for fit in (fits[fits.converged & (numbers == number)] for number in range(50)):
             some = fit[:: 1 if request.config.getoption("thorough") else 7]

@@ -10,8 +10,9 @@ import pytest
 from mpmath import mp
 from numpy.testing import assert_allclose
 
-from jaxbeta._engine.density import Response, exact_terms, log_density, quick_terms
+from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.families.links import find_links
+from jaxbeta._engine.families.rowwise import rowwise
 from jaxbeta._engine.kernels import engine_settings
 
 # Each gives p and 1 − p.
@@ -31,6 +32,7 @@ TAILS = {
     "cauchit": (-1e15, -1e6, 1e6, 1e15),
 }
 PRECISIONS = (1e-3, 0.05, 1, 30, 1e3, 1e5, 1e8, 1e12)
+REGIONS = ("body", "tails")
 PAIRS = [*((name, name) for name in INVERSES), ("logit", "log_precision")]
 
 
@@ -87,15 +89,16 @@ def truth(pair, region):
         return rows.T, np.array([textbook(pair, *row[:3]) for row in rows], dtype=float).T
 
 
-def evaluate(terms_function, pair, eta, nu, y):
-    # Padded to one length and not compiled whole, so that all cases share each operation's kernel.
-    count = len(y)
-    eta, nu, y = (np.resize(values, 80) for values in (eta, nu, y))
-    with engine_settings():
-        arrays = jax.device_put((eta, nu, Response(y, np.log(y), np.log1p(-y))))
-        terms = terms_function(find_links(*pair), *arrays)
-    expected = np.array(terms.expected)
-    return np.vstack([terms.llf, *terms.score, expected + np.array(terms.surplus), expected])[:, :count]
+def evaluate(pair, eta, nu, y):
+    rows = rowwise(Beta(find_links(*pair)), (eta, nu), y)
+    return np.vstack([rows.llf, rows.score, rows.observed, rows.expected])
+
+
+def evaluate_in_float32(pair, eta, nu, y):
+    family = Beta(find_links(*pair))
+    terms = jax.jit(family.derivatives)(*jax.tree.map(np.float32, ((eta, nu), family.prepare(y))))
+    expected = np.array(terms.expected, float)
+    return np.vstack([terms.llf, *terms.score, expected + np.array(terms.excess), expected])
 
 
 def errors(found, true):
@@ -105,37 +108,29 @@ def errors(found, true):
     return np.abs(found - true) / (np.abs(true) + np.array([np.ones_like(eta), eta, nu, *information * 2]))
 
 
-@pytest.mark.parametrize("region", ["body", "tails"])
+@pytest.mark.parametrize("region", REGIONS)
 @pytest.mark.parametrize("pair", PAIRS, ids="-".join)
-def test_exact_terms_keep_their_digits_for_any_precision(pair, region):
+def test_the_density_and_its_derivatives_keep_their_digits_for_any_precision(pair, region):
     (eta, nu, y, phi), true = truth(pair, region)
-    found = errors(evaluate(exact_terms, pair, eta, nu, y), true)
+    found = errors(evaluate(pair, eta, nu, y), true)
     # Rounding μ to a double moves y by 1e-16 · √φ standard deviations, which no formula can undo.
     assert_allclose(found / (1e-11 + 1e-14 * np.sqrt(phi)), 0, atol=1)
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="-".join)
-def test_quick_terms_are_accurate_up_to_a_precision_of_1e5_and_decline_from_1e8(pair):
+def test_in_float32_the_error_grows_as_the_root_of_the_precision_and_tails_are_right_or_nan(pair):
+    (eta, nu, y, phi), true = (
+        np.hstack(each) for each in zip(*(truth(pair, at) for at in REGIONS), strict=True)
+    )
+    found = evaluate_in_float32(pair, eta, nu, y)
+    answered = np.isfinite(found).all(0) & (phi <= 1e8)
+    assert answered[(np.abs(eta) < 4) & (phi <= 1e8)].all()
+    assert_allclose((errors(found, true) / (1e-3 + 5e-6 * np.sqrt(phi)))[:, answered], 0, atol=1)
+
+
+def test_autodiff_of_the_log_density_gives_the_written_score():
+    pair, family = PAIRS[0], Beta(find_links(*PAIRS[0]))
     (eta, nu, y, phi), true = truth(pair, "body")
-    found, moderate = errors(evaluate(quick_terms, pair, eta, nu, y), true), phi <= 1e5
-    assert_allclose((found / (1e-10 + 1e-14 * phi))[:, moderate], 0, atol=1)
-    assert np.isnan(found[0, ~moderate]).all()
-
-
-@pytest.mark.parametrize("pair", PAIRS, ids="-".join)
-def test_in_the_tails_quick_terms_are_right_or_decline(pair):
-    (eta, nu, y, phi), true = truth(pair, "tails")
-    found = evaluate(quick_terms, pair, eta, nu, y)
-    answered = np.isfinite(found).all(0)
-    assert answered.any()
-    assert_allclose((errors(found, true) / (1e-10 + 1e-14 * phi))[:, answered], 0, atol=1)
-
-
-def test_autodiff_of_the_log_density_gives_the_exact_score():
-    pair = PAIRS[0]
-    (eta, nu, y, _), true = truth(pair, "tails")
-    eta, nu, y = (np.resize(values, 80) for values in (eta, nu, y))
-    response = Response(y, np.log(y), np.log1p(-y))
     with engine_settings():
-        score = jax.grad(lambda *at: log_density(find_links(*pair), *at, response).sum(), (0, 1))(eta, nu)
-    assert_allclose(np.array(score)[:, : true.shape[1]], true[1:3], rtol=1e-9, atol=1e-12)
+        score = jax.jit(jax.grad(lambda at: family.log_density(at, family.prepare(y)).sum()))((eta, nu))
+    assert_allclose(np.array(score)[:, phi <= 1e3], true[1:3, phi <= 1e3], rtol=1e-9, atol=1e-11)

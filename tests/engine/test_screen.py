@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from jaxbeta._engine.columns import Columns
-from jaxbeta._engine.unbounded import Span
+from jaxbeta._engine.screen import Span
 
 SUBSETS = np.array(list(itertools.product([False, True], repeat=8)))[1:]
 

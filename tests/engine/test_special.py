@@ -42,10 +42,8 @@ def test_stirling_gives_lgamma_digamma_and_trigamma_to_its_stated_accuracy(dtype
     def gammas(x):
         at = special.stirling(x)
         log = jnp.log(at.shifted)
-        lgamma = (
-            (at.shifted - 0.5) * log - at.shifted + special.HALF_LOG_2PI + at.series - jnp.log(at.product)
-        )
-        return lgamma, log + at.digamma_rest, at.reciprocal + at.trigamma_rest
+        lgamma = (x + 0.5) * log - at.shifted + special.HALF_LOG_2PI + at.series - jnp.log(x * at.product)
+        return lgamma, log + at.digamma_rest / x, (x + at.trigamma_rest) / x**2
 
     x = np.geomspace(1e-6, 1e6, 200).astype(dtype)
     functions = (mpmath.loggamma, mpmath.digamma, lambda at: mpmath.psi(1, at))
@@ -53,13 +51,11 @@ def test_stirling_gives_lgamma_digamma_and_trigamma_to_its_stated_accuracy(dtype
         assert_allclose(found, exactly(function, x), rtol=tolerance, atol=tolerance)
 
 
-def test_stirling_error_and_its_derivatives_hold_from_underflow_to_1e20():
-    def value(log_x):
-        x = mpmath.exp(log_x)
-        return mpmath.loggamma(x) - (x - 0.5) * log_x + x - mpmath.log(2 * mpmath.pi) / 2
-
-    seams = np.log([0.99e-20, 1.01e-20, 999, 1001])
-    log_x = np.concatenate([[-5000, -800], np.linspace(-60, 46, 100), seams])
-    for order, found in enumerate(run(special.stirling_error, np.exp(log_x), log_x)):
-        expected = exactly(lambda at, order=order: mpmath.diff(value, at, order), log_x)
-        assert_allclose(found, expected, rtol=1e-13, atol=1e-13)
+def test_the_remainders_of_stirlings_series_hold_from_underflow_to_1e20():
+    x = np.concatenate([[1e-300], np.exp(np.linspace(-60, 46, 100))])
+    at = run(special.stirling, x)
+    digamma = exactly(lambda x: x * (mpmath.digamma(x) - mpmath.log(x + 6)), x)
+    assert_allclose(at.digamma_rest, digamma, rtol=1e-13, atol=1e-13)
+    assert_allclose(
+        at.trigamma_rest, exactly(lambda x: x * x * mpmath.psi(1, x) - x, x), rtol=1e-13, atol=1e-13
+    )

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 import jaxbeta as jb
-from tests.model.fitting import FULL, ROWS, padded_fit
+from tests.model.shared import FULL, ROWS
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +36,7 @@ def repeated(reading_skills):
     data = reading_skills.assign(w=1)
     data.loc[[3, 20, 40], "w"] = [2, 3, 2]
     formula = "y ~ x2 + x3 + offset(x5 / 10) | x2 + x3 + x4"
-    return padded_fit(formula, data, weights="w"), padded_fit(formula, data.loc[data.index.repeat(data["w"])])
+    return jb.fit(formula, data, weights="w"), jb.fit(formula, data.loc[data.index.repeat(data["w"])])
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import jaxbeta as jb
 from jaxbeta._model.inference import bias
-from tests.model.fitting import FULL, padded_fit
+from tests.model.shared import FULL
 
 INVERSE_LINKS = {
     "logit": lambda t: 1 / (1 + mpmath.exp(-t)),
@@ -65,7 +65,7 @@ def test_the_correction_follows_its_definition(mixed, request, link, dispersion_
     data = mixed[:14]
     mu = expit(data["x"] / 2 - 1)
     data = data.assign(y=np.random.default_rng(0).beta(precision * mu, precision * (1 - mu)))
-    fit = padded_fit("y ~ x | z", data.iloc[np.arange(42) % 14], link, dispersion_link)
+    fit = jb.fit("y ~ x | z", data.iloc[np.arange(42) % 14], link, dispersion_link)
     with mpmath.workdps(40):
         exact = np.array(exact_correction(fit, data)) / 3  # each row is there three times
     assert_allclose(adjusted(fit, "correct").params - fit.params, exact, rtol=1e-6, atol=1e-14)
@@ -84,7 +84,7 @@ def reduced(reading_skills):
 
 
 def test_what_needs_a_maximum_still_uses_it(reduced, full, reading_skills):
-    smaller = padded_fit("y ~ x3 | x3", reading_skills)
+    smaller = jb.fit("y ~ x3 | x3", reading_skills)
     assert reduced.llf < full.llf - 0.1 and (reduced.bias, full.bias) == ("reduce", None)
     for read in (
         lambda fit: [*fit.criteria, *fit.pseudo_r2],

@@ -64,7 +64,6 @@ def separated():
 
 
 @pytest.mark.parametrize("entry", FITS, ids=lambda entry: f"{entry['kind']} {entry['formula']}")
-@pytest.mark.thorough
 def test_a_fit_matches_r(entry):
     data = datasets.betareg_data(entry["data"]).query(entry.get("rows", "invest >= 0")).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore" if "separated" in entry else "error"):

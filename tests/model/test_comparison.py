@@ -5,7 +5,6 @@ from xml.etree import ElementTree
 import pytest
 
 import jaxbeta as jb
-from tests.model.fitting import padded_fit
 
 NAME = "a_b & 100%"
 TITLE = r"[1] <b>*μ*</b> | \input{x} $y^2$ ~#"
@@ -13,12 +12,12 @@ TITLE = r"[1] <b>*μ*</b> | \input{x} $y^2$ ~#"
 
 @pytest.fixture(scope="module")
 def awkward(mixed):
-    fit = padded_fit(f"y ~ `{NAME}` | z", mixed.rename(columns={"x": NAME}))
+    fit = jb.fit(f"y ~ `{NAME}` | z", mixed.rename(columns={"x": NAME}))
     return jb.compare({TITLE: jb.Fit(fit._estimate, selected=True), "two\nlines": fit})
 
 
 def test_coefficients_line_up_by_submodel_and_name(full, reading_skills):
-    small = padded_fit("y ~ x3 + x5 | x3", reading_skills)
+    small = jb.fit("y ~ x3 + x5 | x3", reading_skills)
     frame, row = jb.compare([small, full], cov="sandwich").frame, ("dispersion", "x3")
     assert frame.loc["mean"].index.tolist() == ["Intercept", "x3", "x5", "x2", "x4"]
     assert frame.loc[("mean", "x5"), "(2)"] == frame.loc[("dispersion", "x2"), "(1)"] == ""
@@ -30,15 +29,15 @@ def test_coefficients_line_up_by_submodel_and_name(full, reading_skills):
 
 @pytest.mark.parametrize("scale", [1e4, 1e12])
 def test_a_small_coefficient_keeps_its_digits(mixed, scale):
-    fit = padded_fit("y ~ x", mixed.assign(x=scale * mixed["x"]))
+    fit = jb.fit("y ~ x", mixed.assign(x=scale * mixed["x"]))
     shown = jb.compare([fit]).frame.loc[("mean", "x"), "(1)"].strip(")").split(" (")
     assert [*map(float, shown)] == pytest.approx([fit.params["mean", "x"], fit.bse["mean", "x"]], 0.05, 0)
 
 
 def test_what_cannot_be_compared_is_kept_apart_or_noted(mixed):
-    fit = padded_fit("y ~ x | z", mixed)
-    assert len(jb.compare([fit, padded_fit("y ~ 1", mixed[::-1])]).notes) == 1
-    other = jb.compare([fit, padded_fit("y ~ x | z", mixed[1:], dispersion_link="log_precision")])
+    fit = jb.fit("y ~ x | z", mixed)
+    assert len(jb.compare([fit, jb.fit("y ~ 1", mixed[::-1])]).notes) == 1
+    other = jb.compare([fit, jb.fit("y ~ x | z", mixed[1:], dispersion_link="log_precision")])
     assert "cannot be compared" in other.notes[1]
     assert other.frame.loc[("dispersion", "z"), "(2)"] == other.frame.loc[("log precision", "z"), "(1)"] == ""
 

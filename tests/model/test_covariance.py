@@ -8,7 +8,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
 from tests.datasets import betareg_data
-from tests.model.fitting import FULL, ROWS, padded_fit
+from tests.model.shared import FULL, ROWS
 
 KINDS = ("expected", "observed", "sandwich")
 
@@ -36,7 +36,7 @@ def test_pvalues_and_intervals_are_those_of_the_normal_distribution(full):
 
 
 def test_pseudo_r2_and_criteria_follow_their_definitions(full, reading_skills):
-    null = padded_fit("y ~ 1", reading_skills)
+    null = jb.fit("y ~ 1", reading_skills)
     correlation = np.corrcoef(stats.logistic.ppf(reading_skills["y"]), full.predict(kind="linear"))[0, 1]
     assert full.llnull == pytest.approx(null.llf)
     assert_allclose(
@@ -53,9 +53,7 @@ def test_standard_errors_scale_with_columns_of_size_1e9_and_1e_minus_9(full, rea
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_year_and_its_square_lose_no_digits(mixed, kind):
-    raw, centred = (
-        padded_fit("y ~ t + I(t**2) | z", mixed.assign(t=mixed["x"] + shift)) for shift in (2000, -3)
-    )
+    raw, centred = (jb.fit("y ~ t + I(t**2) | z", mixed.assign(t=mixed["x"] + shift)) for shift in (2000, -3))
     assert_allclose(errors(raw, kind)[2:], errors(centred, kind)[2:], rtol=1e-7)
     assert_allclose(*(fit.predict_interval(kind="mean", cov=kind) for fit in (raw, centred)), rtol=1e-7)
 
@@ -67,7 +65,7 @@ def test_whole_weights_equal_repeated_rows(repeated, kind):
 
 def test_at_a_precision_of_1e8_standard_errors_are_those_of_weighted_least_squares(mixed):
     mu = expit(mixed["x"] / 2 - 1)
-    fit = padded_fit("y ~ x", mixed.assign(y=np.random.default_rng(0).beta(1e8 * mu, 1e8 * (1 - mu))))
+    fit = jb.fit("y ~ x", mixed.assign(y=np.random.default_rng(0).beta(1e8 * mu, 1e8 * (1 - mu))))
     X = np.column_stack([np.ones(ROWS), mixed["x"]])
     weights = (fit.fittedvalues * (1 - fit.fittedvalues)) ** 2 / fit.predict(kind="variance")
     assert_allclose(fit.bse["mean"], np.sqrt(np.diag(np.linalg.inv(X.T * weights.to_numpy() @ X))), rtol=1e-6)
@@ -88,7 +86,7 @@ def extreme_response(case, mu):
 @pytest.mark.parametrize("case", ["precision 1e8", "precision 0.05", "near the boundary"])
 def test_extreme_responses_give_the_maximum_and_no_nan(mixed, case):
     y = extreme_response(case, expit(mixed["x"] / 2 - 1.5))
-    fit = padded_fit("y ~ x | z", mixed.assign(y=y))
+    fit = jb.fit("y ~ x | z", mixed.assign(y=y))
     mu, phi = fit.fittedvalues, fit.predict(kind="precision")
     assert fit.llf == pytest.approx(stats.beta.logpdf(y, mu * phi, (1 - mu) * phi).sum(), rel=1e-7)
     assert abs(fit.params["mean", "x"] - 0.5) < 4 * fit.bse["mean", "x"]
@@ -172,8 +170,8 @@ def test_a_row_and_its_copies_share_a_cluster(repeated):
 
 def test_clusters_follow_the_labels_of_the_rows_that_were_kept(mixed):
     data = mixed.assign(x=mixed["x"].mask(mixed.index == "row 3"), school=np.arange(ROWS) // 4)
-    fit, complete = padded_fit("y ~ x", data), data.dropna()
-    expected = padded_fit("y ~ x", complete).cov_params("cluster", groups=complete["school"].tolist())
+    fit, complete = jb.fit("y ~ x", data), data.dropna()
+    expected = jb.fit("y ~ x", complete).cov_params("cluster", groups=complete["school"].tolist())
     assert_allclose(fit.cov_params("cluster", groups=data["school"][::-1]), expected)
     with pytest.raises(jb.InputError, match="48 values, but the fit uses 47 rows"):
         fit.cov_params("cluster", groups=data["school"].to_numpy())

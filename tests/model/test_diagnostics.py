@@ -10,7 +10,7 @@ from jaxbeta._model.diagnostics import envelope
 from jaxbeta._model.diagnostics.envelope import half_normal_envelope
 from jaxbeta._model.diagnostics.residuals import residuals
 from jaxbeta._model.point import Point
-from tests.model.fitting import FULL, padded_fit
+from tests.model.shared import FULL
 
 
 def test_response_and_deviance_residuals_follow_their_definitions(full, reading_skills):
@@ -23,13 +23,13 @@ def test_response_and_deviance_residuals_follow_their_definitions(full, reading_
 
 
 def test_residuals_carry_the_labels_of_the_rows_that_were_used(mixed):
-    fit = padded_fit("y ~ x", mixed.assign(x=mixed["x"].mask(mixed.index == "row 3")))
+    fit = jb.fit("y ~ x", mixed.assign(x=mixed["x"].mask(mixed.index == "row 3")))
     for values in (fit.residuals(), fit.leverage, fit.cooks_distance, fit.fittedvalues):
         assert values.index.equals(mixed.index.drop("row 3"))
 
 
 def test_a_quantile_residual_is_finite_where_its_tail_underflows(mixed):
-    model, y = padded_fit("y ~ 1", mixed)._point, mixed["y"].to_numpy()
+    model, y = jb.fit("y ~ 1", mixed)._point, mixed["y"].to_numpy()
     sharp = Point(model.design, model.links, np.array([0.0, np.log(1 / 99)]))  # μ = ½, σ = 0.01
     found = residuals(sharp, "quantile")
     assert found.min() < -40 and found.max() > 40
@@ -42,7 +42,7 @@ def test_a_quantile_residual_is_finite_where_its_tail_underflows(mixed):
 
 @pytest.mark.filterwarnings("error")
 def test_a_row_with_its_own_coefficient_has_leverage_one_and_no_cooks_distance(mixed):
-    fit = padded_fit("y ~ x + alone", mixed.assign(alone=mixed.index == "row 0"))
+    fit = jb.fit("y ~ x + alone", mixed.assign(alone=mixed.index == "row 0"))
     assert fit.leverage.iloc[0] == pytest.approx(1) and fit.leverage.sum() == pytest.approx(3)
     for values in (fit.cooks_distance, fit.residuals("sweighted2")):
         assert values.index[values.isna()].tolist() == ["row 0"]
@@ -52,7 +52,7 @@ def test_the_envelope_is_that_of_refitting_each_simulated_response(mixed):
     formula = "y ~ x + group | z + group"
     fit = jb.fit(formula, mixed)
     band = half_normal_envelope(fit._point, kind="pearson", draws=9, alpha=0.25, seed=3)
-    refits = [padded_fit(formula, mixed.assign(y=y)) for _, y in fit.simulate(draws=9, seed=3).items()]
+    refits = [jb.fit(formula, mixed.assign(y=y)) for _, y in fit.simulate(draws=9, seed=3).items()]
     ranked = np.sort([np.sort(refit.residuals("pearson").abs()) for refit in refits], axis=0)
     assert_allclose([band.lower, band.median, band.upper], ranked[[1, 4, 7]], atol=1e-7)
     assert_allclose(band.observed, fit.residuals("pearson").abs().iloc[band.rows])

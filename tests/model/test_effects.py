@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxbeta as jb
-from tests.model.fitting import ROWS, padded_fit
+from tests.model.shared import ROWS
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbeta.JaxbetaWarning")
 
@@ -24,7 +24,7 @@ def assert_effect(fit, label, average_effect):
 
 
 def test_a_slope_runs_through_transforms_interactions_and_offsets(mixed):
-    fit = padded_fit("y ~ log(x) + z + x:z + offset(x / 10)", mixed)
+    fit = jb.fit("y ~ log(x) + z + x:z + offset(x / 10)", mixed)
     x, z = mixed["x"], mixed["z"]
 
     def slope(b):
@@ -35,7 +35,7 @@ def test_a_slope_runs_through_transforms_interactions_and_offsets(mixed):
 
 
 def test_a_factor_has_a_difference_from_its_first_level(mixed):
-    fit = padded_fit("y ~ x + group | z", mixed)
+    fit = jb.fit("y ~ x + group | z", mixed)
     assert fit.marginal_effects().index.tolist() == [("x", "slope"), ("group", "b vs a"), ("group", "c vs a")]
     x = mixed["x"]
     assert_effect(
@@ -54,8 +54,8 @@ def test_a_factor_has_a_difference_from_its_first_level(mixed):
 )
 def test_a_factor_has_the_same_effect_however_it_is_stored(mixed, term, recode):
     second = mixed["group"] == "b"
-    as_text = padded_fit("y ~ x * group", mixed.assign(group=np.where(second, "b", "a")))
-    recoded = padded_fit(f"y ~ x * {term}", mixed.assign(group=recode(second)))
+    as_text = jb.fit("y ~ x * group", mixed.assign(group=np.where(second, "b", "a")))
+    recoded = jb.fit(f"y ~ x * {term}", mixed.assign(group=recode(second)))
     assert_allclose(recoded.marginal_effects(), as_text.marginal_effects(), rtol=1e-9)
 
 
@@ -74,7 +74,7 @@ def test_a_saved_fit_has_the_same_effects(spline, tmp_path):
 
 
 def test_a_model_without_mean_terms_has_no_marginal_effects(mixed):
-    assert padded_fit("y ~ 1 | z", mixed).marginal_effects().empty
+    assert jb.fit("y ~ 1 | z", mixed).marginal_effects().empty
 
 
 def difference(fit, data, kind="mean", **pairs):
@@ -102,22 +102,22 @@ def slope(fit, data, name, kind="mean"):
 )
 def test_steps_and_bins_have_the_effects_of_the_factor_that_they_equal(mixed, term, levels):
     data = mixed.assign(x=(2 * mixed["x"]).round() / 2)
-    found = padded_fit(f"y ~ z + {term}", data).marginal_effects()
-    factor = padded_fit("y ~ z + C(x)", data.assign(x=levels(data["x"]))).marginal_effects()
+    found = jb.fit(f"y ~ z + {term}", data).marginal_effects()
+    factor = jb.fit("y ~ z + C(x)", data.assign(x=levels(data["x"]))).marginal_effects()
     assert_allclose(found, factor, rtol=1e-6)
 
 
 def test_a_bin_is_named_by_the_values_that_it_holds(mixed):
-    fit = padded_fit("y ~ I(x > 3)", mixed.assign(x=mixed["x"].round()))
+    fit = jb.fit("y ~ I(x > 3)", mixed.assign(x=mixed["x"].round()))
     assert fit.marginal_effects().index.tolist() == [("x", "4 to 5 vs 1 to 3")]
 
 
 def test_a_threshold_on_a_float32_column_has_the_effect_that_was_fitted(mixed):
     data = mixed.assign(x=np.resize(np.float32([0.1, 0.2, 0.3]), ROWS))
-    fit = padded_fit("y ~ I(x > 0.2)", data)
+    fit = jb.fit("y ~ I(x > 0.2)", data)
     effect = fit.marginal_effects()["effect"].item()
     assert effect == pytest.approx(fit.fittedvalues.iloc[2] - fit.fittedvalues.iloc[0])
-    singled_out = padded_fit("y ~ x + I(x == 0.2)", data).marginal_effects().loc["x"]
+    singled_out = jb.fit("y ~ x + I(x == 0.2)", data).marginal_effects().loc["x"]
     assert singled_out.index.tolist() == ["slope", "step to 0.2", "step from 0.2"]
 
 
@@ -127,7 +127,7 @@ def test_a_threshold_on_a_float32_column_has_the_effect_that_was_fitted(mixed):
 @pytest.mark.parametrize("digits", [0, 8], ids=["rows on the step", "rows beside it"])
 def test_a_variable_with_a_slope_and_a_step_has_both(mixed, formula, digits):
     data = mixed.assign(x=mixed["x"].round(digits))
-    fit = padded_fit(formula, data)
+    fit = jb.fit(formula, data)
     effects = fit.marginal_effects().loc["x", "effect"]
     from_below = difference(fit, data, x=(data["x"] - 1e-7, data["x"])).mean() / 1e-7
     step = difference(fit, data, x=(3, 3 + 1e-12)).mean()
@@ -136,7 +136,7 @@ def test_a_variable_with_a_slope_and_a_step_has_both(mixed, formula, digits):
 
 def test_a_value_that_is_singled_out_has_a_step_on_either_side(mixed):
     data = mixed.assign(x=(mixed["x"] - 3).mask(mixed["group"] == "a", 0))
-    fit = padded_fit("y ~ x + I(x == 0)", data)
+    fit = jb.fit("y ~ x + I(x == 0)", data)
     effects, up = fit.marginal_effects().loc["x", "effect"], difference(fit, data, x=(-1e-12, 0)).mean()
     assert effects[1:].to_dict() == pytest.approx({"step to 0": up, "step from 0": -up})
 
@@ -144,7 +144,7 @@ def test_a_value_that_is_singled_out_has_a_step_on_either_side(mixed):
 @pytest.mark.parametrize("shift", [1, 1e-3])
 def test_a_log_has_a_slope_at_the_zeros_of_a_wide_column(mixed, shift):
     x = np.exp(3 * mixed["x"]).mask(mixed["group"] == "a", 0)
-    fit = padded_fit(f"y ~ log(x + {shift})", mixed.assign(x=x))
+    fit = jb.fit(f"y ~ log(x + {shift})", mixed.assign(x=x))
     mu = fit.fittedvalues
     exact = (mu * (1 - mu) * fit.params.iloc[1] / (x + shift)).mean()
     assert fit.marginal_effects()["effect"].item() == pytest.approx(exact, rel=2e-5)
@@ -154,7 +154,7 @@ def test_a_log_has_a_slope_at_the_zeros_of_a_wide_column(mixed, shift):
     "term", ["np.maximum(x - 3, 0)", "sin(40 * x)", "I(1 / (x - 3.05))", "log(abs(x - 3.05))", "exp(3 * x)"]
 )
 def test_kinks_waves_and_poles_are_no_steps(mixed, term):
-    fit = padded_fit(f"y ~ {term}", mixed)
+    fit = jb.fit(f"y ~ {term}", mixed)
     effects = fit.marginal_effects()["effect"].to_dict()
     assert effects == {("x", "slope"): pytest.approx(slope(fit, mixed, "x").mean(), rel=1e-4)}
 
@@ -162,7 +162,7 @@ def test_kinks_waves_and_poles_are_no_steps(mixed, term):
 @pytest.mark.parametrize("term", ["sqrt(x)", "np.floor(10 * x)", "x + np.floor(10 * x)", "I(x > z)"])
 def test_without_a_slope_or_a_few_steps_the_effect_is_that_between_the_quartiles(mixed, term):
     data = mixed.assign(x=mixed["x"] - mixed["x"].min())
-    fit = padded_fit(f"y ~ {term}", data)
+    fit = jb.fit(f"y ~ {term}", data)
     with pytest.warns(jb.JaxbetaWarning, match="that of a move from"):
         effect = fit.marginal_effects().loc["x", "effect"].item()
     quartiles = np.quantile(data["x"], [0.25, 0.75], method="inverted_cdf")
@@ -173,8 +173,8 @@ def test_without_a_slope_or_a_few_steps_the_effect_is_that_between_the_quartiles
 def test_each_part_of_a_date_has_the_effects_of_a_column_that_holds_it(mixed, name):
     day = pd.Series(pd.date_range("2001-01-01", periods=ROWS, freq="100D"), mixed.index)
     data = mixed.assign(**{name.strip("`"): day}, year=day.dt.year, quarter=day.dt.quarter)
-    fit = padded_fit(f"y ~ I({name}.dt.year) + C({name}.dt.quarter)", data, columns=(5, 4))
-    by_hand = padded_fit("y ~ year + C(quarter)", data, columns=(5, 4))
+    fit = jb.fit(f"y ~ I({name}.dt.year) + C({name}.dt.quarter)", data)
+    by_hand = jb.fit("y ~ year + C(quarter)", data)
     assert fit.marginal_effects().index[0] == (f"{name.strip('`')}.dt.year", "slope")
     assert_allclose(fit.marginal_effects(), by_hand.marginal_effects(), rtol=1e-6)
     assert_allclose(
@@ -187,16 +187,16 @@ def test_each_part_of_a_date_has_the_effects_of_a_column_that_holds_it(mixed, na
 def test_a_whole_date_has_a_slope_per_day_and_its_steps(mixed):
     data = mixed.assign(day=pd.date_range("2001-01-01", periods=ROWS, freq="7D"), t=7 * np.arange(ROWS))
     days = "(day - np.datetime64('2001-01-01')) / np.timedelta64(1, 'D')"
-    found = padded_fit(f"y ~ I({days}) + I(day > '2001-04-01')", data).marginal_effects()
+    found = jb.fit(f"y ~ I({days}) + I(day > '2001-04-01')", data).marginal_effects()
     assert found.loc["day"].index.tolist() == ["slope per day", "step at 2001-04-01"]
-    assert_allclose(found, padded_fit("y ~ t + I(t > 90)", data).marginal_effects(), rtol=1e-5)
+    assert_allclose(found, jb.fit("y ~ t + I(t > 90)", data).marginal_effects(), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     "link", ["logit", "log_precision", pytest.param("cloglog", marks=pytest.mark.thorough)]
 )
 def test_effects_on_the_dispersion_are_those_on_sigma(mixed, link):
-    fit = padded_fit("y ~ x | log(z) + group", mixed, dispersion_link=link)
+    fit = jb.fit("y ~ x | log(z) + group", mixed, dispersion_link=link)
 
     def effects(gamma):
         moved = jb.Fit(replace(fit._estimate, coefficients=np.append(fit.params["mean"], gamma)))
@@ -212,7 +212,7 @@ def test_effects_on_the_dispersion_are_those_on_sigma(mixed, link):
 
 def test_at_sets_every_row_and_by_averages_within_groups(mixed):
     data = mixed.assign(w=np.resize([1, 2, 3, 4], ROWS), site=np.resize(["u", "v"], ROWS))
-    fit = padded_fit("y ~ log(x) * z | group", data, weights="w")
+    fit = jb.fit("y ~ log(x) * z | group", data, weights="w")
     found = fit.marginal_effects(at={"x": [2, 9], "z": 1.5}, by=["group", data["site"][::-1]])
     assert found.index.names == ["x", "z", "group", "site", "variable", "change"] and len(found) == 24
     for (x, z, group, site, name, _), effect in found["effect"].items():
@@ -222,7 +222,7 @@ def test_at_sets_every_row_and_by_averages_within_groups(mixed):
 
 def test_groups_are_weighted_and_a_frame_gives_one_scenario_a_row(mixed):
     data = mixed.assign(w=np.resize([1, 2, 3, 4], ROWS))
-    fit = padded_fit("y ~ x * z | group", data, weights="w")
+    fit = jb.fit("y ~ x * z | group", data, weights="w")
     found = fit.marginal_effects(at=pd.DataFrame({"z": [1, 2], "group": ["a", "c"]}), by=data["x"] > 3)
     rows = data[data["x"] > 3].assign(z=2)
     assert len(found) == 8

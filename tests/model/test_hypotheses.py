@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxbeta as jb
 from jaxbeta._engine.families.links import find_links
-from tests.model.fitting import FULL, padded_fit
+from tests.model.shared import FULL
 
 
 def test_score_test_of_reading_skills_is_18_0808(full, reading_skills):
@@ -35,7 +35,7 @@ def test_score_test_needs_some_term(reading_skills):
 
 
 def test_lr_test_is_twice_the_gain_in_either_order(full, reading_skills):
-    small = padded_fit("y ~ x3 + x2 | x3", reading_skills)
+    small = jb.fit("y ~ x3 + x2 | x3", reading_skills)
     assert full.lr_test(small) == small.lr_test(full)
     assert (full.lr_test(small).statistic, full.lr_test(small).df) == (2 * (full.llf - small.llf), 3)
 
@@ -45,18 +45,18 @@ def test_wald_test_is_the_quadratic_form_of_the_dropped_coefficients(full, readi
     dropped = [("mean", "x4"), ("dispersion", "x2"), ("dispersion", "x4")]
     values = full.params[dropped]
     expected = values @ np.linalg.solve(full.cov_params(cov).loc[dropped, dropped], values)
-    result = padded_fit("y ~ x2 + x3 | x3", reading_skills).wald_test(full, cov=cov)
+    result = jb.fit("y ~ x2 + x3 | x3", reading_skills).wald_test(full, cov=cov)
     assert (result.statistic, result.df) == (pytest.approx(expected, rel=1e-9), 3)
 
 
 def test_an_offset_tests_a_coefficient_against_a_value(full, reading_skills):
-    fixed = padded_fit("y ~ offset(0.5 * x2) + x3 + x4 | x2 + x3 + x4", reading_skills)
+    fixed = jb.fit("y ~ offset(0.5 * x2) + x3 + x4 | x2 + x3 + x4", reading_skills)
     z = (full.params["mean", "x2"] - 0.5) / full.bse["mean", "x2"]
     assert full.wald_test(fixed).statistic == pytest.approx(z**2, rel=1e-9)
 
 
 def test_nesting_goes_by_what_the_columns_span(mixed):
-    line, curve, raw = (padded_fit(f"y ~ {terms}", mixed) for terms in ("x", "poly(x, 2)", "x + I(x**2)"))
+    line, curve, raw = (jb.fit(f"y ~ {terms}", mixed) for terms in ("x", "poly(x, 2)", "x + I(x**2)"))
     assert line.wald_test(curve).statistic == pytest.approx(raw.tvalues.iloc[2] ** 2, rel=1e-7)
     with pytest.raises(jb.InputError, match="same model"):
         raw.lr_test(curve)
@@ -74,17 +74,17 @@ def test_nesting_goes_by_what_the_columns_span(mixed):
 )
 def test_fits_that_are_not_nested_are_refused(full, reading_skills, test, formula, rows, message):
     with pytest.raises(jb.InputError, match=message):
-        test(full, padded_fit(formula, reading_skills[rows]))
+        test(full, jb.fit(formula, reading_skills[rows]))
 
 
 def test_fits_with_different_links_are_refused(full, reading_skills):
-    small = padded_fit("y ~ x2", reading_skills)._estimate
+    small = jb.fit("y ~ x2", reading_skills)._estimate
     with pytest.raises(jb.InputError, match="same links"):
         full.lr_test(jb.Fit(replace(small, links=find_links("probit", "logit"))))
 
 
 def test_a_larger_model_stuck_below_the_smaller_is_not_tested(full, reading_skills):
-    small = padded_fit("y ~ x2", reading_skills)
+    small = jb.fit("y ~ x2", reading_skills)
     with pytest.raises(jb.InputError, match="local maximum"):
         small.lr_test(jb.Fit(replace(full._estimate, llf=small.llf - 1)))
 
@@ -102,7 +102,7 @@ def test_a_larger_model_stuck_below_the_smaller_is_not_tested(full, reading_skil
     ],
 )
 def test_reset_is_the_lr_test_of_the_added_powers(mixed, formula, options, wider):
-    fit = padded_fit(formula, mixed)
+    fit = jb.fit(formula, mixed)
     expected = fit.lr_test(jb.fit(wider, mixed.assign(eta=fit.predict(kind="linear"))))
     result = fit.reset_test(**options)
     assert (result.statistic, result.df) == (pytest.approx(expected.statistic, abs=1e-6), expected.df)
@@ -111,7 +111,7 @@ def test_reset_is_the_lr_test_of_the_added_powers(mixed, formula, options, wider
 @pytest.mark.parametrize("terms", ["group", "1"])
 def test_reset_is_refused_when_powers_add_nothing(mixed, terms):
     with pytest.raises(jb.InputError, match="nothing to test"):
-        padded_fit(f"y ~ {terms}", mixed).reset_test()
+        jb.fit(f"y ~ {terms}", mixed).reset_test()
 
 
 def null_sample(rng):
@@ -126,7 +126,7 @@ def null_pvalues(replications, seed):
     results = [
         (
             jb.dispersion_test("y ~ x1 + x2 | x1", data),
-            padded_fit("y ~ x1 | x1", data, columns=(3, 2)).reset_test(),
+            jb.fit("y ~ x1 | x1", data).reset_test(),
         )
         for data in (null_sample(rng) for _ in range(replications))
     ]
@@ -155,14 +155,14 @@ def test_score_test_and_reset_hold_their_level_under_the_null():
     ],
 )
 def test_a_written_hypothesis_is_tested_as_the_model_that_obeys_it(mixed, hypothesis, restricted):
-    fit = padded_fit("y ~ x + group | x + z", mixed)
-    found, expected = (fit.wald_test(each) for each in (hypothesis, padded_fit(f"y ~ {restricted}", mixed)))
+    fit = jb.fit("y ~ x + group | x + z", mixed)
+    found, expected = (fit.wald_test(each) for each in (hypothesis, jb.fit(f"y ~ {restricted}", mixed)))
     assert (found.statistic, found.df) == (pytest.approx(expected.statistic), expected.df)
 
 
 def test_any_name_can_stand_in_a_hypothesis(mixed):
     data = mixed.rename(columns={"x": "2019", "z": "a - b"})
-    fit = padded_fit("y ~ `2019` + `a - b` + I(`2019` ** 2 - 1)", data)
+    fit = jb.fit("y ~ `2019` + `a - b` + I(`2019` ** 2 - 1)", data)
     for name, z in fit.tvalues["mean"].items():
         written = f"`{name}`" if name in data else name
         assert fit.wald_test(f"{written} = 0").statistic == pytest.approx(z**2)
@@ -185,7 +185,7 @@ def test_any_name_can_stand_in_a_hypothesis(mixed):
 )
 def test_a_bad_hypothesis_is_refused(mixed, hypothesis, message):
     with pytest.raises(jb.InputError, match=message):
-        padded_fit("y ~ x + group | x + z", mixed).wald_test(hypothesis)
+        jb.fit("y ~ x + group | x + z", mixed).wald_test(hypothesis)
 
 
 def test_more_restrictions_than_the_clusters_can_bear_are_refused(full):

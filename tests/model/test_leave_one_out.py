@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxbeta as jb
 from jaxbeta._model.diagnostics import fragility, leave_one_out
 from tests import datasets, truth
-from tests.model.fitting import ROWS, padded_fit
+from tests.model.shared import ROWS
 
 PS1, PS5 = "y ~ x3 | x3", "y ~ x3 + x5 + x6 | x2 + x3 + x4 + x5"
 
@@ -22,11 +22,11 @@ def log_density(fit, row):
 def test_each_density_is_that_under_a_fit_without_one_observation(mixed, kind):
     weights = np.resize([1, 3, 0.5, 1.5], ROWS)
     formula = "y ~ x + group + offset(z / 5) | z + offset(x / 10)"
-    densities = padded_fit(formula, mixed, weights=weights, weights_kind=kind).loo()
+    densities = jb.fit(formula, mixed, weights=weights, weights_kind=kind).loo()
     assert densities.index.equals(mixed.index)
     for row in range(8):
         left = (weights - (np.arange(ROWS) == row) * (1 if kind == "frequency" else weights)).clip(0)
-        without = padded_fit(formula, mixed, weights=left, weights_kind=kind)
+        without = jb.fit(formula, mixed, weights=left, weights_kind=kind)
         assert densities.iloc[row] == pytest.approx(log_density(without, mixed.iloc[[row]]), abs=1e-7)
 
 
@@ -63,7 +63,7 @@ def test_the_check_agrees_with_refitting_every_row(request, monkeypatch):
     verdicts = []
     for seed in range(200 if request.config.getoption("--thorough") else 20):
         data = datasets.simulated(ROWS, seed=seed).eval("x3 = exp(6 * x3 ** 4)")
-        fit = padded_fit("y ~ x1 + x2 + x3 | x1 + x3 + x4", data)
+        fit = jb.fit("y ~ x1 + x2 + x3 | x1 + x3 + x4", data)
         if not fit.converged:
             continue
         verdicts.append(fit.fragile)
@@ -74,17 +74,17 @@ def test_the_check_agrees_with_refitting_every_row(request, monkeypatch):
 
 def test_the_term_that_is_extrapolated_is_the_one_blamed():
     data = datasets.simulated(ROWS).assign(far=lambda frame: frame["x1"].mask(frame.index == 5, 4))
-    found = padded_fit("y ~ x1 + x2 | x3 + far", data)._estimate.fragility
+    found = jb.fit("y ~ x1 + x2 | x3 + far", data)._estimate.fragility
     assert (found.fragile, found.rows, found.terms) == (True, (5,), ("far",))
 
 
 def test_an_outlier_in_the_mean_is_not_blamed_on_the_dispersion(mixed):
-    fit = padded_fit("y ~ x | z", mixed.assign(x=mixed["x"].mask(mixed.index == "row 5", 40)))
+    fit = jb.fit("y ~ x | z", mixed.assign(x=mixed["x"].mask(mixed.index == "row 5", 40)))
     assert fit.fragile and "row 5" in fit.notes[0] and "dispersion" not in fit.notes[0]
 
 
 def test_a_row_alone_at_a_level_cannot_be_left_out(mixed):
-    fit = padded_fit("y ~ x + group | z", mixed.assign(group=["a", *np.resize(["b", "c"], ROWS - 1)]))
+    fit = jb.fit("y ~ x + group | z", mixed.assign(group=["a", *np.resize(["b", "c"], ROWS - 1)]))
     (note,) = fit.notes
     assert not fit.fragile and "row 0 cannot be left out: it is alone at a level of group," in note
     assert "dispersion" not in note
@@ -93,7 +93,7 @@ def test_a_row_alone_at_a_level_cannot_be_left_out(mixed):
 
 
 def test_a_far_outlier_is_not_taken_for_a_level(mixed):
-    fit = padded_fit("y ~ x | z", mixed.assign(x=mixed["x"].mask(mixed.index == "row 5", 9_999_999)))
+    fit = jb.fit("y ~ x | z", mixed.assign(x=mixed["x"].mask(mixed.index == "row 5", 9_999_999)))
     assert fit.fragile and fit._estimate.fragility.rows == ("row 5",) and "alone" not in " ".join(fit.notes)
 
 
@@ -104,7 +104,7 @@ def test_the_check_is_the_same_after_all_rows_have_been_refitted():
 
 
 def test_a_level_of_two_rows_in_both_submodels_is_fragile(mixed):
-    fit = padded_fit("y ~ pair | z + pair", mixed.assign(pair=np.arange(ROWS) < 2))
+    fit = jb.fit("y ~ pair | z + pair", mixed.assign(pair=np.arange(ROWS) < 2))
     found = fit._estimate.fragility
     assert (found.optimism, set(found.rows), found.terms) == (np.inf, {"row 0", "row 1"}, ("pair",))
     with pytest.warns(jb.JaxbetaWarning, match="no maximum without rows row 0, row 1"):

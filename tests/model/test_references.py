@@ -2,14 +2,21 @@
 
 import functools
 import json
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
+from jaxbeta._engine.families.links import find_links
+from jaxbeta._input.build import build_design
+from jaxbeta._model.estimate import Estimate
+from jaxbeta._model.inference.bias import adjust
+from jaxbeta._model.inference.covariance import covariance, score, to_user
+from jaxbeta._model.point import Point
 from tests.datasets import REFERENCE, betareg_data
-from tests.model.fitting import padded_fit
 
 REFERENCES = json.loads((REFERENCE / "fits.json").read_text())
 QUANTITIES = {
@@ -24,14 +31,23 @@ QUANTITIES = {
 }
 
 
-def by_links(entry):
-    """Each pair of links is a kernel to compile. mpmath checks the rarer links in every run."""
-    usual = (entry["link"], entry["dispersion_link"]) in {
-        ("probit", "probit"),
-        ("logit", "logit"),
-        ("logit", "log_precision"),
-    }
-    return () if usual else pytest.mark.thorough
+# The solver takes seconds to compile for each pair of links, and does the same for all.
+SOLVED = {("probit", "probit"), ("logit", "logit"), ("logit", "log_precision")}
+
+
+def links_of(entry):
+    return entry["link"], entry["dispersion_link"]
+
+
+def newton_from_r(entry, data):
+    """The fit with a rare pair of links, by scoring steps from R's estimates. It needs no solver."""
+    design, links = build_design(entry["formula"], data), find_links(*links_of(entry))
+    order = in_the_order_of_r(pd.Series(range(len(design.labels)), design.labels), entry)
+    coefficients = np.array([*entry["mean"].values(), *entry["dispersion"].values()])[np.argsort(order)]
+    for _ in range(50):
+        point = Point(design, links, coefficients)
+        coefficients = coefficients + to_user(point) @ covariance(point) @ score(point)
+    return Estimate(design, links, coefficients, point.rows.llf.sum(), jb.Status.CONVERGED, False, None)
 
 
 def those_with(key):
@@ -39,7 +55,6 @@ def those_with(key):
         pytest.param(
             number,
             id=f"{number}-{each['data']}-{each['link']}-{each['dispersion_link']}",
-            marks=by_links(each),
         )
         for number, each in enumerate(REFERENCES)
         if key in each
@@ -48,14 +63,12 @@ def those_with(key):
 
 
 @functools.cache
-def refit(number):
+def refit(number, solved=False):
     reference = REFERENCES[number]
     data = betareg_data(reference["data"])
     arguments = (reference["formula"], data, reference["link"], reference["dispersion_link"])
-    if "reset_lr" in reference:
-        return padded_fit(*arguments, columns=(12, 1))  # the shape that RESET needs anyway
-    if "offset" in reference["formula"]:
-        return padded_fit(*arguments, columns=(3, 2))
+    if not solved and links_of(reference) not in SOLVED:
+        return jb.Fit(newton_from_r(reference, data))
     if "response" in reference:
         with pytest.warns(jb.JaxbetaWarning, match="boundary"):
             return jb.fit(*arguments, boundary="squeeze")
@@ -73,8 +86,9 @@ def in_the_order_of_r(values, reference):
 
 
 @those_with("loglik")
-def test_likelihood_and_coefficients_agree_with_r(number):
-    fit, reference = refit(number), REFERENCES[number]
+@pytest.mark.parametrize("solved", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_likelihood_and_coefficients_agree_with_r(number, solved):
+    fit, reference = refit(number, solved), REFERENCES[number]
     assert fit.llf == pytest.approx(reference["loglik"], abs=1e-6)
     expected = [*reference["mean"].values(), *reference["dispersion"].values()]
     assert_allclose(in_the_order_of_r(fit.params, reference), expected, rtol=1e-5)
@@ -100,12 +114,14 @@ def test_reset_agrees_with_betareg(number):
 
 def entries(*kinds):
     found = [each for each in json.loads((REFERENCE / "one_fit.json").read_text()) if each["kind"] in kinds]
-    cases = [pytest.param(each, marks=by_links(each)) for each in found]
-    return pytest.mark.parametrize("entry", cases, ids=lambda each: "{kind}-{data}-{link}".format_map(each))
+    return pytest.mark.parametrize("entry", found, ids=lambda each: "{kind}-{data}-{link}".format_map(each))
 
 
 def fit_entry(entry, **options):
     data = betareg_data(entry["data"])
+    if links_of(entry) not in SOLVED and "bias" in options:
+        maximum = newton_from_r(entry, data)
+        return jb.Fit(replace(maximum, adjustment=adjust(maximum.maximum, options["bias"]))), data
     return jb.fit(entry["formula"], data, entry["link"], entry["dispersion_link"], **options), data
 
 

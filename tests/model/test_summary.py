@@ -4,7 +4,6 @@ import pandas as pd
 
 import jaxbeta as jb
 from jaxbeta._summary import Facts, Note, Summary, Table
-from tests.model.fitting import padded_fit
 
 SCRIPT = "<script>alert(1)</script>"
 
@@ -23,7 +22,7 @@ def test_every_part_of_a_summary_is_escaped_in_html():
 
 
 def test_a_column_named_like_a_script_stays_text(mixed):
-    summary = padded_fit(f"y ~ `{SCRIPT}`", mixed.rename(columns={"x": SCRIPT})).summary()
+    summary = jb.fit(f"y ~ `{SCRIPT}`", mixed.rename(columns={"x": SCRIPT})).summary()
     assert SCRIPT in str(summary)
     assert "<script" not in summary._repr_html_() and "&lt;script&gt;" in summary._repr_html_()
 
@@ -59,7 +58,7 @@ def test_only_a_selected_model_warns_that_its_pvalues_are_optimistic(full):
 
 def test_a_summary_reports_dropped_rows_and_squeezing(mixed):
     data = mixed.assign(y=[None, 1.0, *mixed["y"][2:]])
-    text = words(padded_fit("y ~ x", data, boundary="squeeze").summary())
+    text = words(jb.fit("y ~ x", data, boundary="squeeze").summary())
     assert "Dropped 1 of 48 rows" in text and "squeezed" in text
 
 

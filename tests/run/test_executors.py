@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 import jaxbeta as jb
 from jaxbeta._cli import main
 from jaxbeta._run.runner import Runner
-from jaxbeta._search.leaderboard import Leaderboard
+from jaxbeta._search.reduction import Reduction
 from tests import datasets
 
 DATA = datasets.simulated(m=7)
@@ -20,7 +20,7 @@ ON_FOUR_DEVICES = """
 import sys, jaxbeta, tests.datasets
 from jaxbeta._engine import kernels
 jaxbeta.select("y ~ .", tests.datasets.simulated(m=6), "joint").save(sys.argv[1])
-print(sorted({key[-1].id for key in kernels._compiled if key[0].__name__ == "climb"}))
+print(sorted({key[-1].id for key in kernels._compiled if key[0].__name__ == "solve_queue"}))
 """
 
 
@@ -53,7 +53,7 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
 
 
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
-    expected, victims, merge = search(), list(client.run(os.getpid).values())[:1], Leaderboard.merged
+    expected, victims, merge = search(), list(client.run(os.getpid).values())[:1], Reduction.merged
     monkeypatch.setattr("jaxbeta._run.runner._TASKS_PER_WORKER", 1)  # so that work is left when it dies
 
     def merge_and_kill(*arguments):
@@ -61,7 +61,7 @@ def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
             os.kill(victims.pop(), signal.SIGKILL)
         return merge(*arguments)
 
-    monkeypatch.setattr(Leaderboard, "merged", merge_and_kill)
+    monkeypatch.setattr(Reduction, "merged", merge_and_kill)
     assert search(executor=client).equals(expected)
     assert not victims
 

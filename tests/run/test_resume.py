@@ -1,11 +1,15 @@
 import signal
 import subprocess
 import sys
+import threading
 import zipfile
 
 import pytest
 
 import jaxbeta as jb
+from jaxbeta._engine.kernels import Abandoned
+from jaxbeta._engine.validation import Folds
+from jaxbeta._search import exhaustive
 from tests import datasets
 
 DATA = datasets.simulated(m=7)
@@ -54,11 +58,50 @@ def test_a_time_limit_gives_the_best_so_far_and_a_checkpoint_the_rest(tmp_path, 
         assert same(jb.select("y ~ .", DATA, **arguments), unbroken)
 
 
+def test_a_bound_search_that_is_resumed_with_short_limits_comes_to_its_end(tmp_path):
+    job = {"search": "bound", "top": 1, "checkpoint": tmp_path / "state", "time_limit": 1e-6}
+    with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
+        assert any(jb.select("y ~ .", datasets.simulated(), "joint", **job).exact for _ in range(60))
+
+
+@pytest.mark.parametrize(("search", "most"), [("exhaustive", 16), ("local", 4), ("auto", 4)])
+def test_under_leave_one_out_a_time_limit_stops_the_refits(monkeypatch, search, most):
+    validated = []
+
+    def counted(_, __, fits):
+        validated.append(len(fits))
+        return fits.llf - fits.masks.sum(1)
+
+    monkeypatch.setattr(Folds, "values", counted)
+    options = {"criterion": "LOO", "search": search, "time_limit": 0}
+    with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
+        assert not jb.select("y ~ .", datasets.simulated(2000, 7), "joint", **options).exact
+    assert sum(validated) <= most
+
+
+def test_a_chunk_under_way_is_abandoned_when_time_runs_out(monkeypatch):
+    fit_tile, abandoned = exhaustive._fit_tile, threading.Event()
+
+    def endless(shared, number):
+        try:
+            while number:
+                shared[0].fit(shared[1].tile(0).masks()[:1])
+        except Abandoned:
+            abandoned.set()
+            raise
+        return fit_tile(shared, number)
+
+    monkeypatch.setattr(exhaustive, "_fit_tile", endless)
+    with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
+        early = jb.select("y ~ .", DATA, "joint", search="exhaustive", time_limit=1)
+    assert early.n_fitted < early.n_models and abandoned.wait(60)
+
+
 def test_ctrl_c_gives_the_best_so_far(stop_after):
-    stop_after("leaderboard.Leaderboard.merged", 1)
+    stop_after("reduction.Reduction.merged", 1)
     with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
         early = jb.select("y ~ .", DATA, "joint", search="exhaustive")
-    assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 2)
+    assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 4)
 
 
 def test_a_time_limit_that_is_not_reached_changes_nothing():

@@ -3,6 +3,8 @@
 import builtins
 import contextlib
 import io
+import itertools
+import multiprocessing
 import os
 import sys
 import threading
@@ -16,7 +18,7 @@ from distributed import Client, LocalCluster
 
 import jaxbeta as jb
 from jaxbeta._engine import devices
-from jaxbeta._run import runner
+from jaxbeta._run import runner, workers
 from jaxbeta._run.runner import NoWorkers, Runner
 
 
@@ -106,6 +108,22 @@ def test_a_device_without_float64_is_passed_over_for_the_cpu(gpus):
 def test_a_device_is_judged_by_what_it_computes(gpus, monkeypatch, dtype, usable):
     monkeypatch.setattr(jax, "device_put", lambda values, _: values.astype(dtype))
     assert (devices.usable_devices() == gpus) == usable
+
+
+def test_one_small_fit_takes_memory_on_one_gpu(gpus, monkeypatch):
+    touched = []
+    monkeypatch.setattr(jax, "device_put", lambda values, device: touched.append(device) or values)
+    assert devices.current_device() is gpus[0] and touched == gpus[:1]
+
+
+def test_the_processes_of_a_pool_begin_at_different_gpus(good_gpus, monkeypatch):
+    used = set()
+    for number in (1, 2):
+        monkeypatch.setattr(multiprocessing.current_process(), "_identity", (number,))
+        monkeypatch.setattr(workers, "_turns", itertools.count())
+        with ThreadPoolExecutor(1) as pool:
+            used |= devices_used(pool)
+    assert used == {("gpu", 0), ("gpu", 1)}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="quotas are Linux's")

@@ -4,15 +4,15 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._criteria import CRITERIA, Penalised
-from jaxbeta._search.bound import Patience
 from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.settings import SEARCH
 from tests import datasets, truth
 
 BOUNDED = [name for name, criterion in CRITERIA.items() if isinstance(criterion, Penalised)]
 
 
 def problem(seed):
-    """Correlated columns and a factor, with restrictions now and then. Three sizes keep compilation short."""
+    """Correlated columns and a factor, with restrictions now and then."""
     rng = np.random.default_rng(seed)
     n = (25, 44, 100)[seed % 3]
     shared = rng.uniform(0, 0.9)
@@ -44,7 +44,7 @@ def test_bound_and_exhaustive_search_give_the_same_top_list(seed, request):
 
 @pytest.mark.seeds(2, 200)
 def test_on_skewed_columns_a_proof_never_names_the_wrong_winner(seed):
-    """Seven candidates are enough for the fast pass and for rough bounds."""
+    """Seven candidates are enough for paths and for approximate bounds."""
     data, top = datasets.skewed(seed, m=7), (1, 10)[seed % 4 == 1]
     everything = jb.select("y ~ .", data, "joint", "HQ", "exhaustive", top=top)
     bounded = jb.select("y ~ .", data, "joint", "HQ", "bound", top=top)
@@ -61,6 +61,7 @@ def test_bounds_that_are_false_are_counted_and_do_not_hide_the_winner(monkeypatc
     def too_low_if_large(self, masks, *arguments):
         fits = fit(self, masks, *arguments)
         fits.llf[masks.sum(1) >= 14] -= 30
+        fits.value[:] = fits.llf
         return fits
 
     monkeypatch.setattr(Evaluator, "fit", too_low_if_large)
@@ -71,9 +72,8 @@ def test_bounds_that_are_false_are_counted_and_do_not_hide_the_winner(monkeypatc
 
 
 def test_auto_gives_up_by_counts_and_says_so_once(monkeypatch):
-    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
-    monkeypatch.setattr("jaxbeta._search.search._WORTH_A_FIRST_LOOK", 0)
-    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(0.0, 0.0))
+    for name in ("quick", "budget", "proof_budget"):
+        monkeypatch.setattr(SEARCH, name, 0.0)
     runs = []
     for _ in range(2):
         with pytest.warns(jb.JaxbetaWarning, match="foresaw no end.*time_limit") as said:
@@ -84,14 +84,12 @@ def test_auto_gives_up_by_counts_and_says_so_once(monkeypatch):
     assert jb.select("y ~ .", datasets.simulated(m=7), "joint", time_limit=600).n_proved == 100
 
 
-def test_auto_gives_up_a_hopeless_proof_before_its_patience_ends(monkeypatch):
-    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
-    monkeypatch.setattr("jaxbeta._search.search._SLOWNESS_OF_REAL_TABLES", np.inf)
-    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(1e3, 1e3))
-    monkeypatch.setattr("jaxbeta._search.bound._EARLY", 1e-5)
+def test_auto_gives_up_a_hopeless_proof_before_its_budget_ends(monkeypatch):
+    for name, value in {"quick": 0, "real_table_cost": np.inf, "budget": 0.05, "proof_budget": 1e3}.items():
+        monkeypatch.setattr(SEARCH, name, value)
     arguments = ("y ~ .", datasets.simulated(m=7), "joint")
     assert jb.select(*arguments, top=1).exact
-    monkeypatch.setattr("jaxbeta._search.bound._HOPELESS", 0)
+    monkeypatch.setattr(SEARCH, "hopeless", 0)
     with pytest.warns(jb.JaxbetaWarning, match="foresaw no end"):
         assert not jb.select(*arguments, top=1).exact
 

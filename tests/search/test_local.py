@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxbeta as jb
-from jaxbeta._search.bound import Patience
+from jaxbeta._search.settings import SEARCH
 from tests import datasets, truth
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit is fragile")
@@ -33,10 +33,10 @@ def test_it_gives_a_top_list_and_claims_no_proof(criterion):
     assert "not proved" in local.claim
 
 
-def test_auto_ends_a_local_search_when_its_patience_does(monkeypatch):
+def test_auto_ends_a_local_search_when_its_budget_does(monkeypatch):
     arguments = ("y ~ .", datasets.simulated(m=7), "joint", "R2_FC")
-    monkeypatch.setattr("jaxbeta._search.search._QUICK_ANYWAY", 0)
-    monkeypatch.setattr("jaxbeta._selection.request.AUTO_PATIENCE", Patience(1e-3, 1e-3))
+    for name, value in {"quick": 0, "budget": 1e-3, "proof_budget": 1e-3}.items():
+        monkeypatch.setattr(SEARCH, name, value)
     with pytest.warns(jb.JaxbetaWarning, match="time_limit"):
         cut = jb.select(*arguments)
     assert (cut.search, cut.exact) == ("local", False)
@@ -70,3 +70,13 @@ def test_it_serves_more_columns_than_rows():
     found = jb.select("y ~ . | 1", data, "joint", "SIC", "local", max_terms=4, top=5)
     assert {"x3", "x50"} <= set(found.best.mean_terms)
     assert found.n_models == 1 + 70 + 2415 + 54740 + 916895
+
+
+def test_it_serves_rules_under_which_the_models_cannot_be_counted(monkeypatch):
+    monkeypatch.setattr("jaxbeta._search.subsets._MOST_STATES", 3)
+    arguments, rules = ("y ~ .", datasets.simulated(m=6), "joint"), [("x1", "x2"), ("x2", "x5"), ("x5", "x6")]
+    found = jb.select(*arguments, exclude=rules, search="local")
+    assert found.n_models == 4**6 and "at most" in str(found.summary())
+    assert not any({"x1", "x2"} <= set(mean) for mean in found.table()["mean"])
+    with pytest.raises(jb.InputError, match="search='local'"):
+        jb.select(*arguments, exclude=rules, search="exhaustive")

@@ -42,7 +42,7 @@ def test_hierarchical_models_of_three_factors_number_19():
     assert space_of("y ~ x1 * x2 * x3 | 1").size == 19
 
 
-def test_a_lane_changes_one_term_at_a_time():
+def test_a_path_changes_one_term_at_a_time():
     space = space_of("y ~ .", m=8)
     masks = Grid(space, np.arange(16.0), space.kept, 128 * 128).tile(3).masks()
     assert (np.diff(masks.reshape(256, 64, -1), axis=1).sum(2) == 1).all()

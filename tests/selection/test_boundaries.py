@@ -94,7 +94,7 @@ def test_bound_and_local_searches_find_the_best(case, search, criterion):
     "search", ["exhaustive", *(pytest.param(each, marks=pytest.mark.thorough) for each in ("bound", "local"))]
 )
 def test_too_many_boundary_submodels_are_searched_with_the_rest(case, search, monkeypatch):
-    monkeypatch.setitem(split._AFFORDABLE, search, 0)
+    monkeypatch.setattr(split, "_affordable", lambda _: 0)
     case.check(case.select("joint", "AICc", search, top=6).table(), "AICc", 6)
 
 
@@ -210,7 +210,6 @@ def test_the_guard_credits_a_model_with_its_leave_one_out_sum(case):
     assert_allclose(table["AIC"], scores[:3], atol=1e-5)
 
 
-@pytest.mark.thorough
 def test_the_cross_validated_density_of_loss_aversion_matches_r():
     entry = reference("kfold")
     terms = [part.replace("invest ~", "").replace("+", " ").split() for part in entry["formula"].split("|")]
@@ -236,7 +235,7 @@ def test_a_saved_selection_is_the_same_and_can_be_bootstrapped(case, exhaustive,
 
 
 def test_a_stopped_search_claims_nothing_and_resumes(case, exhaustive, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxbeta._search.exhaustive.chunk_size", lambda *_: 2)
+    monkeypatch.setattr("jaxbeta._engine.optimize.plan.Effort.chunk_size", lambda *_: 2)
     options = {"top": 3, "checkpoint": tmp_path / "state.zip"}
     with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
         assert case.select("joint", "AICc", "exhaustive", time_limit=0, **options).n_proved == 0
@@ -278,7 +277,6 @@ def test_the_command_the_report_and_the_estimator_give_the_same_model(case, exha
     assert selector.boundary_terms_ == best.boundary_terms
 
 
-@pytest.mark.thorough
 def test_the_best_inflated_models_of_loss_aversion_match_r():
     entry = reference("inflated_selection")
     data = datasets.betareg_data(entry["data"])

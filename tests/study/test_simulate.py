@@ -1,5 +1,4 @@
 from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,6 @@ from scipy import stats
 
 import jaxbeta as jb
 from jaxbeta._search.evaluator import Evaluator
-from jaxbeta._study.shortlist import WalkedReplications
 from tests import datasets, truth
 
 CANDIDATES = "x1 + x2 + x3 + x4"
@@ -56,30 +54,24 @@ def test_large_studies_choose_as_small_ones_do(monkeypatch):
     assert jb.simulate(model=3, replications=3, seed=5).choices().equals(batched.choices())
 
 
-@pytest.mark.parametrize("n", [100, pytest.param(50, marks=pytest.mark.thorough)])
-def test_shortlists_give_the_choices_of_all_models(n, monkeypatch):
-    with mock.patch.object(
-        WalkedReplications, "whole", autospec=True, side_effect=WalkedReplications.whole
-    ) as whole:
-        short = jb.simulate(model=2, n=n, replications=128, schemes=["R2_HS,AIC"])
-    assert 0 < sum(len(call.args[1]) for call in whole.call_args_list) < 64
-    monkeypatch.setattr("jaxbeta._study.batch._can_shortlist", lambda *_: False)
-    assert short.choices().equals(
-        jb.simulate(model=2, n=n, replications=128, schemes=["R2_HS,AIC"]).choices()
-    )
-
-
-def test_a_shortlist_is_given_up_if_a_rough_fit_proves_far_off(monkeypatch):
-    polish = Evaluator.polish
+def test_a_model_whose_approximate_fit_proves_far_off_does_not_win(monkeypatch):
+    refine = Evaluator.refine
 
     def spoiling(self, fits, index):
-        polish(self, fits, index)
+        refine(self, fits, index)
         fits.llf[index] -= 50 * (fits.masks[index].sum(1) == 6)
 
-    monkeypatch.setattr(Evaluator, "polish", spoiling)
-    short = jb.simulate(model=1, replications=64).choices()
-    monkeypatch.setattr("jaxbeta._study.batch._can_shortlist", lambda *_: False)
-    assert short.equals(jb.simulate(model=1, replications=64).choices())
+    def sizes():
+        chosen = (
+            jb.simulate(model=1, replications=64)
+            .choices()
+            .query("approach == 'joint' and criterion == 'SIC'")
+        )
+        return set(2 + chosen["mean"].map(len) + chosen["dispersion"].map(len))
+
+    assert 6 in sizes()
+    monkeypatch.setattr(Evaluator, "refine", spoiling)
+    assert 6 not in sizes()
 
 
 def test_frequencies_count_the_choices(study):

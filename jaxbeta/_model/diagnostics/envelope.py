@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbeta._arguments import check_alpha, generator_from, whole_number
-from jaxbeta._engine.solver import fit_models
+from jaxbeta._engine.optimize.solve import fit_models
 from jaxbeta._errors import InputError
 from jaxbeta._model.diagnostics.residuals import unit_residuals
 from jaxbeta._model.estimate import problem_of
@@ -56,7 +56,7 @@ def half_normal_envelope(
 def _refits(point: Point, responses: np.ndarray) -> Iterator[Point]:
     """Those that converge. They are one batch, unless each response has interior rows of its own."""
     design, links = point.design, point.links
-    if design.chances is None:
+    if design.classes is None:
         batches = [(problem_of(design, links).with_response(responses), responses)]
     else:
         usable = (y for y in responses if ((y > 0) & (y < 1)).any())

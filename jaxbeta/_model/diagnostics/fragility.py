@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._input.table import listed, name_rows
-from jaxbeta._model.diagnostics.leave_one_out import LeaveOneOut
-from jaxbeta._model.diagnostics.refits import Refit, shifted_predictors
+from jaxbeta._model.diagnostics.leave_one_out import LeaveOneOut, Refit
 from jaxbeta._model.point import Point
 
 _DOUBTFUL, _DOUBTFUL_NEAR_LIMIT = 0.5, 0.1
@@ -115,7 +113,8 @@ def _losses(loo: LeaveOneOut, limit: float) -> tuple[np.ndarray, bool]:
 def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     """The terms that take a row's dispersion furthest from the usual, if its loss is due to that."""
     side, row = point.design.dispersion, refit.row
-    eta, nu, *ends = shifted_predictors(point, refit.shift)
+    without = replace(point, coefficients=refit.coefficients)
+    eta, nu, *ends = without.predictors
     if refit.converged:
         if not point.design.interior[row]:
             return []
@@ -124,10 +123,9 @@ def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
         ).llf[0]
         if not usual > (point.rows.llf[row] + refit.log_density) / 2:
             return []
-    else:  # the row whose precision ran away
-        row = int(np.argmax(np.where(point.design.interior, rowwise(point.links, eta, nu).log_phi, -np.inf)))
-    places = point.design.parts[1].places
-    gamma = point.coefficients[places] + point.bases[1].to_user @ refit.shift[places]
+    else:  # the row whose precision diverged
+        row = int(np.argmax(np.where(point.design.interior, without.rows.log_phi, -np.inf)))
+    gamma = refit.coefficients[point.design.parts[1].places]
     by_column = (side.matrix[row] - np.median(side.matrix, axis=0)) * gamma * np.sign(nu[row] - np.median(nu))
     by_term = np.array([by_column[list(columns)].sum() for columns in side.term_columns])
     return [side.terms[term] for term in np.argsort(-by_term) if by_term[term] > by_term.max() / 3 > 0]

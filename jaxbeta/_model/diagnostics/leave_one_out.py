@@ -1,14 +1,15 @@
 """Each row's log density under the fit without it: by one Newton step or, in doubt, by a refit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta._engine.expansion import eliminate
-from jaxbeta._engine.family import predictor_pairs
-from jaxbeta._model.diagnostics.refits import Refit, left_out_weights, refit_without
-from jaxbeta._model.inference.covariance import invert, spread_to_rows, sum_over_rows
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.leave_one_out import one_step, refit_without
+from jaxbeta._engine.optimize.dispatch import Folding
+from jaxbeta._engine.problem import Problem
 from jaxbeta._model.point import Point
 
 _ALL_EXACT_UP_TO = 1000  # rows
@@ -16,12 +17,39 @@ _DOUBTFUL = 0.02
 _OWN_COEFFICIENT = 1e-10
 
 
+class Refit(NamedTuple):
+    """The fit without `row`, or where it stopped."""
+
+    row: int
+    converged: bool
+    log_density: float  # of the row left out; NaN if not converged
+    coefficients: np.ndarray
+
+
 @dataclass(eq=False)
 class LeaveOneOut:
     """What is known so far for a model at its maximum. No row is refitted twice."""
 
     point: Point
+    least_width: int = 0  # as in `Problem`
     refits: dict[int, Refit] = field(default_factory=dict)
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        """Of each row's weight: one observation, or all of a row that is less than one."""
+        return np.minimum(self.point.design.weights, self.point.unit_weights)
+
+    @cached_property
+    def _fitted(self) -> tuple[Problem, Fits]:
+        """The model as the engine takes it, on orthonormal columns."""
+        point, design = self.point, self.point.design
+        offsets = [part.submodel.offset for part in design.parts]
+        matrices = [basis.values for basis in point.bases]
+        problem = Problem(
+            point.family, design.y, matrices, design.weights, offsets, least_width=self.least_width
+        )
+        fit = Fits.pending(np.ones((1, problem.width), bool), np.zeros(1, int))
+        return problem, replace(fit, params=problem.coefficients_of(point.predictors)[None])
 
     @cached_property
     def alone_in(self) -> np.ndarray:
@@ -29,7 +57,7 @@ class LeaveOneOut:
         design, found = self.point.design, []
         for part, basis in zip(design.parts, self.point.bases, strict=True):
             informing = design.informing(part.role)
-            out = left_out_weights(self.point) * informing
+            out = self._left_out * informing
             alone = (basis.values**2).sum(1) * out > 1 - 1e-6
             # A far outlier's leverage rounds to 1 too, but its column of the hat matrix is not quite zero.
             for row in np.flatnonzero(alone):
@@ -51,8 +79,8 @@ class LeaveOneOut:
     def estimates(self, exact: np.ndarray) -> np.ndarray:
         """By refits for the rows `exact`. NaN where a row is alone, or its refit has no maximum."""
         exact = exact[~self.alone[exact]]
-        new = np.array([row for row in exact if row not in self.refits], int)
-        self.refits |= {refit.row: refit for refit in refit_without(self.point, new)}
+        if len(new := np.setdiff1d(exact, list(self.refits))):
+            self._refit(new)
         densities = np.where(self.alone, np.nan, self._one_step[0])
         densities[exact] = [self.refits[row].log_density for row in exact]
         return densities
@@ -61,30 +89,21 @@ class LeaveOneOut:
         is_small = len(self.doubt) <= _ALL_EXACT_UP_TO
         return self.estimates(np.flatnonzero(is_small | (self.doubt > _DOUBTFUL)))
 
+    def _refit(self, rows: np.ndarray) -> None:
+        (problem, fit), bases = self._fitted, self.point.bases
+        refits, held_out = refit_without(
+            problem, fit[0 * rows], Folding(np.arange(problem.n_rows), self._left_out, rows)
+        )
+        parts = zip(problem.by_side(problem.to_user_scale(refits.params)), bases, strict=True)
+        coefficients = np.hstack([own @ basis.to_user.T for own, basis in parts])
+        found = zip(
+            rows.tolist(), refits.converged, held_out / problem.weights[rows], coefficients, strict=True
+        )
+        self.refits |= {each[0]: Refit(*each) for each in found}
+
     @cached_property
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        """The log densities, and the doubts.
-
-        With H the covariance of a row's predictors, W its observed information and s its score, leaving it
-        out moves them by −(I − HW)⁻¹Hs.
-        """
-        point, rows = self.point, self.point.rows
-        with np.errstate(all="ignore"):  # what is not finite is doubtful
-            inverse = invert(sum_over_rows(point, rows.observed * point.design.weights))
-            H = _square(spread_to_rows(point, inverse) * left_out_weights(point))
-            HW, pull = (
-                np.einsum("ijn,jkn->ikn", H, _square(rows.observed)),
-                np.einsum("ijn,jn->in", H, rows.score),
-            )
-            system = np.concatenate([np.eye(len(H))[..., None] - HW, pull[:, None]], axis=1)
-            densities = point.rows_at(list(point.predictors - eliminate(system))).llf
-            leverage = np.maximum(np.abs(np.trace(HW)), (H * _square(rows.expected)).sum((0, 1)))
-            doubt = np.maximum(leverage, np.abs(rows.llf - densities))
+        """The log densities, and the doubts."""
+        fitted, densities, leverage = (each[0] for each in one_step(*self._fitted, self._left_out))
+        doubt = np.maximum(leverage, np.abs(fitted - densities))
         return densities, np.where(self.alone, 0, np.nan_to_num(doubt, nan=np.inf))
-
-
-def _square(entries: np.ndarray) -> np.ndarray:
-    """From ηη, ην, νν and so on to (predictors, predictors, n)."""
-    count = int(np.sqrt(2 * len(entries)))
-    pairs = predictor_pairs(count)
-    return entries[[[pairs.index((min(a, b), max(a, b))) for a in range(count)] for b in range(count)]]

@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxbeta._arguments import generator_from, one_of
-from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import InputError
-from jaxbeta._model.ends import class_log_chances
 from jaxbeta._model.point import Point
-from jaxbeta._model.prediction import log_variance, moments, shapes
 
 # A row with a leverage this close to 1 has a coefficient to itself, and 1 − h is rounding error.
 _OWN_COEFFICIENT = 1e-10
@@ -32,7 +29,9 @@ def cooks_distance(point: Point) -> np.ndarray:
     if design.family == "ordered":
         squares = rows.score[0] ** 2 / rows.expected[0]
     else:
-        squares = np.where(design.interior, _from_mu(point) ** 2 * np.exp(-log_variance(rows)), 0)
+        squares = np.where(
+            design.interior, _from_mu(point) ** 2 * np.exp(-point.beta.log_interior_variance), 0
+        )
     return hat * squares * design.weights / (len(design.mean.columns) * _complement(hat) ** 2)
 
 
@@ -42,15 +41,15 @@ def unit_residuals(point: Point, kind: str, seed: Any = 0) -> np.ndarray:
     generator = generator_from(seed)
     if kind == "quantile":
         return _quantile(point, generator)
-    if point.design.chances is None:
+    if point.design.classes is None:
         return _OF_THE_BETA[kind](point)
     if kind not in ("response", "pearson"):
         raise InputError(
             f"The {kind} residual needs the link of y, which is infinite at 0 and 1. With "
             f'boundary="{point.design.family}", use "quantile", "pearson" or "response".'
         )
-    mean, variance = moments(point.rows, class_log_chances(point.design.chances, point.predictors))
-    return (point.design.y - mean) / (np.sqrt(variance) if kind == "pearson" else 1)
+    distribution = point.family.distribution(point.predictors)
+    return (point.design.y - distribution.mean) / (np.sqrt(distribution.variance) if kind == "pearson" else 1)
 
 
 def residuals(point: Point, kind: str, seed: Any = 0) -> np.ndarray:
@@ -69,34 +68,27 @@ def _from_mu(point: Point) -> np.ndarray:
 
 
 def _pearson(point: Point) -> np.ndarray:
-    return _from_mu(point) * np.exp(-0.5 * log_variance(point.rows))
+    return _from_mu(point) * np.exp(-0.5 * point.beta.log_interior_variance)
 
 
 def _quantile(point: Point, generator: np.random.Generator) -> np.ndarray:
     """Φ⁻¹(F(y)), from whichever tail is smaller. Where F jumps, it is drawn from within the jump."""
-    from scipy.special import betainc, betaincc, ndtri_exp
+    from scipy.special import ndtri_exp
 
-    design, (a, b) = point.design, shapes(point.rows)
-    zero, one, inside = class_log_chances(design.chances, point.predictors)
-    y = np.where(design.interior, design.y, 0.5)
-    tails = np.array([betainc(a, b, y), betaincc(a, b, y)])
-    with np.errstate(divide="ignore"):
-        # Where a tail underflows, it is the density of logit y over the slope of that density's log.
-        far = point.rows.llf + np.log(y) + np.log1p(-y) - np.log(np.abs(a * (1 - y) - b * y))
-        below, above = np.logaddexp([zero, one], np.where(tails > 1e-300, inside + np.log(tails), far))
-        if design.chances is not None:
-            outer = np.where(design.y == 0, zero, one) + np.log1p(-generator.random(len(y)))
-            rest = np.log(-np.expm1(outer))
-            below, above = np.select(
-                [design.y == 0, design.y == 1], [[outer, rest], [rest, outer]], [below, above]
-            )
+    y, distribution = point.design.y, point.family.distribution(point.predictors)
+    below, above = distribution.log_tails(y)
+    if point.design.classes is not None:
+        with np.errstate(divide="ignore"):
+            outer = point.rows.llf + np.log1p(-generator.random(len(y)))
+            rest = np.log(-np.expm1(outer.clip(max=0)))
+        below, above = np.select([y == 0, y == 1], [[outer, rest], [rest, outer]], [below, above])
     return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
 
 def _deviance(point: Point) -> np.ndarray:
     """Against μ = y, which is near the row's best μ but not at it, so the gain can be a little negative."""
     y = point.design.y
-    gain = rowwise(point.links, point.links.mean.apply(y), point.predictors[1], y).llf - point.rows.llf
+    gain = point.rows_at((point.links.mean.apply(y), point.predictors[1])).llf - point.rows.llf
     return np.sign(_from_mu(point)) * np.sqrt(2 * np.abs(gain))
 
 

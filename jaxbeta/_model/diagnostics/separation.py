@@ -1,6 +1,6 @@
 """Separation: terms that rule a class out for some rows, so that ℓ has a supremum and no maximum.
 
-At the end of the climb those rows have no chance left of that class. The estimates are separated if some
+At the end of the fit those rows have no chance left of that class. The estimates are separated if some
 direction of the coefficients changes nothing else (Albert and Anderson, 1984).
 """
 
@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta._engine.rowwise import log_chances
+from jaxbeta._engine.families.base import Predictors
 from jaxbeta._input.design import Design
 from jaxbeta._input.table import listed
 from jaxbeta._model.basis import Basis
-from jaxbeta._model.ends import Predictors, of_own_class
 
 _NO_INFORMATION = 1e-13  # in an orthonormal basis, where all the rows together have about 1
 _NO_PART = 1e-6
@@ -30,14 +29,14 @@ class Separation(NamedTuple):
 
 
 def find_separation(design: Design, bases: Sequence[Basis], predictors: Predictors) -> Separation:
-    chances, k = design.chances, design.parts[-1].places.stop
-    if chances is None:
+    classes, k = design.classes, design.parts[-1].places.stop
+    if classes is None:
         return Separation(np.zeros((k, 0)))
-    logs, reads, weights = log_chances(chances, predictors), chances.reads(), design.weights
-    own, least = of_own_class(chances, design.y, logs.score), np.clip(1e-3 / len(weights), 1e-8, 1e-6)
+    logs, reads, weights = classes.by_class(predictors), classes.reads(), design.weights
+    own, least = classes.of_own_class(design.y, logs.score), np.clip(1e-3 / len(weights), 1e-8, 1e-6)
     gram = 0.0
-    for log_chance, score in zip(logs.value, logs.score, strict=True):
-        root = np.sqrt(weights) * (np.exp(log_chance) * weights / weights.mean() > least)
+    for log_probability, score in zip(logs.value, logs.score, strict=True):
+        root = np.sqrt(weights) * (np.exp(log_probability) * weights / weights.mean() > least)
         odds = np.hstack(
             [bases[place].values * (root * by)[:, None] for place, by in zip(reads, score - own, strict=True)]
         )

@@ -23,7 +23,7 @@ def terms_by_quantity(design: Design) -> dict[str, tuple[str, ...]]:
                 term for role in roles_behind(design, quantity) for term in design.submodels[role].terms
             )
         )
-        for quantity in (*SUBMODELS, *(design.chances.ends if design.chances else ()))
+        for quantity in (*SUBMODELS, *(design.classes.ends if design.classes else ()))
     }
 
 

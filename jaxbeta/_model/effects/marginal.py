@@ -98,7 +98,7 @@ def _in_each_row(
     def level(values: Any) -> np.ndarray:
         rows = with_values(frame, change.name, values.repeat(len(frame)))
         columns = by_part(lambda role: columns_of(design, role, rows), 1)
-        at = surface(point.links, design.chances, quantity, predictors(columns))
+        at = surface(point.links, design.classes, quantity, predictors(columns))
         return np.column_stack([at.value, gradient(columns, at.gradient)])
 
     if isinstance(change, Contrast):
@@ -111,7 +111,7 @@ def _in_each_row(
     # dμ/dx = μ′(η) · dη/dx, so only the columns are differenced.
     slopes, columns = by_part(slopes_of, 0), by_part(lambda role: columns_of(design, role, frame), 1)
     at, rates = (
-        surface(point.links, design.chances, quantity, predictors(columns)),
+        surface(point.links, design.classes, quantity, predictors(columns)),
         np.array(predictors(slopes)),
     )
     in_coefficients = gradient(slopes, at.gradient) + gradient(columns, (at.hessian * rates).sum(1))

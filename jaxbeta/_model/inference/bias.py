@@ -12,7 +12,6 @@ import numpy as np
 from jaxbeta._errors import InputError
 from jaxbeta._model.inference.covariance import covariance, score, spread_to_rows, to_user
 from jaxbeta._model.point import Point
-from jaxbeta._model.prediction import shapes
 from jaxbeta._model.scales import inverse_link
 
 BIASES = ("correct", "reduce")
@@ -85,7 +84,7 @@ def _adjustment(point: Point, variances: np.ndarray) -> np.ndarray:
     v²ψ′ is about v, and most of that cancels in the sum of the three. That is done on paper, to keep digits.
     """
     rows, (in_eta, cross, in_nu) = point.rows, variances
-    mu, rest, (a, b) = np.exp(rows.log_mu), np.exp(rows.log_rest), shapes(rows)
+    mu, rest, (a, b) = np.exp(rows.log_mu), np.exp(rows.log_rest), point.beta.shapes
     u1, u2 = _of_log(mu, rows.mu_slope, rows.mu_curvature)
     v1, v2 = _of_log(rest, -rows.mu_slope, -rows.mu_curvature)
     w1, w2 = _of_log_precision(point)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
-from jaxbeta._engine.family import predictor_pairs
+from jaxbeta._engine.families.base import predictor_pairs
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._model.alignment import align

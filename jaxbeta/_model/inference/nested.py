@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbeta._engine.fits import SAME_MAXIMUM
+from jaxbeta._engine.settings import SAME_MAXIMUM
 from jaxbeta._errors import InputError
 from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._model.inference.covariance import Estimator, block_diagonal, covariance, invert, to_user

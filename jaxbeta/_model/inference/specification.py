@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxbeta._arguments import one_of
 from jaxbeta._engine.families.links import Links
-from jaxbeta._engine.multistart import fit_thoroughly
-from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import fit_models
+from jaxbeta._engine.optimize.multistart import fit_thoroughly
+from jaxbeta._engine.optimize.solve import fit_models
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
@@ -70,7 +69,8 @@ def reset_test(point: Point, llf: float, powers: Any, submodel: str) -> ChiSquar
             "RESET has nothing to test: the model already spans these powers of its linear predictor, as one "
             "with a single factor or no terms does. It needs a covariate with more distinct values."
         )
-    refit = fit_thoroughly(problem, np.ones(problem.width, bool), _start_at(point, problem))
+    # It starts at the fitted model, and so cannot end lower.
+    refit = fit_thoroughly(problem, np.ones(problem.width, bool), problem.coefficients_of(point.predictors))
     _refuse_failure("the model with the added powers", Status(refit.status[0]))
     return likelihood_ratio("RESET test", float(refit.llf[0]) - llf, df)
 
@@ -90,14 +90,6 @@ def _extended(matrix: np.ndarray, added: np.ndarray, weights: np.ndarray) -> np.
         if np.linalg.norm(left[weights > 0]) > _REDUNDANT * np.linalg.norm(column[weights > 0]):
             matrix = np.column_stack([matrix, left])
     return matrix
-
-
-def _start_at(point: Point, problem: Problem) -> np.ndarray:
-    """The fitted model as a start for the wider one, which then cannot end lower."""
-    sides = zip(problem.sides, point.predictors, problem.offsets, strict=True)
-    return np.concatenate(
-        [np.linalg.lstsq(side.values, fitted - offset)[0] for side, fitted, offset in sides]
-    )
 
 
 def _refuse_failure(model: str, status: Status) -> None:

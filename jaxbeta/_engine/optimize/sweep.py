@@ -5,23 +5,18 @@ by one rank-one update. So one factorisation serves a model and its neighbours. 
 because batched LAPACK calls can deadlock XLA's CPU thread pool.
 """
 
-from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta._engine.families.special import stored
+from jaxbeta._engine.kernels import batch_last
 
 # A pivot is 1 − R² of a column on the earlier ones. Below these, too few digits are left to trust a step.
 _SMALLEST_PIVOT = {"float32": 1e-4, "float64": 1e-14}
-# XLA vectorises an axis only if it is longer than this.
-SHORT_AXIS = 32
-_LONGEST_BLOCK = 8
-
-Function = TypeVar("Function", bound=Callable)
+_SWEEPS_IN_A_PASS = 8
 
 
 class Swept(NamedTuple):
@@ -34,31 +29,6 @@ class Swept(NamedTuple):
     scale: Array  # (K,)
     mask: Array  # (K,): the columns that are swept
     definite: Array  # the information on those columns is safely positive definite
-
-
-def lanes_last(function: Function) -> Function:
-    """Under `vmap`, hand `function` all lanes at once, on the last axis, if the models are narrow.
-
-    `vmap` puts the lanes first, which leaves a CPU the short rows of a small matrix to vectorise over.
-    `python -m bench profile` measures what that costs. The last argument must be a vector of length K.
-    """
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def rule(lanes: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
-        arguments = jax.tree.map(
-            lambda leaf, has_lanes: leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape)),
-            arguments,
-            tuple(batched),
-        )
-        if arguments[-1].shape[1] <= SHORT_AXIS < lanes:
-            result = function(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments))
-            result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-        else:
-            result = jax.vmap(function)(*arguments)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wraps(function)(lambda *arguments: wrapped(*arguments))  # type: ignore[return-value]
 
 
 def _column_numbers(like: Array) -> Array:
@@ -75,7 +45,7 @@ def _rank_one(column: Array, pivot: Array, at: Array, sign: Array) -> tuple[Arra
     return column, column * jnp.sign(pivot), safe
 
 
-@lanes_last
+@batch_last
 def factor(entries: Array, mask: Array) -> Swept:
     """Sweep the columns of `mask`. `entries` (K², in rows) is the information.
 
@@ -85,7 +55,7 @@ def factor(entries: Array, mask: Array) -> Swept:
     information = entries.reshape(width, *mask.shape)
     diagonal = jnp.abs(entries[:: width + 1])
     scale, index = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1), _column_numbers(mask)
-    blocks = -(-width // _LONGEST_BLOCK)
+    blocks = -(-width // _SWEEPS_IN_A_PASS)
     size = -(-width // blocks)
 
     def sweep_block(block: Array, matrix: Array) -> Array:
@@ -116,7 +86,7 @@ def _times(swept: Swept, vector: Array) -> Array:
     return stored(sum(row * value for row, value in zip(swept.matrix, vector, strict=True)) - surplus)
 
 
-@lanes_last
+@batch_last
 def sweep_towards(swept: Swept, mask: Array) -> Swept:
     """Sweep the first column in which `mask` differs from the present model, if there is one."""
     index, dtype = _column_numbers(mask), swept.matrix.dtype
@@ -128,11 +98,11 @@ def sweep_towards(swept: Swept, mask: Array) -> Swept:
     return Swept(matrix, swept.scale, swept.mask ^ at, swept.definite & safe)
 
 
-@lanes_last
+@batch_last
 def newton_step(swept: Swept, params: Array, score: Array) -> tuple[Array, Array]:
-    """The step to the top of the quadratic model, with masked columns sent to zero, and its decrement.
+    """The step to the maximum of the quadratic model, with masked columns sent to zero, and its decrement.
 
-    The decrement is scoreᵀ H⁻¹ score: twice the gain in ℓ that the step promises.
+    The decrement is scoreᵀ H⁻¹ score: twice the gain in ℓ that the quadratic model predicts.
     """
     known = jnp.where(swept.mask, score * swept.scale, -params / swept.scale).astype(swept.matrix.dtype)
     step = jnp.where(swept.mask, -_times(swept, known) * swept.scale, -params)

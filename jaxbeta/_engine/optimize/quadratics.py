@@ -1,39 +1,11 @@
-"""The quadratic approximation of ℓ about a fitted model, from which its neighbours can be foreseen."""
+"""The quadratic approximation of ℓ about a fitted model, from which its neighbours can be predicted."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxbeta._engine.columns import by_size
-from jaxbeta._engine.family import Family
-from jaxbeta._engine.likelihood import Rows, Sample, evaluate, with_products
 from jaxbeta._engine.records import Records
-from jaxbeta._engine.sweep import factor, unscaled
-
-
-class Expanded(NamedTuple):
-    matrix: Array  # (lanes, K, K)
-    score: Array  # (lanes, K)
-    definite: Array
-
-
-def _expand_one(
-    family: Family, rows: Rows, sample: Sample, observed: Array, mask: Array, params: Array
-) -> Expanded:
-    at = evaluate(family, False, rows, sample, params, observed)
-    swept = factor(at.information, mask)  # type: ignore[arg-type]
-    return Expanded(unscaled(swept), at.score, swept.definite)
-
-
-def expand(
-    family: Family, rows: Rows, sample: Sample, observed: Array, masks: Array, params: Array
-) -> Expanded:
-    one = partial(_expand_one, family, with_products(rows, len(masks)), sample, observed)
-    return jax.vmap(one)(masks, params)
 
 
 @dataclass
@@ -101,20 +73,21 @@ class Quadratics(Records):
         return moved
 
     def _solve(self, models: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A move that cannot be foreseen changes nothing."""
+        """A move that cannot be predicted changes nothing."""
         width, rows = self.known.shape[1], (models * self.known.shape[1] + columns.T)
         known, system = self.known.take(rows), self.matrix.take(rows[:, None] * width + columns.T)
         with np.errstate(all="ignore"):
-            solution = eliminate(np.concatenate([system, known[:, None]], axis=1))
+            solution = eliminate(np.concatenate([system, known[:, None]], axis=1))[0]
             gain = (known * solution).sum(0)
         usable = np.isfinite(gain)
         return np.where(usable, gain, 0), np.where(usable, solution, 0).T
 
 
-def eliminate(table: np.ndarray) -> np.ndarray:
-    """Gauss–Jordan on many small systems, which lie on the last axis. A singular one stops no other."""
+def eliminate(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Jordan on many small systems, which lie on the last axes: their solutions and determinants."""
+    determinant = np.ones(table.shape[2:])
     for k in range(len(table)):
-        row = table[k] / table[k, k]
+        determinant, row = determinant * table[k, k], table[k] / table[k, k]
         table -= table[:, k, None] * row
         table[k] = row
-    return table[:, -1]
+    return table[:, -1], determinant

@@ -2,7 +2,7 @@
 
 If the dispersion submodel can single out a group of rows, such as a rare level of a factor, and the mean
 submodel can fit that group exactly, then ℓ grows without limit as the group's variance shrinks. Such a
-model often has a local maximum too, so a climb alone would not reveal it.
+model often has a local maximum too, so fitting alone would not reveal it.
 """
 
 from dataclasses import dataclass

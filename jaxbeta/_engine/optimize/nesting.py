@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._engine.fits import SAME_MAXIMUM, Fits
+from jaxbeta._engine.devices import CPU_BATCH
+from jaxbeta._engine.fits import Fits
+from jaxbeta._engine.optimize.solve import Accuracy, try_starts
+from jaxbeta._engine.optimize.starts import starts_from
 from jaxbeta._engine.problem import Problem
-from jaxbeta._engine.solver import climb_from
-from jaxbeta._engine.starts import starts_from
+from jaxbeta._engine.settings import SAME_MAXIMUM
 
 GOLDEN_RATIO = 0x9E3779B97F4A7C15  # as a 64-bit fraction
-_OFFERS_IN_A_ROUND = 32
 
 
 @cache
@@ -47,9 +48,9 @@ def repeated_pairs(pairs: np.ndarray, models: int, count: int) -> np.ndarray:
     return (pairs[:, None] + models * np.arange(count)[:, None]).reshape(2, -1)
 
 
-def lies_below(llf: Any, error: Any, nested: Any) -> Any:
-    """Whether fits are surely under `nested`, the least ℓ of a model inside each. In NumPy or in JAX."""
-    return llf + error < nested - SAME_MAXIMUM
+def lies_below(value: Any, error: Any, nested: Any) -> Any:
+    """Whether fits are surely under `nested`, the least value of a model inside each. In NumPy or in JAX."""
+    return value + error < nested - SAME_MAXIMUM
 
 
 def share_maxima(
@@ -57,33 +58,35 @@ def share_maxima(
     fits: Fits,
     pairs: np.ndarray,
     risen: np.ndarray,
-    rough: bool,
+    accuracy: Accuracy,
     budget: float = np.inf,
-    floor: np.ndarray | None = None,
+    threshold: np.ndarray | None = None,
 ) -> None:
     """Refit each model that lies below one nested in it, starting from that one.
 
     A higher maximum seldom belongs to one model alone, so each discovery, and each in `risen`, is offered to
-    the neighbours as a start, until nothing rises or `budget` of work is spent. With a `floor` for each size
+    the neighbours as a start, until nothing rises or `budget` is spent. With a `threshold` for each size
     of model, those furthest above it go first, and those below it not at all.
     """
-    (smaller, larger), limit = pairs, fits.work.sum() + budget
-    height = np.where(fits.converged, fits.llf, np.nan)
-    below = lies_below(height[larger], fits.error[larger], (height - fits.error)[smaller])
-    highest_first = np.flatnonzero(below)[np.argsort(-height[smaller[below]], kind="stable")]
+    (smaller, larger), limit = pairs, fits.cost.sum() + budget
+    value = np.where(fits.converged, fits.value, np.nan)
+    below = problem.objective.monotone & lies_below(
+        value[larger], fits.error[larger], (value - fits.error)[smaller]
+    )
+    highest_first = np.flatnonzero(below)[np.argsort(-value[smaller[below]], kind="stable")]
     targets, first = np.unique(larger[highest_first], return_index=True)
     sources = smaller[highest_first[first]]
-    while (len(risen) or len(targets)) and fits.work.sum() < limit:
+    while (len(risen) or len(targets)) and fits.cost.sum() < limit:
         waiting = risen[:0]
-        if floor is not None:
-            excess = fits.llf[risen] - floor[problem.sizes(fits.masks[risen])]
+        if threshold is not None:
+            excess = fits.llf[risen] - threshold[problem.sizes(fits.masks[risen])]
             risen = risen[np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]]
-            risen, waiting = risen[:_OFFERS_IN_A_ROUND], risen[_OFFERS_IN_A_ROUND:]
+            risen, waiting = risen[:CPU_BATCH], risen[CPU_BATCH:]
         news = np.zeros(len(fits), bool)
         news[risen] = True
         sources = np.concatenate([sources, smaller[news[smaller]], larger[news[larger]]])
         targets = np.concatenate([targets, larger[news[smaller]], smaller[news[larger]]])
-        sources, targets = sources[fits.climbed[targets]], targets[fits.climbed[targets]]
+        sources, targets = sources[fits.attempted[targets]], targets[fits.attempted[targets]]
         starts = starts_from(problem, fits.masks[targets], fits.responses[targets], fits.params[sources])
-        risen = np.union1d(climb_from(problem, fits, targets, starts, rough=rough), waiting)
+        risen = np.union1d(try_starts(problem, fits, targets, starts, accuracy), waiting)
         sources = targets = targets[:0]

@@ -1,0 +1,227 @@
+"""The kernel that takes a queue of models through Newton's method, a batch at a time.
+
+The queue is cut into paths. An element of the batch moves on as soon as its model is done, and takes a new
+path at the end of one, so that none waits for another. Along a path each model starts from the quadratic
+approximation of the one before (continuation: Allgower and Georg, 1990), and one evaluation usually does.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbeta._engine.kernels import batch_axis
+from jaxbeta._engine.objective import Data, Model, Objective
+from jaxbeta._engine.optimize import newton
+from jaxbeta._engine.optimize.sweep import Swept, factor, newton_step, sweep_towards, unscaled
+from jaxbeta._engine.settings import APPROXIMATE_ERROR, SAME_MAXIMUM, Tolerance
+from jaxbeta._engine.status import Status
+
+
+class Jobs(NamedTuple):
+    count: Any
+    models: Model  # each (queue, ...)
+    bounds: Any  # (paths + 1,): where each path begins, and then `count` to the end
+    starts: Any  # (paths, K): of each path's first model, and of any that follows a failure
+    blend: Any  # of the first step from those
+
+
+class Continuation(NamedTuple):
+    """What the kernel of approximate fits takes besides."""
+
+    reuse: Any  # for how many turns a factorisation may serve again
+    data: Data  # in float64
+    refine_above: Any  # (queue,): the ℓ above which a model is refined to `SAME_MAXIMUM`
+
+
+class Solved(NamedTuple):
+    """For each job, as in `Fits`."""
+
+    params: Any
+    value: Any
+    llf: Any
+    status: Any
+    error: Any
+    residual_sums: Any
+    iterations: Any
+
+
+class Outcome(NamedTuple):
+    solved: Solved
+    turns: Any  # of the loop, each of which costs an evaluation of the whole batch
+    # With one iteration for each job, the gradient and the swept curvature at the start of the first few.
+    gradient: Any
+    matrix: Any
+
+
+class _Loop(NamedTuple):
+    job: Array  # (batch,)
+    path: Array
+    state: newton.State
+    swept: Swept
+    continuing: Array  # the state is still that of the neighbour before
+    next_path: Any
+    stale: Any  # turns since the last factorisation
+    outcome: Outcome
+
+
+def _take(arrays: Any, index: Array) -> Any:
+    """Elements that have run out of work read the last entry."""
+    return jax.tree.map(lambda each: jnp.take(each, index, axis=0, mode="clip"), arrays)
+
+
+def _put(arrays: Any, index: Array, values: Any) -> Any:
+    return jax.tree.map(
+        lambda each, own: each.at[index].set(own.astype(each.dtype), mode="drop"), arrays, values
+    )
+
+
+def _where(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(partial(jax.vmap(jnp.where), condition), first, second)
+
+
+def quadratics_kept(batch: int) -> int:
+    """For how many jobs a call returns the curvature: a large batch's last, or those of several turns."""
+    return batch if batch_axis(batch) else 8 * batch
+
+
+def solve_queue(
+    objective: Objective, batch: int, data: Data, jobs: Jobs, tolerance: Tolerance, along: Continuation | None
+) -> Outcome:
+    """Without `along`, each path is one model, and no result depends on the others."""
+    (queue, width), dtype, axis = jobs.models.mask.shape, data.nobs.dtype, batch_axis(batch)
+    kept = quadratics_kept(batch)
+    step = jax.vmap(partial(newton.step, objective, data, tolerance), (0, 0, axis), (0, axis, 0))
+
+    def begin(job: Array, path: Array) -> newton.State:
+        starts = jnp.where(_take(jobs.models.mask, job), _take(jobs.starts, path), 0)
+        return jax.vmap(newton.init, (0, None))(starts, jobs.blend)
+
+    def step_along_paths(now: _Loop, models: Model, busy: Array, reuse: Array) -> tuple:
+        own = jnp.moveaxis(now.swept.mask, axis, 0)
+        target = _where(now.continuing, models.mask, own)
+
+        def sweep(_: Array, carry: tuple) -> tuple:
+            swept = jax.vmap(sweep_towards, (axis, 0), axis)(carry[0], target)
+            return swept, jax.vmap(newton_step, (axis, 0, 0), axis)(
+                swept, now.state.params, now.state.gradient
+            )[0]
+
+        sweeps = jnp.clip((target != own).sum(1).max(), now.continuing.any(), 4)
+        swept, steps = lax.fori_loop(0, sweeps, sweep, (now.swept, jnp.zeros_like(now.swept.scale)))
+        predict = jax.vmap(newton.init_from_neighbour, (0, axis, 0, 0, None))
+        state = _where(
+            now.continuing, predict(now.state, steps, swept.definite, models.mask, data.nobs), now.state
+        )
+        # The whole batch gets a new curvature if more than a few of its models need one.
+        served = now.continuing & swept.definite & (jnp.moveaxis(swept.mask, axis, 0) == models.mask).all(1)
+        fresh = (16 * (busy & ~served).sum() > busy.sum()) | (now.stale >= reuse)
+        swept = swept._replace(definite=swept.definite & (now.continuing | (state.iteration > 0)))
+        stepped = lax.cond(fresh, lambda: step(models, state, None), lambda: step(models, state, swept))
+        return *stepped, jnp.where(fresh, 0, now.stale + 1)
+
+    def turn(now: _Loop) -> _Loop:
+        models, busy = _take(jobs.models, now.job), now.job < jobs.count
+        if along is None:
+            (state, swept, status), stale = step(models, now.state, None), now.stale
+        else:
+            state, swept, status, stale = step_along_paths(now, models, busy, along.reuse)
+        finished, converged = busy & (status != newton.RUNNING), status == Status.CONVERGED
+        solved = _put(now.outcome.solved, jnp.where(finished, now.job, queue), _result(state, status))
+        outcome = now.outcome._replace(solved=solved, turns=now.outcome.turns + 1)
+        if kept == batch:
+            outcome = outcome._replace(gradient=state.gradient)
+        else:
+            own, put = (
+                (state.gradient, jax.vmap(unscaled, axis)(swept)),
+                partial(lax.dynamic_update_slice_in_dim, start_index=now.outcome.turns * batch, axis=0),
+            )
+            outcome = Outcome(*outcome[:2], *map(put, outcome[2:], own))
+        # Move on: along the path, or at its end to the next that is free.
+        ended = finished & (now.job + 1 == _take(jobs.bounds, now.path + 1))
+        taken = jnp.cumsum(ended)
+        path = jnp.where(ended, now.next_path + taken - 1, now.path)
+        job = jnp.where(ended, _take(jobs.bounds, path), now.job + finished)
+        continuing = finished & ~ended & converged
+        state = _where(finished & ~continuing, begin(job, path), state)
+        return _Loop(job, path, state, swept, continuing, now.next_path + taken[-1], stale, outcome)
+
+    path, vector = jnp.arange(batch), jnp.zeros((batch, width), dtype)
+    job, no = _take(jobs.bounds, path), jnp.zeros(batch, bool)
+    swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
+    swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), swept)
+    column = partial(lax.empty, (queue,), jnp.float64)
+    results = Solved(
+        lax.empty((queue, width), jnp.float64),
+        column(),
+        column(),
+        lax.empty((queue,), jnp.int8),
+        None,
+        None,
+        column(),
+    )
+    quadratics = (lax.empty((kept, width), dtype), lax.empty((kept, width, width), dtype))
+    first = _Loop(job, path, begin(job, path), swept, no, batch, 0, Outcome(results, 0, *quadratics))
+    last = lax.while_loop(lambda now: (now.job < jobs.count).any(), turn, first)
+
+    solved = last.outcome.solved._replace(error=jnp.full(queue, APPROXIMATE_ERROR))
+    if along is not None:
+        solved = _refine(objective, batch, data, along, jobs, solved)
+    sums, size = jax.vmap(partial(objective.residual_sums, data)), batch * (2 if axis else 1)
+
+    def add_sums(number: Array, totals: Array) -> Array:
+        own = number * size + jnp.arange(size)
+        return _put(totals, own, sums(_take(jobs.models, own), _take(solved.params, own).astype(dtype)))
+
+    totals = lax.fori_loop(0, -(-jobs.count // size), add_sums, lax.empty((queue, 2), jnp.float64))
+    outcome = last.outcome._replace(solved=solved._replace(residual_sums=totals))
+    return outcome if kept > batch else outcome._replace(matrix=jax.vmap(unscaled, axis)(last.swept))
+
+
+def _result(state: newton.State, status: Array) -> Solved:
+    """A fit that has converged takes its last step on trust."""
+    converged = status == Status.CONVERGED
+    params, gain = _where(
+        converged, (state.params + state.step, state.decrement / 2), (state.params, 0 * state.length)
+    )
+    return Solved(params, state.value + gain, state.llf + gain, status, None, None, state.iteration)
+
+
+def _refine(
+    objective: Objective, batch: int, data: Data, along: Continuation, jobs: Jobs, solved: Solved
+) -> Solved:
+    """Mixed-precision refinement: one more Newton step, which a gradient in float64 then verifies."""
+    queue, dtype = len(solved.value), data.nobs.dtype
+
+    def refined(model: Model, params: Array) -> Solved:
+        at = objective.evaluate(data, model, params.astype(dtype), jnp.ones((), dtype))
+        swept = factor(at.curvature, model.mask)  # type: ignore[arg-type]
+        stepped = params.astype(dtype) + newton_step(swept, params.astype(dtype), at.gradient)[0]
+        at = objective.evaluate(along.data, model, stepped.astype(params.dtype), None)
+        step, decrement = newton_step(swept, stepped.astype(params.dtype), at.gradient)
+        usable = swept.definite & jnp.isfinite(at.value) & (jnp.abs(decrement) < APPROXIMATE_ERROR)
+        error = jnp.where(jnp.abs(decrement) < 10 * SAME_MAXIMUM, SAME_MAXIMUM, APPROXIMATE_ERROR)
+        status = jnp.where(usable, Status.CONVERGED, Status.NOT_CONVERGED)
+        params = jnp.where(usable, stepped + step, params)
+        return Solved(params, at.value + decrement / 2, at.llf + decrement / 2, status, error, None, None)
+
+    def waiting(solved: Solved) -> Array:
+        wanted = (solved.status == Status.CONVERGED) & (solved.llf > along.refine_above)
+        return wanted & (solved.error > SAME_MAXIMUM) & (jnp.arange(queue) < jobs.count)
+
+    def refine_all(carry: tuple[int, Solved]) -> tuple[int, Solved]:
+        wanted = waiting(carry[1])
+        places = jnp.nonzero(wanted, size=queue, fill_value=queue)[0]
+
+        def refine_some(number: Array, solved: Solved) -> Solved:
+            own = lax.dynamic_slice_in_dim(places, number * batch, batch)
+            return _put(solved, own, jax.vmap(refined)(_take(jobs.models, own), _take(solved.params, own)))
+
+        return carry[0] + 1, lax.fori_loop(0, -(-wanted.sum() // batch), refine_some, carry[1])
+
+    first = (0, solved._replace(iterations=None))
+    _, done = lax.while_loop(lambda carry: (carry[0] < 3) & waiting(carry[1]).any(), refine_all, first)
+    status = jnp.where(waiting(done), jnp.int8(Status.NOT_CONVERGED), done.status)
+    return done._replace(status=status, iterations=solved.iterations)

@@ -1,0 +1,47 @@
+"""The names under which the fields of each record are stored, in results and checkpoints.
+
+The stored names belong to the file formats, and never change. To rename a field, change only the key here.
+"""
+
+
+def _schema(unchanged: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in unchanged.split()} | renamed
+
+
+_CHOICES = "terms made n_fitted n_failed"
+SCHEMAS = {
+    "Fits": _schema(
+        "masks responses params llf status error multimodal validated",
+        value="llf",  # they are the same for every objective that this version stores
+        residual_sums="misfit",
+        diverged_at="runaway",
+        n_starts="tilts",
+        cost="work",
+    ),
+    "Reduction": _schema("failures counts log_weights", top_k="leaders"),
+    "Effort": _schema("spacing multimodal", paths="walk"),
+    "Plan": _schema("weight likely tile_size effort", threshold="floor"),
+    "ExhaustiveState": _schema("plan tiles_done", reduction="board"),
+    "LocalState": _schema(
+        "seen expanded checked perturbations failed_perturbations record multimodal filling finished",
+        reduction="board",
+        current="heads",
+        cost="work",
+    ),
+    "Nodes": _schema("terms fixed params bound suspected excess", upper="ceiling"),
+    "BoundState": _schema(
+        "nodes ranks level priority seen confirmed n_nodes n_multimodal n_false_bounds finished",
+        reduction="board",
+        cost="work",
+        restart_cost="restart_work",
+        predicted_cost="foreseen_work",
+    ),
+    "Picks": _schema(_CHOICES),
+    "Samples": _schema(f"{_CHOICES} coefficients lacking entangled"),
+    "Replicating": _schema("chunk picks"),
+    "Resampling": _schema("chunk picks"),
+    "Coverage": _schema("claim ending n_proved n_false_bounds"),
+    "Ranking": _schema("step search top n_fitted masks coefficients counts failed_masks failed_status"),
+    "Space": _schema("term_of_column side needs kept free most excludes rules"),
+    "Measures": _schema("llf r s u_link u_mean u_dispersion llnull nobs credited held_out"),
+}
