@@ -11,6 +11,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxbeta._spelling import printable
+
 PVALUE = "p-value"  # a format, beside those of `format`
 _TEXT_WIDTH, _TABLE_WIDTH, _NARROWEST = 100, 120, 16
 
@@ -77,9 +79,8 @@ class Note:
     words: str
 
     def text(self) -> str:
-        return textwrap.fill(
-            one_line(self.words), _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False
-        )
+        words = printable(one_line(self.words))
+        return textwrap.fill(words, _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
 
     def html(self) -> str:
         return f"<p>{html.escape(one_line(self.words))}</p>"
@@ -96,7 +97,7 @@ class Summary:
     blocks: Sequence[Block]
 
     def __str__(self) -> str:
-        title = one_line(self.title)
+        title = printable(one_line(self.title))
         return "\n\n".join([f"{title}\n{'=' * len(title)}", *(block.text() for block in self.blocks)])
 
     __repr__ = __str__
@@ -124,6 +125,7 @@ def one_line(value: Any, spec: str | None = None) -> str:
 
 
 def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str:
+    rows = [[*map(printable, row)] for row in rows]
     widths = _fitted([max(map(len, column)) for column in zip(*rows, strict=True)], numeric)
     lines = [
         "  ".join(
@@ -133,7 +135,7 @@ def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str
         for row in rows
         for line in itertools.zip_longest(*map(_wrapped, row, widths), fillvalue="")
     ]
-    return "\n".join([one_line(caption), *lines] if caption else lines)
+    return "\n".join([printable(one_line(caption)), *lines] if caption else lines)
 
 
 def _fitted(widths: list[int], numeric: list[bool]) -> list[int]:

@@ -9,6 +9,7 @@ LAYERS = [
     "_limits",
     "_arguments",
     "_writing",
+    "_spelling",
     "_summary",
     "_engine",
     "_criteria",

@@ -11,6 +11,7 @@ import click
 import jaxbeta
 from jaxbeta._cli import models, results, studies, timing
 from jaxbeta._cli.output import Expendable, in_flags, show_warning
+from jaxbeta._spelling import SPELL_OUT
 
 
 class _BadInput(click.ClickException):
@@ -21,7 +22,7 @@ class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
+                stream.reconfigure(errors=SPELL_OUT)
         with warnings.catch_warnings(), contextlib.redirect_stderr(Expendable(sys.stderr)):
             warnings.showwarning = show_warning  # type: ignore[assignment]
             try:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,11 +11,11 @@ from typing import Any
 
 import click
 
-from jaxbeta._errors import InputError
+from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._limits import MAX_ROWS
 from jaxbeta._writing import check_writable
 
 Command = Callable[..., Any]
-_READING = ("delimiter", "decimal", "encoding", "header_row", "sheet", "na_values")
 
 
 class _Output(click.ParamType):
@@ -47,6 +48,7 @@ class _Numbers(click.ParamType):
 
 OUTPUT, FIGURE = _Output(), _Figure()
 NUMBERS, INTEGERS = _Numbers(float, "numbers"), _Numbers(int, "integers")
+_ROWS = click.IntRange(0, MAX_ROWS)
 
 
 def group(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -74,11 +76,21 @@ def check_errors(cov: str, groups: str | None, bread: str) -> None:
 def _reading_file(command: Command) -> Command:
     @functools.wraps(command)
     def with_data(**options: Any) -> Any:
-        from jaxbeta._input.files import read_table
+        from jaxbeta._input.files import Flags, read_table
 
         refuse_overwriting(*options.values())
-        file, settings = options.pop("file"), {name: options.pop(name) for name in _READING}
-        return command(data=None if file is None else read_table(file, **settings), **options)
+        file, flags = options.pop("file"), {name: options.pop(name) for name in (*Flags._fields, "na_values")}
+        if file is None:
+            return command(data=None, **options)
+        data = read_table(file, **flags)
+        if (weight := data.attrs.get("weight")) and "weights" in options and options["weights"] is None:
+            warnings.warn(
+                f"The file declares {weight!r} as its weight, which was not applied. To apply it, give "
+                f"--weights {weight}, with --weights-kind relative if it is a survey weight.",
+                JaxbetaWarning,
+                stacklevel=2,
+            )
+        return command(data=data, **options)
 
     return with_data
 
@@ -157,6 +169,8 @@ def file(required: bool = True) -> Callable[[Command], Command]:
         click.option("--encoding", help="Its text encoding, such as cp1252."),
         click.option("--header-row", type=int, help="The row that holds the column names, from 1."),
         click.option("--sheet", help="The name or number of a sheet, a file in a zip, or an R data frame."),
+        click.option("--skip-under-header", type=_ROWS, help="Rows to skip under the header, such as units."),
+        click.option("--skip-footer", type=_ROWS, help="Rows to skip at the foot, such as totals or notes."),
         click.option(
             "--na", "na_values", multiple=True, help="A further spelling of a missing value. Repeatable."
         ),

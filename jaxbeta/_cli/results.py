@@ -102,7 +102,7 @@ def predict(
     printed = io.StringIO()
     # Whole numbers with a gap were read as floats, and an id of 7 must not come back as 7.0.
     write_csv(pd.concat([copied.convert_dtypes(), predicted], axis=1), out or printed)
-    show(printed.getvalue(), newline=False)
+    show(printed.getvalue().encode(), newline=False)  # UTF-8 as in --out, so that every id is kept
 
 
 def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
@@ -112,7 +112,7 @@ def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
 
     findings = []
     for name, known in fitted.items():
-        column = get_column(new, name)
+        column = get_column(new, name, known.dtype.kind in "fiu")
         if any({known.dtype.kind, column.dtype.kind} <= set(kinds) for kinds in ("fiu", "M", "m")):
             low, high = known.min(), known.max()
             if (outside := ((column < low) | (column > high)).to_numpy(bool, na_value=False)).any():

@@ -20,6 +20,7 @@ from jaxbeta._input.formulas.factors import Levels, collect_factors, learn_facto
 from jaxbeta._input.formulas.margins import refuse_too_many_margins, shared_margins
 from jaxbeta._input.formulas.parse import Side, parse_formula
 from jaxbeta._input.formulas.terms import Factors, Term, build_matrix, code_terms, count_columns
+from jaxbeta._input.labels import needs_levels
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, FAMILIES, leave_boundary, read_response, refuse_bare_interior
@@ -80,7 +81,11 @@ def build_design(
     refuse_too_large(len(frame), sum(1 + len(side.products) for side in sides.values()))
 
     # 2. Drop rows, once, before anything is learnt from them.
-    columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
+    computed = [each for each in expressions if not each.is_column and not needs_levels(each.text)]
+    offsets = [each for side in sides.values() for each in side.offsets]
+    numeric = dict.fromkeys(variables_of((response, *offsets, *computed)), True)
+    used = variables_of((response, *expressions))
+    columns = {name: get_column(frame, name, numeric.get(name)) for name in used}
     case_weights = read_weights(weights, frame)
     kept, dropped = _usable_rows(columns, case_weights)
     rows = take_rows(columns, frame.index, kept)

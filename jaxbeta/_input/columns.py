@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._input.labels import recode
 from jaxbeta._input.table import from_arrow, listed, name_rows
 
 _PERCENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%")
@@ -18,10 +19,11 @@ _LOOKS_LIKE_DATE = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d")
 _FEW_LEVELS = 10
 
 
-def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+def get_column(frame: pd.DataFrame, name: str, as_numbers: bool | None = None) -> pd.Series:
     """A column or a level of the index, as NumPy numbers, booleans or times, as a Categorical, or as text.
 
     Booleans and long integers with gaps are nullable, until `take_rows` has dropped the gaps.
+    `as_numbers` says whether a column with value labels is wanted as its codes or as a factor.
     """
     if name in frame.columns:
         column = frame[name]
@@ -31,6 +33,8 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise unknown_name("column", name, frame.columns)
     if isinstance(column, pd.DataFrame):
         raise InputError(f"{column.shape[1]} columns are named {name!r}. Rename or remove all but one.")
+    if labels := frame.attrs.get("codebook", {}).get(name):
+        column = recode(column, labels, as_numbers)
     try:
         return _plain(column, name)
     except InputError:
@@ -70,7 +74,8 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
             return _numbers(column, present, name)
         case "date" | "datetime" | "datetime64":
             # The time on the local clock, as for a column that has one time zone.
-            return pd.to_datetime(column.map(lambda time: pd.Timestamp(time).tz_localize(None), "ignore"))
+            local = [pd.Timestamp(time).tz_localize(None) for time in column.where(column.notna(), None)]
+            return pd.Series(local, column.index, "datetime64[us]", name)
         case "timedelta" | "timedelta64":
             return pd.to_timedelta(column)
         case "time":

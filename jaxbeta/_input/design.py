@@ -280,7 +280,8 @@ class Design:
         return True
 
     def _encode_submodel(self, submodel: Submodel, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        columns = {name: get_column(frame, name) for name in variables_of(submodel.expressions)}
+        used = variables_of(submodel.expressions)
+        columns = {name: get_column(frame, name, self.data[name].dtype.kind in "fiu") for name in used}
         complete = np.ones(len(frame), dtype=bool)
         for column in columns.values():
             complete &= column.notna().to_numpy()

@@ -20,7 +20,7 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
     if weights is None:
         return np.ones(len(frame))
     if isinstance(weights, str):
-        column, subject = get_column(frame, weights), f"The weights in column {weights!r}"
+        column, subject = get_column(frame, weights, True), f"The weights in column {weights!r}"
     else:
         if (
             isinstance(weights, pd.Series)

@@ -67,6 +67,11 @@ def saved(write):
         return path.read_bytes()
 
 
+def weighted_by(slot, sav):
+    """The SPSS file after WEIGHT BY the variable in that slot of 8 bytes, which pyreadstat cannot write."""
+    return sav[:76] + slot.to_bytes(4, "little") + sav[80:]
+
+
 def _rows(frame):
     return [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
 

@@ -33,6 +33,8 @@ FLAGS = {
     "decimal": [".", ","],
     "encoding": ["utf-16", "latin-1", "utf-7", "unicode_escape", "idna", "hex", "\0", ""],
     "header_row": [1, 2, 3, 10**30],
+    "skip_under_header": [0, 1, 500],
+    "skip_footer": [0, 1, 500],
     "sheet": ["1", "0", "data", "²"],
     "na_values": [["-999"], [""], ["1", "inf"]],
 }

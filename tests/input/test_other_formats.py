@@ -68,12 +68,6 @@ def classed(values, name, **attributes):
     return RVector(np.array(values), **{"class": np.array([name])}, **attributes)
 
 
-@pytest.fixture
-def in_process(monkeypatch):
-    """Spares the start of a child process, which other tests cover."""
-    monkeypatch.setattr("jaxbeta._input.files.isolated", lambda _, __, parse, *rest: parse(*rest))
-
-
 def assert_is_the_table(frame):
     found, expected = (build_design("y ~ .", each) for each in (frame, TABLE))
     assert (found.mean.columns, found.dropped) == (expected.mean.columns, expected.dropped)
@@ -102,9 +96,17 @@ def test_a_statistics_packages_file_gives_the_table_to_the_bit(in_process, form)
     assert_is_the_table(read(FILES[form]()))
 
 
-def test_the_child_process_hands_back_the_table_and_its_warnings():
+def test_the_child_process_hands_back_the_table_its_labels_and_its_warnings():
+    with pytest.warns(JaxbetaWarning, match="'seen' has a time outside"):
+        frame = read(
+            spss(
+                TEXTS.assign(seen=1e15),
+                variable_value_labels={"count": {6: "or more"}},
+                variable_format={"seen": "DATE11"},
+            )
+        )
     with pytest.warns(JaxbetaWarning, match="'count' was read as numbers.*6 = 'or more'.*--na"):
-        assert_is_the_table(read(spss(TEXTS, variable_value_labels={"count": {6: "or more"}})))
+        assert_is_the_table(frame.drop(columns="seen"))
 
 
 CODED = pd.DataFrame({"dose": [3.0, 1, 2, 9, 1]})

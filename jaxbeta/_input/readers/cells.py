@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.columns import has_long_integers
-from jaxbeta._input.table import from_arrow
+from jaxbeta._input.table import from_arrow, name_rows
 
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # These can be a factor's levels, so they are missing only among numbers. Case does not matter.
@@ -42,7 +42,7 @@ def read_columns(
     for name, text in values.items():
         # A column that has only "-" or "none" may be a factor.
         if decimal in marks[name] and numerals[name].null_count < len(text):
-            columns[name] = mask_numbers(_numbers(numerals[name], decimal), missing)
+            columns[name] = mask_missing(_numbers(numerals[name], decimal), missing)
         elif "NA" not in missing and _has_code_na(texts[name], text):
             warnings.warn(
                 f"Column {name!r} holds two-letter codes, so NA was read as one. If it means missing, give "
@@ -56,13 +56,34 @@ def read_columns(
     return pd.DataFrame(columns, copy=False)
 
 
-def mask_numbers(column: pd.Series, missing: Sequence[str]) -> pd.Series:
-    """Let the code -999 stand for -999.0 too."""
-    if not missing or column.dtype.kind not in "fiu":
+def mask_missing(column: pd.Series, missing: Sequence[str]) -> pd.Series:
+    """The column with gaps for these words or codes. The code -999 stands for -999.0 too."""
+    if not missing:
         return column
-    if column.dtype.kind != "f" and has_long_integers(column.dropna()):
+    codes = pd.Series(missing)
+    if column.dtype.kind in "fiu":
+        codes = pd.to_numeric(codes, errors="coerce").dropna()
+    if column.dtype.kind == "f":
+        codes = codes.astype(column.dtype)  # in single precision, the code -99.9 was rounded as well
+    elif has_long_integers(column.dropna()):
         column = column.convert_dtypes()  # which can hold a gap without becoming floats
-    return column.mask(column.isin(pd.to_numeric(pd.Series(missing), errors="coerce").dropna()))
+    return column.mask(column.isin(codes))
+
+
+def as_times(counts: pd.Series, unit: float, origin: str | None) -> pd.Series:
+    """Counts of `unit` seconds as dates from an origin, or as durations if there is none."""
+    start = np.datetime64(origin or "1970", "us")
+    first, last = ((np.datetime64(day) - start) / np.timedelta64(1, "s") for day in ("0001", "10000"))
+    seconds = counts.to_numpy(float) * unit
+    if (wild := (seconds < first) | (seconds >= last)).any():
+        warnings.warn(
+            f"Column {counts.name!r} has a time outside the years 1 to 9999 in "
+            f"{name_rows(counts.index + 1, wild)}, which was read as missing. Correct it if you need it.",
+            JaxbetaWarning,
+            stacklevel=2,
+        )
+    elapsed = (np.where(wild, np.nan, counts) * (unit * 1e6)).round().astype("timedelta64[us]")
+    return pd.Series(elapsed if origin is None else start + elapsed, name=counts.name)
 
 
 def _without(text: pa.ChunkedArray, words: Sequence[str], any_case: bool = False) -> pa.ChunkedArray:
@@ -142,4 +163,6 @@ def _other(text: pa.ChunkedArray) -> pd.Series:
     if _all_match(text, r"^\d{4}-\d\d-\d\d"):
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.timestamp("us")).to_pandas()
+    if _all_match(text, r"^-?\d{1,5} days \+?\d\d?:\d\d:\d\d(\.\d+)?$"):
+        return pd.to_timedelta(text.to_pandas())
     return text.to_pandas()

@@ -1,26 +1,43 @@
-"""A Stata or SPSS file as a frame, in which a variable with value labels is a factor."""
+"""A Stata or SPSS file as a frame, with its dates, durations and value labels."""
 
 import io
-import warnings
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 import pandas as pd
 
-from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._input.readers.cells import mask_numbers
+from jaxbeta._errors import InputError
+from jaxbeta._input.formulas.factors import level_name
+from jaxbeta._input.labels import Codebook, as_factor
+from jaxbeta._input.readers.cells import as_times, mask_missing
 from jaxbeta._input.readers.file_limits import refuse_too_large
-from jaxbeta._input.table import listed
+from jaxbeta._input.readers.own_weight import find_weight
+
+# For each family of display formats, the seconds in a unit and the origin, which a duration lacks.
+# pyreadstat's own conversion knows few formats, and drops the days of a duration.
+_TIME_FORMATS = {
+    r"[DM]?TIME": (1, None),
+    r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR": (1, "1582-10-14"),
+    r"%-?t[cC][Hh][HhMmSsAaPp:._]*$": (1e-3, None),
+    r"%-?t[cC]": (1e-3, "1960-01-01"),
+    r"%-?t?d": (86_400, "1960-01-01"),
+}
 
 
 def read_labelled(content: bytes, kind: str, encoding: str | None, missing: Sequence[str]) -> pd.DataFrame:
     """The file's own codes for missing values become NaN."""
     import pyreadstat
 
-    read = pyreadstat.read_dta if kind == "Stata file" else pyreadstat.read_sav
+    read = {
+        "Stata file": partial(pyreadstat.read_dta, encoding=encoding),
+        "SPSS file": partial(pyreadstat.read_sav, encoding=encoding),
+        "SPSS portable file": partial(pyreadstat.read_por),
+    }[kind]
     try:
-        _, meta = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
+        _, meta = read(io.BytesIO(content), metadataonly=True)
         refuse_too_large(meta.number_rows or 0, meta.number_columns or 0)
-        frame, meta = read(io.BytesIO(content), dates_as_pandas_datetime=True, encoding=encoding)
+        frame, meta = read(io.BytesIO(content), disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, UnicodeError) as error:
         if not any(word in str(error) for word in ("encoding", "character set", "codec")):
             raise
@@ -29,35 +46,34 @@ def read_labelled(content: bytes, kind: str, encoding: str | None, missing: Sequ
         ) from error
     assert isinstance(frame, pd.DataFrame)
     for name, column in frame.items():
-        stored = meta.readstat_variable_types[name]
-        if stored == "string" or column.dtype.kind == "M":
-            continue
-        if "int" in stored:
-            column = pd.to_numeric(column, errors="coerce")
-        elif stored == "float" and column.dtype.kind == "f":
-            column = column.astype("float32")  # as a double, its 0.2 would be above 0.2
-        frame[name] = with_labels(column, meta.variable_value_labels.get(name, {}), missing)
+        stored, shown = meta.readstat_variable_types[name], meta.original_variable_types[name] or ""
+        if stored == "string":
+            frame[name] = column.mask(column == "")
+        elif family := next((each for each in _TIME_FORMATS if re.match(each, shown)), None):
+            frame[name] = as_times(mask_missing(column.astype(float), missing), *_TIME_FORMATS[family])
+        elif stored == "float":
+            frame[name] = column.astype("float32")  # as a double, its 0.2 would be above 0.2
+        else:
+            frame[name] = pd.to_numeric(column, errors="coerce")
+    frame.attrs["weight"] = find_weight(content, kind, meta.variable_storage_width)
+    scales = [name for name, measure in meta.variable_measure.items() if measure == "scale"]
+    return with_labels(frame, meta.variable_value_labels, missing, scales)
+
+
+def with_labels(
+    frame: pd.DataFrame, labelled: Mapping[str, Mapping], missing: Sequence[str], scales: Collection[str] = ()
+) -> pd.DataFrame:
+    """A column whose every value has a label becomes a factor, unless the file declares it a scale."""
+    codebook = Codebook()
+    for name, labels in labelled.items():
+        column = mask_missing(frame[name], [*missing, *(str(c) for c in labels if labels[c] in missing)])
+        if len(set(labels.values())) < len(labels) or not all(map(str.strip, labels.values())):
+            labels = {code: f"{label} ({level_name(code)})".strip() for code, label in labels.items()}
+        if name not in scales and column.dropna().isin(labels).all():
+            frame[name] = as_factor(column, labels)
+        else:
+            frame[name] = column.replace(labels) if column.dtype.kind == "O" else column
+        if column.dtype.kind in "fiu":
+            codebook[name] = dict(labels)
+    frame.attrs["codebook"] = codebook
     return frame
-
-
-def with_labels(column: pd.Series, labels: Mapping, missing: Sequence[str]) -> pd.Series:
-    """A factor, in the order of its codes, if every value has a label. Otherwise the numbers."""
-    if not labels:
-        return column
-    column = mask_numbers(column, missing)
-    column = column.mask(column.isin([code for code, label in labels.items() if label in missing]))
-    codes = sorted(column.dropna().unique())
-    labelled = {code: labels[code] for code in codes if code in labels}
-    if labelled and len(labelled) == len(codes):
-        distinct = len(set(labelled.values())) == len(codes) and all(map(str.strip, labelled.values()))
-        levels = [label if distinct else f"{label} ({code:.15g})".strip() for code, label in labelled.items()]
-        return column.astype(pd.CategoricalDtype(codes)).cat.rename_categories(levels)
-    if labelled:
-        examples = listed(f"{code:.15g} = {label!r}" for code, label in labelled.items())
-        warnings.warn(
-            f"Column {column.name!r} was read as numbers, since only some of its values have labels "
-            f"({examples}). If a code means missing, give it to --na.",
-            JaxbetaWarning,
-            stacklevel=2,
-        )
-    return column

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -30,20 +30,24 @@ class Row(NamedTuple):
 def find_table(
     rows: Iterable[Row],
     header_row: int | None,
+    under_header: int,
+    footer: int,
     shortcut: Callable[[int, int], list[pa.ChunkedArray] | None] = lambda line, width: None,
 ) -> dict[str, pa.ChunkedArray]:
     """Each column's trimmed text by its name, without titles, empty rows and empty margins.
 
+    So many filled rows are skipped `under_header` and as a `footer`.
     `shortcut` may give the columns from a line on at once, if all those rows have that width.
     """
-    filled = _filled(rows, header_row or 1)
+    filled = _filled(rows, header_row or 1, footer)
     sample = list(itertools.islice(filled, SAMPLE_ROWS))
     if header_row is not None and (not sample or sample[0].line != header_row):
         raise InputError(f"Line {header_row:,} is empty. Give the line of the column names to --header-row.")
     if not sample:
-        raise InputError("It is empty. Export it again.")
+        raise InputError("It is empty. Export it again" + (", or check --skip-footer." if footer else "."))
     start = _find_header(sample) if header_row is None else 0
-    header, body = sample[start], sample[start + 1 :]
+    filled = itertools.islice(itertools.chain(sample, filled), start + 1 + under_header, None)
+    header, body = sample[start], list(itertools.islice(filled, SAMPLE_ROWS))
     names = [unicodedata.normalize("NFC", cell.strip()) for cell in header.cells]
     if names[0] == "#" and body and all(len(row.cells) == len(names) - 1 for row in body):
         del names[0]  # NumPy's savetxt writes the header as a comment
@@ -53,7 +57,7 @@ def find_table(
         _refuse_doubtful_header(header, body)
     refuse_duplicate_names(names)
 
-    if body and (regular := shortcut(body[0].line, len(names))):
+    if body and not footer and (regular := shortcut(body[0].line, len(names))):
         texts = _without_empty_rows([pc.utf8_trim_whitespace(text) for text in regular])
     else:
         texts = _text_columns(_evened(itertools.chain(body, filled), names, header.line), len(names))
@@ -75,12 +79,15 @@ def refuse_duplicate_names(names: Sequence[str]) -> None:
             raise InputError(f"Columns {places} are each named {name!r}. Rename or remove all but one.")
 
 
-def _filled(rows: Iterable[Row], first_line: int) -> Iterator[Row]:
+def _filled(rows: Iterable[Row], first_line: int, footer: int) -> Iterator[Row]:
+    held: deque[Row] = deque()
     for row in rows:
         if len(row.cells) > MAX_FILE_COLUMNS:
             refuse_too_large(1, len(row.cells))
         if row.line >= first_line and any(map(str.strip, row.cells)):
-            yield row
+            held.append(row)
+        if len(held) > footer:
+            yield held.popleft()
 
 
 def _labels(names: list[str]) -> Iterator[str]:
@@ -138,7 +145,7 @@ def _refuse_doubtful_header(header: Row, body: list[Row]) -> None:
     if len(set(seconds)) > 1 and not any(map(is_number, seconds)):
         raise InputError(
             f"Lines {header.line:,} and {body[0].line:,} both look like headers. Give the line of the column "
-            "names with --header-row, and remove any line of units or labels under it."
+            "names with --header-row, or skip lines of units or labels under it with --skip-under-header."
         )
 
 
@@ -159,7 +166,7 @@ def _evened(rows: Iterable[Row], names: list[str], header_line: int) -> Iterator
             raise InputError(
                 f"Line {line:,}, which begins {cells[0][:30]!r}, has {counted(len(cells), 'cell')}, but the "
                 f"header on line {header_line:,} has {width:,}. {cure}. Or check --delimiter and "
-                "--header-row."
+                "--header-row, or skip notes under the table with --skip-footer."
             )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._input.readers.cells import as_times
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.labelled import with_labels
 from jaxbeta._input.readers.layout import refuse_duplicate_names
@@ -23,8 +24,8 @@ class _Table(NamedTuple):
     rows: int
 
 
-class _Labelled(NamedTuple):
-    """A column that the R package haven took from Stata or SPSS."""
+class _Classed(NamedTuple):
+    """A column of dates or times, or one that the R package haven took from Stata or SPSS."""
 
     values: np.ndarray
     attributes: Attributes
@@ -42,11 +43,15 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None, missin
     ]
     refuse_too_large(table.rows, len(table.names))
     refuse_duplicate_names(table.names)
-    columns = {
-        name: _column(name, values, table.rows, missing)
-        for name, values in zip(table.names, table.columns, strict=True)
+    stored = dict(zip(table.names, table.columns, strict=True))
+    columns = {name: _column(name, values, table.rows) for name, values in stored.items()}
+    frame = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+    labelled = {
+        name: {code: label for label, code in each.attributes["labels"].to_series().items()}
+        for name, each in stored.items()
+        if isinstance(each, _Classed) and name in frame and "labels" in each.attributes
     }
-    return pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+    return with_labels(frame, labelled, missing)
 
 
 def _parse(content: bytes, encoding: str | None) -> Any:
@@ -82,10 +87,11 @@ def _parse(content: bytes, encoding: str | None) -> Any:
             ) from error
 
 
-def _column(name: str, values: Any, rows: int, missing: list[str]) -> pd.Series | None:
-    if isinstance(values, _Labelled):
-        return _from_haven(name, values, rows, missing)
-    if isinstance(values, pd.Categorical | pd.Index):
+def _column(name: str, values: Any, rows: int) -> pd.Series | None:
+    if isinstance(values, _Classed):
+        column = _column(name, values.values, rows)
+        return None if column is None else _by_class(column, values.attributes)
+    if isinstance(values, pd.Categorical):
         column = pd.Series(values, name=name)
     elif not isinstance(values, list | Mapping | _Table) and np.shape(values) in ((rows,), (rows, 1)):
         # scale() leaves a matrix of one column.
@@ -104,14 +110,17 @@ def _refuse_undecoded(texts: Any) -> None:
         raise InputError(f"Its text {undecoded[:30]!r} is not UTF-8. Give its --encoding, such as cp1252.")
 
 
-def _from_haven(name: str, stored: _Labelled, rows: int, missing: list[str]) -> pd.Series | None:
-    column, labels = _column(name, stored.values, rows, missing), stored.attributes.get("labels")
-    if column is None or column.dtype.kind == "O":
-        return column
-    low, high = stored.attributes.get("na_range", (np.inf, -np.inf))
-    column = column.mask(column.isin(stored.attributes.get("na_values", ())) | column.between(low, high))
-    by_code = {} if labels is None else {code: label for label, code in labels.to_series().items()}
-    return with_labels(column, by_code, missing)
+def _by_class(column: pd.Series, attributes: Attributes) -> pd.Series:
+    if "Date" in attributes["class"]:
+        return as_times(column, 86_400, "1970-01-01")
+    if "POSIXct" in attributes["class"]:  # as the clock showed them in their own time zone, if they have one
+        zone = str(attributes.get("tzone", [""])[0]) or "UTC"
+        return (
+            as_times(column, 1, "1970-01-01").dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+        )
+    if "na_range" in attributes:
+        column = column.mask(column.between(*attributes["na_range"]))
+    return column.mask(column.isin(attributes.get("na_values", ())))
 
 
 def _table(columns: Any, attributes: Attributes) -> _Table:
@@ -129,16 +138,6 @@ def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
     return pd.Categorical.from_codes(np.ma.filled(codes, 0).astype(int) - 1, levels)
 
 
-def _times(unit: str) -> Any:
-    return lambda values, _: pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-
-def _clock_times(seconds: Any, attributes: Attributes) -> pd.DatetimeIndex:
-    """As the clock showed them in their own time zone, if they have one."""
-    zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return _times("s")(seconds, attributes).tz_localize("UTC").tz_convert(zone).tz_localize(None)
-
-
 def _integer64(doubles: Any, _: Attributes) -> np.ma.MaskedArray:
     """The package bit64 keeps its integers in the bits of doubles."""
     return np.ma.masked_equal(np.asarray(doubles, np.float64).view(np.int64), np.iinfo(np.int64).min)
@@ -147,8 +146,6 @@ def _integer64(doubles: Any, _: Attributes) -> np.ma.MaskedArray:
 _CLASSES: dict[Any, Any] = {
     "data.frame": _table,
     "factor": _factor,
-    "Date": _times("D"),
-    "POSIXct": _clock_times,
     "integer64": _integer64,
-    "haven_labelled": _Labelled,
+    **dict.fromkeys(("Date", "POSIXct", "haven_labelled"), _Classed),
 }

@@ -22,7 +22,7 @@ _STREAMS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
 }
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, RuntimeError, zlib.error, lzma.LZMAError)
-_TABLES = re.compile(r"(?i)\.(csv|tsv|xls[xmb]?|ods|parquet|dta|z?sav|rds|rda|rdata)(\.(gz|bz2|xz))?$")
+_TABLES = re.compile(r"(?i)\.(csv|tsv|xls[xmb]?|ods|parquet|dta|z?sav|por|rds|rda|rdata)(\.(gz|bz2|xz))?$")
 _MOST_LAYERS = 3
 
 

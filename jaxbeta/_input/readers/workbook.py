@@ -1,17 +1,20 @@
 """The cells of a spreadsheet as text. It imports little, so that its child process starts quickly."""
 
+import datetime
 import io
+import warnings
 from typing import Any
 
 import python_calamine as calamine
 
-from jaxbeta._errors import InputError
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.parts import named_part, only_part
+from jaxbeta._input.readers.sheet_xml import inspect_sheet
 
 
 def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tuple[int, list[str]]]:
-    """The rows that are not empty, each with its number."""
+    """The rows that are not empty, each with its number. A cell merged downwards is in each of its rows."""
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
     except calamine.PasswordError as error:
@@ -28,13 +31,32 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
     else:
         page = book.get_sheet_by_name(named_part(sheet, book.sheet_names, "sheet"))
     refuse_too_large(*(last + 1 for last in page.end or (0, 0)))
+    rows = page.to_python(skip_empty_area=False)
+    uncalculated, merged = inspect_sheet(content, page.name)
+    for i, j in uncalculated:
+        if i < len(rows) and j < len(rows[i]):
+            rows[i][j] = ""
+    if uncalculated:
+        warnings.warn(
+            f"Formulas with no saved result were read as missing: {len(uncalculated):,} of them, from line "
+            f"{uncalculated[0][0] + 1:,}, column {uncalculated[0][1] + 1}. To calculate them, open the "
+            "workbook in a spreadsheet program and save it again.",
+            JaxbetaWarning,
+            stacklevel=2,
+        )
+    for (top, j), (bottom, _) in page.merged_cell_ranges or merged:
+        for row in rows[top + 1 : bottom + 1]:
+            if j < len(row) and row.count("") < len(row):  # an empty row stays empty
+                row[j] = rows[top][j]
     return [
         (line, [_cell_text(cell, decimal) for cell in row])
-        for line, row in enumerate(page.to_python(skip_empty_area=False), start=1)
+        for line, row in enumerate(rows, start=1)
         if row.count("") < len(row)
     ]
 
 
 def _cell_text(cell: Any, decimal: str) -> str:
-    """A cell as a CSV would hold it, so that one set of rules types both. repr keeps every bit."""
+    """A cell as pandas would write it in a CSV, so that one set of rules types both. repr keeps every bit."""
+    if isinstance(cell, datetime.timedelta):
+        return f"{cell.days} days +{cell % datetime.timedelta(days=1)}"
     return repr(cell).removesuffix(".0").replace(".", decimal) if isinstance(cell, float) else str(cell)
