@@ -33,7 +33,7 @@ def get_column(frame: pd.DataFrame, name: str, as_numbers: bool | None = None) -
         raise unknown_name("column", name, frame.columns)
     if isinstance(column, pd.DataFrame):
         raise InputError(f"{column.shape[1]} columns are named {name!r}. Rename or remove all but one.")
-    if labels := frame.attrs.get("codebook", {}).get(name):
+    if labels := frame.attrs.get("jaxbeta.codebook", {}).get(name):
         column = recode(column, labels, as_numbers)
     try:
         return _plain(column, name)

@@ -14,7 +14,7 @@ _NEEDS_LEVELS = re.compile(r"""['"]|\b(C|factor|relevel)\(""")
 
 
 class Codebook(dict[str, dict[Any, str]]):
-    """Each column's labels by their codes. A frame from a file has it as `attrs["codebook"]`."""
+    """Each column's labels by their codes. A frame from a file has it as `attrs["jaxbeta.codebook"]`."""
 
     def __deepcopy__(self, _: object) -> "Codebook":
         return self  # pandas would copy all of it each time that a column is taken

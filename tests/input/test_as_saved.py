@@ -92,28 +92,40 @@ def test_a_cell_merged_downwards_holds_its_value_in_each_row():
     assert rows_of(frame) == [["a", 1, 0.1], ["a", 2, 0.2], ["a", 2, 0.3], ["gap", 4, 0.4]]
 
 
-def test_an_ods_sheet_has_its_merged_cells_filled_and_its_formulas_named():
-    def cell(value, more=""):
-        return f'<table:table-cell {more} office:value-type="float" office:value="{value}"/>'
-
+def ods(names, *rows):
+    """An ODS file with these rows of XML, under two empty rows and a header."""
     name = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
-    rows = [
-        "".join(map(name.format, "abc")),
-        cell(1, 'table:number-columns-repeated="2"') + cell(7, 'table:number-rows-spanned="2"'),
-        cell(2) + '<table:table-cell table:formula="of:=[.A5]"/><table:covered-table-cell/>',
-    ]
     prefixes = ("office", "table", "text")
     spaces = " ".join(f'xmlns:{each}="urn:oasis:names:tc:opendocument:xmlns:{each}:1.0"' for each in prefixes)
     xml = (
         f'<office:document-content {spaces}><office:body><office:spreadsheet><table:table table:name="s">'
         '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
-        + "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+        + "".join(
+            f"<table:table-row>{row}</table:table-row>" for row in ["".join(map(name.format, names)), *rows]
+        )
         + "</table:table></office:spreadsheet></office:body></office:document-content>"
     )
     mime = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped({"mimetype": mime, "content.xml": xml, "META-INF/manifest.xml": "<manifest/>"})
+
+
+def test_an_ods_sheet_has_its_merged_cells_filled_and_its_formulas_named():
+    def cell(value, more=""):
+        return f'<table:table-cell {more} office:value-type="float" office:value="{value}"/>'
+
+    content = ods(
+        "abc",
+        cell(1, 'table:number-columns-repeated="2"') + cell(7, 'table:number-rows-spanned="2"'),
+        cell(2) + '<table:table-cell table:formula="of:=[.A5]"/><table:covered-table-cell/>',
+    )
     with pytest.warns(JaxbetaWarning, match="no saved result.*line 5, column 2"):
-        frame = read(zipped({"mimetype": mime, "content.xml": xml, "META-INF/manifest.xml": "<manifest/>"}))
-    np.testing.assert_array_equal(frame, [[1, 1, 7], [2, np.nan, 7]])
+        np.testing.assert_array_equal(read(content), [[1, 1, 7], [2, np.nan, 7]])
+
+
+def test_an_ods_sheets_durations_keep_their_days():
+    cell = '<table:table-cell office:value-type="time" office:time-value="PT{:02}H14M00S"/>'
+    soak = read(ods("t", cell.format(61), cell.format(1)))["t"]
+    assert list(soak) == [pd.Timedelta(hours=hours, minutes=14) for hours in (61, 1)]
 
 
 def with_formulas(*results):

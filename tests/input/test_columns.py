@@ -145,6 +145,8 @@ FORMS = {
 )
 def test_polars_and_arrow_factors_have_their_levels_in_every_form(form, dtype, levels, others):
     table = pl.DataFrame({"y": Y, "v": pl.Series([*levels, None] * 3).cast(dtype)})
+    if dtype == pl.Enum and form in ("arrow", "views") and not table.to_arrow()["v"].type.ordered:
+        others = ["low", "mid"]  # older polars gives Arrow no order, so the levels are sorted
     mean = build_design("y ~ v", FORMS[form](table)).mean
     assert mean.columns[1:] == tuple(f"v[T.{level}]" for level in others)
     assert mean.matrix[:3, 1].tolist() == [level == others[0] for level in levels]

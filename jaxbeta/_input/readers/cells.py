@@ -163,6 +163,6 @@ def _other(text: pa.ChunkedArray) -> pd.Series:
     if _all_match(text, r"^\d{4}-\d\d-\d\d"):
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.timestamp("us")).to_pandas()
-    if _all_match(text, r"^-?\d{1,5} days \+?\d\d?:\d\d:\d\d(\.\d+)?$"):
+    if _all_match(text, r"^(-?\d{1,5} days \+?)?\d\d?:\d\d:\d\d(\.\d+)?$") and _first_match(text, "days"):
         return pd.to_timedelta(text.to_pandas())
     return text.to_pandas()

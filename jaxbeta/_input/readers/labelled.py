@@ -75,5 +75,5 @@ def with_labels(
             frame[name] = column.replace(labels) if column.dtype.kind == "O" else column
         if column.dtype.kind in "fiu":
             codebook[name] = dict(labels)
-    frame.attrs["codebook"] = codebook
+    frame.attrs["jaxbeta.codebook"] = codebook
     return frame

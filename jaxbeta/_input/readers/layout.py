@@ -19,7 +19,7 @@ from jaxbeta._input.table import counted
 SAMPLE_ROWS = 200  # that the delimiter and the header are judged by
 _BLOCK_ROWS = 500  # that are held as Python strings at a time
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "null", ".", "-", "?")
-_NUMBER = re.compile(r"\s*[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?%?\s*")
+_NUMBER = re.compile(r"\s*[-+−]?(\d+([.,\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?%?\s*")
 
 
 class Row(NamedTuple):
@@ -36,7 +36,7 @@ def find_table(
 ) -> dict[str, pa.ChunkedArray]:
     """Each column's trimmed text by its name, without titles, empty rows and empty margins.
 
-    So many filled rows are skipped `under_header` and as a `footer`.
+    `under_header` and `footer` are how many rows to skip there, not counting empty ones.
     `shortcut` may give the columns from a line on at once, if all those rows have that width.
     """
     filled = _filled(rows, header_row or 1, footer)

@@ -1,6 +1,7 @@
 """The variable that SPSS's WEIGHT BY or Stata's svyset left in a file, which pyreadstat does not report."""
 
 import itertools
+import math
 import re
 from collections.abc import Mapping
 
@@ -13,8 +14,8 @@ _PORTABLE = re.compile(rb"4\w+/(?:5\w+/)?6\w/([^/]+)7\w+/\w/")
 def find_weight(content: bytes, kind: str, widths: Mapping[str, int]) -> str | None:
     """`widths` has the bytes of each variable, in the file's order."""
     if kind == "SPSS file":
-        # The header counts slots of 8 bytes from 1. Long text takes 256 bytes for each 252.
-        slots = (-(-(width + 4 * (width > 255) * ((width - 1) // 252)) // 8) for width in widths.values())
+        # The header gives a slot of 8 bytes, from 1. Long text is cut into parts of 252, padded to 256.
+        slots = (math.ceil((w if w <= 256 else w + 4 * ((w - 1) // 252)) / 8) for w in widths.values())
         position = int.from_bytes(content[76:80], "little" if content[64] else "big")
         return dict(zip(itertools.accumulate(slots, initial=1), widths, strict=False)).get(position)
     if kind == "Stata file":

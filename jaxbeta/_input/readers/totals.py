@@ -1,17 +1,17 @@
 """Rows that sum up other rows, and so are no observations."""
 
-import re
 import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.table import name_rows
 
 _TOTAL = r"(grand |sub[- ]?)?tota(le?s?|al|ux)|sum(m[ae])?|(ins)?gesamt|(gesamt)?ergebnis|overall"
-_LABEL = re.compile(rf"(?i)({_TOTAL}|mean|average|mittelwert|moyenne)\W*")
-_IN_LABEL = re.compile(rf"(?i)\b({_TOTAL})\b")  # as in "North total"
+_AVERAGE = r"mean|average|mittelwert|moyenne"
 _FOOT = 5  # rows
 _FEWEST_ADDENDS = 10  # with fewer, a count may be their sum by chance
 
@@ -31,18 +31,22 @@ def check_totals(frame: pd.DataFrame, footer: int | None) -> pd.DataFrame:
 
 def _find_totals(frame: pd.DataFrame) -> tuple[np.ndarray, str] | None:
     """Which rows, and why. "Total" may also be a factor's level, so the word alone is not enough."""
-    for name in (name for name, dtype in frame.dtypes.items() if dtype.kind == "O"):
-        words = [word for word in frame[name].dropna().unique() if isinstance(word, str)]
-        marked = frame[name].isin(filter(_IN_LABEL.search, words)).to_numpy()
+    for name in (name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"):
+        text = pa.array(frame[name], from_pandas=True)
+        marked = _matches(text, rf"\b({_TOTAL})\b")  # as in "North total"
         if marked.any() and _summed_column(frame, marked) is not None:
             return marked, f"{name!r} is {frame[name][marked].iloc[0]!r} beside a sum"
-        for word in filter(_LABEL.fullmatch, words):
-            marked = (frame[name] == word).to_numpy()
-            if marked.sum() == 1 and (marked[0] or marked[-_FOOT:].any()):
-                return marked, f"{name!r} is {word!r}"
+        labels = frame[name].where(_matches(text, rf"^({_TOTAL}|{_AVERAGE})[:.]?$"))
+        marked = (labels.notna() & ~labels.duplicated(keep=False)).to_numpy()
+        if marked[0] or marked[-_FOOT:].any():
+            return marked, f"{name!r} is {labels[marked].iloc[0]!r}"
     last = np.arange(len(frame)) == len(frame) - 1
     summed = _summed_column(frame, last)
     return None if summed is None else (last, f"{summed!r} is the sum of the rows above")
+
+
+def _matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(text, pattern, ignore_case=True).fill_null(False))
 
 
 def _summed_column(frame: pd.DataFrame, marked: np.ndarray) -> str | None:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 from typing import Any
 
@@ -11,6 +12,8 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.parts import named_part, only_part
 from jaxbeta._input.readers.sheet_xml import inspect_sheet
+
+_ODS_DURATION = re.compile(r"PT(\d{1,6})H(\d\d)M(\d\d(\.\d+)?)S")  # calamine converts only those under a day
 
 
 def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tuple[int, list[str]]]:
@@ -57,6 +60,8 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
 
 def _cell_text(cell: Any, decimal: str) -> str:
     """A cell as pandas would write it in a CSV, so that one set of rules types both. repr keeps every bit."""
+    if isinstance(cell, str) and (parts := _ODS_DURATION.fullmatch(cell)):
+        cell = datetime.timedelta(hours=int(parts[1]), minutes=int(parts[2]), seconds=float(parts[3]))
     if isinstance(cell, datetime.timedelta):
         return f"{cell.days} days +{cell % datetime.timedelta(days=1)}"
     return repr(cell).removesuffix(".0").replace(".", decimal) if isinstance(cell, float) else str(cell)
