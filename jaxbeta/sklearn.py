@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxbeta._errors import InputError
 from jaxbeta._input.formulas.expressions import quote
+from jaxbeta._input.origin import has_labels
 from jaxbeta._input.table import as_frame
 from jaxbeta._selection.select import select
 
@@ -87,7 +88,8 @@ class BetaSelector(RegressorMixin, BaseEstimator):
             raise InputError(f"X has {len(frame):,} rows and y has {len(y):,}. Give one y for each row.")
         while response in frame.columns:
             response += "_"
-        data = frame.copy(deep=False)
+        # Row numbers must not pass for labels, or a training fold would get the groups of other rows.
+        data = frame.copy(deep=False) if has_labels(X) else {name: frame[name].array for name in frame}
         data[response] = y
         # As an array, because scikit-learn matches rows by position and `select` matches a Series by label.
         weights = None if sample_weight is None else np.asarray(sample_weight)

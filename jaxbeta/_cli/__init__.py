@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -23,7 +24,7 @@ class _Commands(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
         with warnings.catch_warnings(), contextlib.redirect_stderr(Expendable(sys.stderr)):
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(show_warning, set())
             try:
                 return super().invoke(context)
             except jaxbeta.InputError as error:

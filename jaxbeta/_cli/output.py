@@ -47,8 +47,11 @@ def show(text: object, *, newline: bool = True) -> None:
             raise InputError(f"Cannot write to standard output: {error.strerror}. Redirect it.") from error
 
 
-def show_warning(message: object, *_: object) -> None:
-    print(f"Warning: {in_flags(message)}", file=sys.stderr, flush=True)
+def show_warning(said: set[str], message: object, *_: object) -> None:
+    """Each warning once, though several steps of a command may give it."""
+    if str(message) not in said:
+        said.add(str(message))
+        print(f"Warning: {in_flags(message)}", file=sys.stderr, flush=True)
 
 
 class Expendable:

@@ -81,6 +81,7 @@ def advise(**arguments: Any) -> None:
 @click.argument("formula")
 @options.method
 @options.replications(200)
+@click.option("--groups", metavar="COLUMN", help="Resample whole groups of rows, such as sites.")
 @options.candidates
 @options.model
 @options.long_running

@@ -21,6 +21,7 @@ from jaxbeta._input.formulas.margins import refuse_too_many_margins, shared_marg
 from jaxbeta._input.formulas.parse import Side, parse_formula
 from jaxbeta._input.formulas.terms import Factors, Term, build_matrix, code_terms, count_columns
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
+from jaxbeta._input.origin import Origin, has_labels
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, FAMILIES, leave_boundary, read_response, refuse_bare_interior
 from jaxbeta._input.size import refuse_too_large
@@ -81,8 +82,9 @@ def build_design(
 
     # 2. Drop rows, once, before anything is learnt from them.
     columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
-    case_weights = read_weights(weights, frame)
+    case_weights = read_weights(weights, frame, has_labels(data))
     kept, dropped = _usable_rows(columns, case_weights)
+    gaps = _gaps(columns, ~kept & (case_weights > 0), response.variables)
     rows = take_rows(columns, frame.index, kept)
     case_weights, weights_note = scale_weights(case_weights[kept], weights_kind)
     nobs = total_weight(case_weights)
@@ -149,6 +151,7 @@ def build_design(
         boundary=submodels.get("boundary"),
         response_expression=response,
         data=rows[list(variables_of(expressions))],
+        origin=Origin(kept, gaps, has_labels(data), frame.copy(deep=False)),
         dropped=dropped,
         squeezed=squeeze_note is not None,
         notes=tuple(filter(None, (*notes, weights_note, squeeze_note, implied_note))),
@@ -192,6 +195,12 @@ def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple
             f"No rows are left after dropping {_reasons(dropped)}. Leave out the mostly empty columns."
         )
     return kept, dict(dropped)
+
+
+def _gaps(columns: Mapping[str, pd.Series], rows: np.ndarray, response: Sequence[str]) -> pd.DataFrame:
+    """Which columns each of these rows lacks, if it has a response."""
+    gaps = pd.DataFrame({name: pd.isna(column.array[rows]) for name, column in columns.items()})
+    return gaps[~gaps.filter(response).any(axis=1)]
 
 
 def _reasons(dropped: Mapping[str, int]) -> str:

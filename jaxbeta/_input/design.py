@@ -18,6 +18,7 @@ from jaxbeta._input.formulas.expressions import Expression
 from jaxbeta._input.formulas.factors import apply_factor, collect_factors, levels_of, numeric_column
 from jaxbeta._input.formulas.margins import implied_parents_of, lacking_margins, parents_of
 from jaxbeta._input.formulas.terms import Term, build_matrix, count_columns
+from jaxbeta._input.origin import Origin
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
 
 if TYPE_CHECKING:
@@ -128,6 +129,7 @@ class Design:
     dispersion: Submodel
     response_expression: Expression
     data: pd.DataFrame  # the raw columns that the terms and offsets use
+    origin: Origin
     dropped: dict[str, int]  # each dropped row counts once, under its first reason
     squeezed: bool
     notes: tuple[str, ...]
@@ -241,8 +243,9 @@ class Design:
             for role, submodel in chosen.submodels.items()
             for term in submodel.lacking_margins
         ]
-        data = self.data[list(variables_of(chosen._expressions))]
-        return replace(chosen, data=data, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+        variables = variables_of(chosen._expressions)
+        notes = [*self.notes, *filter(None, [self.origin.note_on_spare_rows(variables)]), *notes]
+        return replace(chosen, data=self.data[list(variables)], notes=tuple(dict.fromkeys(notes)))
 
     def encode(self, new: Any) -> Encoded:
         """Each submodel's columns and offsets for new rows."""

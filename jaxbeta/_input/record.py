@@ -15,6 +15,7 @@ from jaxbeta._input.design import Design, Submodel, consecutive_columns, variabl
 from jaxbeta._input.formulas.expressions import Expression
 from jaxbeta._input.formulas.factors import levels_of
 from jaxbeta._input.formulas.terms import Term
+from jaxbeta._input.origin import Origin
 from jaxbeta._input.response import FAMILIES
 
 _VERSION, _VERSION_WITH_FAMILY = 1, 2
@@ -26,6 +27,7 @@ Arrays = dict[str, np.ndarray]
 def design_to_record(design: Design) -> tuple[Meta, Arrays]:
     arrays = {"y": design.y, "weights": design.weights, "X": design.mean.matrix}
     arrays |= {"mean_offset": design.mean.offset, "dispersion_offset": design.dispersion.offset}
+    arrays |= {"kept": design.origin.kept, "gaps": design.origin.gaps[list(design.data)].to_numpy(bool)}
     if design.dispersion.matrix is not design.mean.matrix:
         arrays["Z"] = design.dispersion.matrix
     meta = {
@@ -41,6 +43,7 @@ def design_to_record(design: Design) -> tuple[Meta, Arrays]:
             _write_column(design.data[name], name, f"data_{j}", arrays) for j, name in enumerate(design.data)
         ],
         "dropped": [[reason, count] for reason, count in design.dropped.items()],
+        "labelled": design.origin.labelled,
         "squeezed": design.squeezed,
         "notes": list(design.notes),
         "weights_kind": design.weights_kind,
@@ -68,6 +71,10 @@ def design_from_record(
             raise ValueError(f"its family is {family!r}")
         if family == "inflated":
             boundary = _read_submodel(meta["boundary"], arrays["W"], arrays["boundary_offset"])
+        kept = arrays.get("kept", np.ones(len(index), bool))
+        if kept.dtype != bool or kept.ndim != 1 or kept.sum() != len(index):
+            raise ValueError("its kept rows are not its rows")
+        gaps = pd.DataFrame(arrays.get("gaps"), columns=list(columns), dtype=bool)
         design = Design(
             y=arrays["y"],
             weights=arrays["weights"],
@@ -75,6 +82,7 @@ def design_from_record(
             dispersion=_read_submodel(meta["dispersion"], arrays.get("Z", X), arrays["dispersion_offset"]),
             response_expression=_read_expression(meta["response"]),
             data=pd.DataFrame(columns, index),
+            origin=Origin(kept, gaps, meta.get("labelled", True)),
             dropped=dict(meta["dropped"]),
             squeezed=meta["squeezed"],
             notes=tuple(meta["notes"]),

@@ -15,18 +15,15 @@ WEIGHTS_KINDS = ("frequency", "relative")
 _MOST_REPEATS = 10
 
 
-def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
+def read_weights(weights: Any, frame: pd.DataFrame, labelled: bool) -> np.ndarray:
     """One number for each row, which is 0 or NaN where the row is to be dropped."""
     if weights is None:
         return np.ones(len(frame))
     if isinstance(weights, str):
         column, subject = get_column(frame, weights), f"The weights in column {weights!r}"
     else:
-        if (
-            isinstance(weights, pd.Series)
-            and weights.index.is_unique
-            and frame.index.isin(weights.index).all()
-        ):
+        by_label = labelled and isinstance(weights, pd.Series) and weights.index.is_unique
+        if by_label and frame.index.isin(weights.index).all():
             weights = weights.reindex(frame.index)
         is_foreign = hasattr(weights, "to_arrow") and getattr(weights, "shape", ())[1:] == ()
         weights = as_frame({"weights": weights})["weights"] if is_foreign else weights

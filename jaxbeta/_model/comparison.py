@@ -13,7 +13,7 @@ from jaxbeta._arguments import whole_number
 from jaxbeta._errors import InputError
 from jaxbeta._model import describe, markup
 from jaxbeta._model.fit import Fit
-from jaxbeta._model.inference.covariance import Estimator, read_estimator
+from jaxbeta._model.inference.covariance import Estimator, in_words, read_estimator
 from jaxbeta._summary import Note, Summary, Table, one_line
 
 _SECTIONS = ("mean", "dispersion", "log precision", "zero", "one", "cutpoint", "model")
@@ -128,8 +128,7 @@ def _column(fit: Fit, estimator: Estimator, digits: int) -> dict[tuple[str, str]
 
 
 def _notes(named: dict[str, Fit], estimators: dict[str, Estimator]) -> Iterable[str]:
-    sources = "; ".join(dict.fromkeys(map(str, estimators.values())))
-    yield f"Standard errors, in parentheses, are from {sources}."
+    yield f"Standard errors, in parentheses, are from {in_words([*estimators.values()])}."
     for estimator in estimators.values():
         yield from describe.notes_on_errors(estimator)
     observations = {np.sort(fit._design.y + 1j * fit._design.weights).tobytes() for fit in named.values()}

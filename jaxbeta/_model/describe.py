@@ -23,7 +23,7 @@ _CAPTIONS_OF_ENDS = {
     "one": "Log odds of 1, against a value between 0 and 1",
     "cutpoint": "Cutpoints c: the chance of 0 is expit(c − η), and that of 1 is expit(η − c)",
 }
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 
 
@@ -47,9 +47,8 @@ def notes_on(estimate: Estimate) -> tuple[str, ...]:
 
 
 def notes_on_errors(estimator: Estimator) -> list[str]:
-    if (estimator.n_clusters or np.inf) >= _FEW_CLUSTERS:
-        return []
-    return [f"With only {estimator.n_clusters} clusters, clustered standard errors tend to be too small."]
+    few = f"With only {estimator.n_clusters} clusters, clustered standard errors tend to be too small."
+    return [*filter(None, [estimator.doubt, few * ((estimator.n_clusters or np.inf) < FEW_CLUSTERS)])]
 
 
 def coefficient_table(estimate: Estimate, alpha: float, estimator: Estimator) -> pd.DataFrame:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
-from jaxbeta._model.describe import TIDY
-from jaxbeta._model.inference.covariance import user_covariance, wald_columns
+from jaxbeta._model.describe import TIDY, notes_on_errors
+from jaxbeta._model.inference.covariance import read_estimator, user_covariance, wald_columns
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
@@ -33,9 +33,10 @@ _LEGEND = (
 class Average:
     """The kept models of a selection, weighted. It has the columns that at least one of them has."""
 
-    def __init__(self, weighing: Weighing) -> None:
+    def __init__(self, weighing: Weighing, cov: str, groups: Any, bread: str) -> None:
         used, design = np.asarray(weighing.masks.any(0)), weighing.design
         self._design = design.subset(*term_numbers(design, used))
+        self._estimator = read_estimator(self._design, cov, groups, bread)
         self._links, self._weighing = weighing.links, weighing
         self._masks = weighing.masks[:, used]
         self._coefficients = weighing.ranking.coefficients[weighing.places][:, used]
@@ -114,6 +115,7 @@ class Average:
             "Links": f"{self._links.mean.name}, {self._links.dispersion.name}",
             "Models": f"the {self.n_models:,} best by {self.criterion}",
             "Share of all weight": self._weighing.in_percent(self._weighing.share_of_all),
+            "Standard errors": f"from {self._estimator}",
         }
         full = self.tidy().set_axis(self.params.index)
         table = pd.DataFrame(
@@ -135,7 +137,7 @@ class Average:
         ]
         notes = [_LEGEND, *self._weighing.notes, *self._weighing.doubts(of_importance=False)]
         notes += [_SEPARATED] * bool(self._unestimated.any())
-        blocks += map(Note, dict.fromkeys([*notes, *self._design.notes]))
+        blocks += map(Note, dict.fromkeys([*notes, *notes_on_errors(self._estimator), *self._design.notes]))
         return Summary("Averaged beta regression", blocks)
 
     @property
@@ -155,11 +157,13 @@ class Average:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        """(models, columns), from each model's expected information."""
+        """(models, columns), each model's own."""
         variances = np.zeros(self._masks.shape)
         for own, mask, coefficients in zip(variances, self._masks, self._coefficients, strict=True):
             model = self._design.subset(*term_numbers(self._design, mask))
-            own[mask] = np.diag(user_covariance(Point(model, self._links, coefficients[mask]), "expected"))
+            own[mask] = np.diag(
+                user_covariance(Point(model, self._links, coefficients[mask]), self._estimator)
+            )
         return variances
 
     def _mean(self, weights: np.ndarray) -> pd.Series:

@@ -30,9 +30,11 @@ _LEGEND = (
 )
 
 
-def summarise(design: Design, about: Facts, rankings: Sequence[Ranking], cautions: Sequence[str]) -> Summary:
+def summarise(
+    design: Design, about: Facts, rankings: Sequence[Ranking], cautions: Sequence[str], notes: Sequence[str]
+) -> Summary:
     blocks: list[Block] = [about, *map(Note, [claims.in_words(rankings), *cautions])]
-    blocks += [*runners_up(design, rankings), *map(Note, design.notes)]
+    blocks += [*runners_up(design, rankings), *map(Note, notes)]
     return Summary("Beta regression selection", blocks)
 
 

@@ -1,25 +1,20 @@
-"""Deal the rows to the folds of a cross-validation."""
+"""The folds of a cross-validation, and the terms that it cannot score with them."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from jaxbeta._criteria import CV
-from jaxbeta._errors import InputError, unknown_name
 from jaxbeta._input.design import Design
-from jaxbeta._input.table import as_frame
-from jaxbeta._model.alignment import align
+from jaxbeta._input.table import listed
+from jaxbeta._model.alignment import group_numbers
+from jaxbeta._search.search import Found
 
 
-def deal(criterion: CV, design: Design, data: Any) -> np.ndarray:
+def deal(criterion: CV, design: Design) -> np.ndarray:
     """Each row's fold. Groups go largest first, each to the fold that has the fewest rows so far."""
-    groups = _group_numbers(criterion.groups, design, data)
+    groups = np.arange(len(design.y)) if criterion.groups is None else group_numbers(design, criterion.groups)
     sizes = np.bincount(groups)
-    if len(sizes) < 2:
-        raise InputError(
-            "Cross-validation needs at least two groups, and all rows have the same. Check groups."
-        )
     if criterion.folds is None or criterion.folds >= len(sizes):
         return groups
     order = np.arange(len(sizes))
@@ -32,14 +27,23 @@ def deal(criterion: CV, design: Design, data: Any) -> np.ndarray:
     return fold_of_group[groups]
 
 
-def _group_numbers(groups: Any, design: Design, data: Any) -> np.ndarray:
-    if groups is None:
-        return np.arange(len(design.y))
-    frame = as_frame(data)
-    if isinstance(groups, str):
-        if groups not in frame.columns:
-            raise unknown_name("column", groups, [str(name) for name in frame.columns])
-        groups = frame[groups]
-    elif not isinstance(groups, pd.Series) and np.ndim(groups) == 1 and len(groups) == len(frame):
-        groups = pd.Series(np.asarray(groups), frame.index)
-    return pd.factorize(align(design, groups, "groups"))[0]
+def doubts_of_folds(design: Design, steps: Iterable[Found]) -> list[str]:
+    """What to warn of if a term was in no model that cross-validation could score: one message, or none."""
+    names = [f"{term} in the {role}" for role, side in design.submodels.items() for term in side.terms]
+    unscored = [names[term] for step in steps for term in _unscored(step)]
+    doubt = (
+        f"Cross-validation cannot score {listed(unscored)}: a refit without one of the folds fails, as when "
+        "a level occurs in that fold only. Such a term cannot be chosen, however much it matters. Merge rare "
+        "levels, or use other groups or another criterion."
+    )
+    return [doubt] if unscored else []
+
+
+def _unscored(step: Found) -> np.ndarray:
+    """The terms that no leader has, and whose smallest model can be fitted but not cross-validated."""
+    evaluator, space, leaders = step.evaluator, step.space, step.board.leaders
+    terms = np.flatnonzero(space.free & ~space.terms(leaders.masks[evaluator.order(leaders)]).any(0))
+    if not isinstance(evaluator.criteria[0], CV) or not len(terms):
+        return terms[:0]
+    fits = evaluator.fit_origins(space.masks(space.needs[terms] | space.kept), restarted=False)
+    return terms[fits.converged & np.isnan(evaluator.loss(fits))]

@@ -33,9 +33,10 @@ class Ranking:
     failed_masks: np.ndarray  # a few of each kind
     failed_status: np.ndarray
     folds: np.ndarray | None = None  # each row's, under CV
+    groups: np.ndarray | None = None  # each row's, if the selection's CV kept groups together
 
     @classmethod
-    def of(cls, step: str, found: Found, top: int) -> "Ranking":
+    def of(cls, step: str, found: Found, top: int, groups: np.ndarray | None) -> "Ranking":
         evaluator, board = found.evaluator, found.board
         measures, masks = evaluator.measure(board.leaders), board.leaders.masks
         return cls(
@@ -55,6 +56,7 @@ class Ranking:
             failed_masks=board.failures.masks,
             failed_status=board.failures.status,
             folds=evaluator.validation.numbers if isinstance(evaluator.validation, Folds) else None,
+            groups=groups,
         )
 
     @property

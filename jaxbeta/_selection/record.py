@@ -40,7 +40,7 @@ def write_selection(
         meta["steps"].append({name: getattr(ranking, name) for name in _PLAIN} | step | coverage)
         own = {name: getattr(ranking, name) for name in _ARRAYS} | write_measures(ranking.measures)
         own |= nested("log_weights", ranking.log_weights) | {"gap": np.nan if gap is None else gap}
-        own |= {} if ranking.folds is None else {"folds": ranking.folds}
+        own |= {name: each for name in ("folds", "groups") if (each := getattr(ranking, name)) is not None}
         arrays |= nested(ranking.step, own | (to_arrays(ranking.space, "space") if ranking.space else {}))
     return meta, arrays
 
@@ -67,6 +67,7 @@ def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
         space=from_arrays(Space, arrays, "space") if within("space", arrays) else None,
         log_weights=weights,
         folds=arrays.get("folds"),
+        groups=arrays.get("groups"),
         measures=read_measures(arrays),
         **as_stored,
     )

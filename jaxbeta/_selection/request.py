@@ -16,6 +16,7 @@ from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
+from jaxbeta._model.alignment import group_numbers
 from jaxbeta._run.checkpoint import digest
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Patience
@@ -51,6 +52,7 @@ class Request:
     guard: bool = False
     relative: bool = False  # weights, under which a row is one observation
     folds: tuple[np.ndarray | None, ...] = (None, None)  # for each step under CV, each row's
+    groups: np.ndarray | None = None  # each row's, if CV keeps groups together
 
     @classmethod
     def check(cls, method: Any, criterion: Any, search: Any, top: Any, nobs: float) -> "Request":
@@ -63,7 +65,7 @@ class Request:
         name, *criteria = find_scheme(criterion)
         return cls(method, name, tuple(criteria), search, top)
 
-    def on(self, design: Design, data: Any, guard: Any) -> "Request":
+    def on(self, design: Design, guard: Any) -> "Request":
         """The same, with all that leaving out rows of `design` needs."""
         for criterion in self.criteria if design.family != "beta" else ():
             refuse_at_boundaries(criterion)
@@ -72,8 +74,12 @@ class Request:
                 f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. "
                 "Use a criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
             )
-        folds = tuple(deal(each, design, data) if isinstance(each, CV) else None for each in self.criteria)
-        return replace(self, guard=bool(guard), relative=design.weights_kind == "relative", folds=folds)
+        folds = tuple(deal(each, design) if isinstance(each, CV) else None for each in self.criteria)
+        given = [each.groups for each in self.criteria if isinstance(each, CV) and each.groups is not None]
+        # If the steps have different groups, the fewer are the more nearly independent.
+        groups = min((group_numbers(design, each) for each in given), key=np.max, default=None)
+        relative = design.weights_kind == "relative"
+        return replace(self, guard=bool(guard), relative=relative, folds=folds, groups=groups)
 
     def guard_for(self, problem: Problem) -> Guard:
         return Guard(problem, one_observation(problem.weights, self.relative))

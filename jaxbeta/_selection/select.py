@@ -17,6 +17,7 @@ from jaxbeta._search.upgrade import upgrade_checkpoint
 from jaxbeta._selection import claims
 from jaxbeta._selection.alternative import guarded_alternative
 from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.folds import doubts_of_folds
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
@@ -79,7 +80,7 @@ def select(
     options, deadline = Options.among(locals()), time.monotonic() + seconds_or_none("time_limit", time_limit)
     shown, candidates = wants_progress(progress), options.candidates(formula, data)
     design, problem, space = candidates.design, candidates.problem, candidates.space
-    request = Request.check(method, criterion, search, top, design.nobs).on(design, data, guard)
+    request = Request.check(method, criterion, search, top, design.nobs).on(design, guard)
     with Runner(executor, deadline) as runner, compile_notices(shown):
         job = Job(runner, shown, deadline=deadline)
         request.announce(problem, space, job)
@@ -87,16 +88,18 @@ def select(
             identity = {"task": "select", **candidates.identity(), **request.identity()}
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
         found = request.answer(problem, space, job, also=criteria_for(design))
+        unscored = [] if job.must_stop else doubts_of_folds(design, found.values())
+        design = replace(design, notes=(*design.notes, *unscored))
         last = list(found.values())[-1]
         chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
         best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
         best = replace(best, guarded=bool(request.guard))
         wanted = best.fragility.fragile and not request.guard and not job.interrupted
         alternative = guarded_alternative(candidates, request, found, job) if wanted else ""
-    rankings = tuple(Ranking.of(step, each, request.top) for step, each in found.items())
+    rankings = tuple(Ranking.of(step, each, request.top, request.groups) for step, each in found.items())
     selection = Selection(
         design, request.method, request.name, criterion is None, rankings, best, alternative
     )
-    for doubt in filter(None, [*claims.doubts(rankings), " ".join(selection._cautions)]):
+    for doubt in filter(None, [*claims.doubts(rankings), *unscored, " ".join(selection._cautions)]):
         warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
     return selection

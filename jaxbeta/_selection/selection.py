@@ -190,20 +190,30 @@ class Selection:
         _warn_of(table.attrs["doubts"])
         return table
 
-    def average(self, criterion: Any = None, *, step: str | None = None) -> Average:
+    def average(
+        self,
+        criterion: Any = None,
+        *,
+        step: str | None = None,
+        cov: str = "expected",
+        groups: Any = None,
+        bread: str = "observed",
+    ) -> Average:
         """Coefficients and predictions averaged over the models of `weights`.
 
-        It warns if they miss more than 5% of all models' weight.
+        It warns if they miss more than 5% of all models' weight. `cov`, `groups` and `bread` say how each
+        model's standard errors are found, as in `Fit`.
         """
         weighing = self._weighing(self._ranking(step), criterion)
         _warn_of(weighing.doubts(of_importance=False))
-        return Average(weighing)
+        return Average(weighing, cov, groups, bread)
 
     def summary(self) -> Summary:
         last = self._rankings[-1]
         count = 0 if self.best.separated else int(self._separated(last, last.criteria[0]).sum())
-        notes = [*self._cautions, *[SOME_SEPARATED.format(count)] * bool(count)]
-        return describe.summarise(self._design, describe.facts(*self._parts()), self._rankings, notes)
+        cautions = [*self._cautions, *[SOME_SEPARATED.format(count)] * bool(count)]
+        about = describe.facts(*self._parts())
+        return describe.summarise(self._design, about, self._rankings, cautions, self._best.design.notes)
 
     def report(self, path: str | Path, **errors: Any) -> None:
         """`jaxbeta.report` of this selection: one HTML page with the finding, the runners-up and plots."""
@@ -249,6 +259,7 @@ class Selection:
             guard=any(ranking.is_guarded for ranking in self._rankings),
             relative=self._design.weights_kind == "relative",
             folds=(first.folds, last.folds)[: len(criteria)],
+            groups=first.groups,
         )
         return Candidates(self._design, self._best.links, space), request
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta import _limits
 from jaxbeta._arguments import whole_number
 from jaxbeta._engine.multistart import fit_thoroughly
 from jaxbeta._engine.status import Status
@@ -88,7 +89,7 @@ def advise(
 
     if mask is None:
         mask, doubts = plan.first_choice(
-            candidates, Request.check("two-step", None, "auto", 1, design.nobs).on(design, data, guard)
+            candidates, Request.check("two-step", None, "auto", 1, design.nobs).on(design, guard)
         )
         notes += doubts
     fit = fit_thoroughly(problem, mask)
@@ -136,5 +137,11 @@ def _observations(design: Design) -> np.ndarray:
         raise InputError(
             "A simulation draws whole observations, so weights that count them must be whole numbers. Round "
             'them, or pass weights_kind="relative".'
+        )
+    if design.nobs > (most := min(_limits.MAX_ROWS, _limits.MAX_CELLS // len(design.labels))):
+        raise InputError(
+            f"A simulation draws each of the {design.nobs:,} observations that the weights count, and with "
+            f"these candidates the limit is {most:,}. If the weights are populations or the like, pass "
+            'weights_kind="relative"; if they are counts, scale them down.'
         )
     return np.arange(len(design.y)).repeat(design.weights.astype(int))

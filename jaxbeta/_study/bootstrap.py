@@ -1,4 +1,4 @@
-"""The whole selection on one bootstrap sample of the rows.
+"""The whole selection on one bootstrap sample of the rows, or of whole groups of them.
 
 A sample may lack a rare level, or hold a column constant. Such a term competes with the columns that it has
 left, as it would if the sample were the data.
@@ -49,6 +49,7 @@ class Bootstrap:
     candidates: Candidates
     request: Request
     seed: int
+    groups: np.ndarray | None = None  # each row's, if they are drawn whole
 
     def select(self, task: Task) -> Samples:
         draw, job, space = self._draw(task.numbers[0]), task.job(), self.candidates.space
@@ -110,7 +111,7 @@ class Bootstrap:
         """
         design, rng = self.candidates.design, generator(self.seed, 2, number)
         for _ in range(most_draws):
-            while not has_every_class(design, design.y, drawn := _resampled(design, rng)):
+            while not has_every_class(design, design.y, drawn := _resampled(design, self.groups, rng)):
                 continue
             problem = problem_of(replace(design, weights=drawn), self.candidates.links)
             lost, entangled = _lost_columns(self.candidates, problem)
@@ -157,12 +158,15 @@ class Bootstrap:
         return spread
 
 
-def _resampled(design: Design, rng: np.random.Generator) -> np.ndarray:
-    weights, rows = design.weights, len(design.weights)
-    if design.weights_kind != "relative" and not (weights % 1).any():
+def _resampled(design: Design, groups: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    weights, relative = design.weights, design.weights_kind == "relative"
+    if groups is None and not relative and not (weights % 1).any():
         return rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
-    drawn = weights * rng.multinomial(rows, np.full(rows, 1 / rows))
-    return drawn * (rows / drawn.sum() if design.weights_kind == "relative" else 1)
+    groups = np.arange(len(weights)) if groups is None else groups
+    count = groups.max() + 1
+    copies = rng.multinomial(count, np.full(count, 1 / count))[groups]
+    drawn = weights * copies
+    return drawn * (copies.sum() / drawn.sum() if relative else 1)
 
 
 def _lost_columns(candidates: Candidates, sample: Problem) -> tuple[np.ndarray, bool]:

@@ -18,6 +18,7 @@ from jaxbeta._run.job import Job, Progress
 from jaxbeta._run.progress import compile_notices, wants_progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.coverage import Ending
+from jaxbeta._selection.folds import doubts_of_folds
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import Request
 from jaxbeta._study.experiment import Picks
@@ -106,14 +107,18 @@ class Replications:
             request.announce(problem, space, Job(runner, deadline=self._deadline))
             job = _CutOffJob(runner, self._progress, cutoff=self._cutoff(0.5))
             steps = list(request.answer(problem, space, job).values())
+            doubts = [] if job.must_stop else doubts_of_folds(candidates.design, steps)
         if job.interrupted and time.monotonic() < self._deadline:
             raise KeyboardInterrupt
         endings = {step.coverage.ending for step in steps} - {Ending.FINISHED}
         why = "at half of the time limit" if Ending.STOPPED in endings else "as it foresaw no end"
-        doubt = f"The search of the data themselves stopped early, {why}. Its choice is only the best found."
         if endings:
+            doubts.append(
+                f"The search of the data themselves stopped early, {why}. Its choice is only the best found."
+            )
+        for doubt in doubts:
             warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
-        return steps[-1].winner.masks[0], [doubt] * bool(endings)
+        return steps[-1].winner.masks[0], doubts
 
     def run(
         self,

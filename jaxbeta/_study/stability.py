@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxbeta._arguments import check_alpha, whole_number
 from jaxbeta._errors import InputError
+from jaxbeta._model.alignment import group_numbers
+from jaxbeta._model.describe import FEW_CLUSTERS
 from jaxbeta._selection.candidates import SUBMODELS
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request
@@ -31,6 +33,7 @@ class Stability:
         self._bootstrap, self._samples, self._wanted, self._notes = bootstrap, samples, wanted, notes
         self._design, self._space = bootstrap.candidates.design, bootstrap.candidates.space
         self._names = [term for side in self._design.submodels.values() for term in side.terms]
+        self._n_groups = None if bootstrap.groups is None else int(bootstrap.groups.max()) + 1
         self._original, self._chosen = self._space.terms(original), samples.terms[samples.made]
 
     def __repr__(self) -> str:
@@ -89,6 +92,7 @@ class Stability:
             **{side.capitalize(): own[side] for side in self._design.submodels},
             "Chosen again": f"in {own['percent']:.1f}% of samples" if len(samples) else "unknown",
             "Samples": f"{len(samples):,}, with seed {self._bootstrap.seed}",
+            "Resampled": f"{self._n_groups:,} whole groups" if self._n_groups else "rows",
             "Samples with no choice": self.n_no_choice,
             "Fits": f"{samples.n_fitted.sum():,}, of which {samples.n_failed.sum():,} failed",
         }
@@ -110,6 +114,8 @@ class Stability:
             yield stopped_early(len(samples), self._wanted)
         if 0 < len(self._chosen) < _FEW_SAMPLES:
             yield f"With fewer than {_FEW_SAMPLES} samples, the intervals tend to be too short."
+        if self._n_groups and self._n_groups < FEW_CLUSTERS:
+            yield f"With only {self._n_groups} groups, the intervals tend to be too short."
         if count := samples.lacking.sum():
             yield (
                 f"{count:,} of the samples lack a rare level or value. There the term competes with the "
@@ -138,6 +144,7 @@ def stability(
     *,
     replications: int = 200,
     seed: int = 0,
+    groups: Any = None,
     keep: Any = (),
     keep_dispersion: Any = (),
     keep_boundary: Any = (),
@@ -161,6 +168,9 @@ def stability(
 
     The arguments are those of `select`, with the number of samples and their seed. A result of `select` may
     stand for the formula, the data and all that describes the selection; only `search` can then be changed.
+
+    groups: a column's name, or a value for each row. Whole groups are then resampled, and not rows. The
+        default is the groups of a `jaxbeta.CV` criterion, if it has any.
     """
     options = Options.among(locals())
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
@@ -169,15 +179,17 @@ def stability(
         other_method = method not in ("two-step", formula.method)
         _refuse_changes(options, data=data is not None, method=other_method, criterion=criterion is not None)
         candidates, request = formula._repeated(search)
-        original, notes = formula._best_mask, list[str]()
     elif data is None:
         raise InputError("stability needs a formula and the data, or a result of jaxbeta.select.")
     else:
         candidates = options.candidates(formula, data)
         request = Request.check(method, criterion, search, 1, candidates.design.nobs)
-        request = request.on(candidates.design, data, guard)
-        original, notes = plan.first_choice(candidates, request)
-    bootstrap = Bootstrap(candidates, request, seed)
+        request = request.on(candidates.design, guard)
+    groups = request.groups if groups is None else group_numbers(candidates.design, groups)
+    original, notes = (
+        (formula._best_mask, []) if isinstance(formula, Selection) else plan.first_choice(candidates, request)
+    )
+    bootstrap = Bootstrap(candidates, request, seed, groups)
     identity = candidates.identity() | request.identity() | {"task": "stability", "seed": seed}
     if candidates.design.weights_kind == "relative":
         identity["weights_kind"] = "relative"

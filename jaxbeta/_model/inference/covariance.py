@@ -5,18 +5,20 @@ back to the user's columns.
 """
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._engine.family import predictor_pairs
-from jaxbeta._errors import InputError
+from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._input.design import Design
-from jaxbeta._model.alignment import align
+from jaxbeta._model.alignment import group_numbers
+from jaxbeta._model.inference.lone_clusters import doubt_of_sandwich
 from jaxbeta._model.point import Point
 
 _INFORMATIONS = ("expected", "observed")
@@ -29,19 +31,27 @@ class Estimator:
     information: str = "expected"  # whose inverse is the covariance, or the bread of the sandwich
     sandwich: bool = False
     clusters: np.ndarray | None = None  # each row's, counted from 0
+    doubt: str = ""  # if the errors of some terms cannot be trusted
 
     @property
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def __str__(self) -> str:
-        if not self.sandwich:
-            return f"the {self.information} information"
-        clustered = f" over {self.n_clusters:,} clusters" if self.n_clusters else ""
-        return f"the sandwich estimator{clustered}, with the {self.information} information as bread"
+        return in_words([self])
 
 
 EXPECTED = Estimator()
+
+
+def in_words(estimators: Sequence[Estimator]) -> str:
+    """One way to estimate, as it applies to one fit or to several, which may differ in their clusters."""
+    first = estimators[0]
+    if not first.sandwich:
+        return f"the {first.information} information"
+    counts = " or ".join(dict.fromkeys(f"{each.n_clusters:,}" for each in estimators if each.n_clusters))
+    clustered = f" over {counts} clusters" if counts else ""
+    return f"the sandwich estimator{clustered}, with the {first.information} information as bread"
 
 
 def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimator:
@@ -55,12 +65,10 @@ def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimat
         if bread not in (cov, "observed"):
             raise InputError(f'bread is for cov="sandwich" or "cluster". Leave it out with {cov!r}.')
         return Estimator(cov)
-    if groups is None:
-        return Estimator(bread, sandwich=True)
-    clusters, names = pd.factorize(align(design, groups, "groups"))
-    if len(names) < 2:
-        raise InputError("groups puts every row in one cluster. Clustered errors need two, and better 30.")
-    return Estimator(bread, sandwich=True, clusters=clusters)
+    clusters = None if groups is None else group_numbers(design, groups)
+    if doubt := doubt_of_sandwich(design, clusters):
+        warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+    return Estimator(bread, sandwich=True, clusters=clusters, doubt=doubt)
 
 
 def score(point: Point) -> np.ndarray:
