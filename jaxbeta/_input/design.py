@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,12 +32,12 @@ class Submodel:
     """The columns of the mean, the dispersion or the boundary. Arrays are shared: never write to them."""
 
     matrix: np.ndarray  # (n, columns), intercept first
-    columns: tuple[str, ...]
+    columns: tuple[str, ...] = field(compare=False)
     terms: tuple[str, ...]
     term_columns: tuple[tuple[int, ...], ...]
     offset: np.ndarray  # (n,)
-    coded_terms: tuple[Term, ...]
-    offset_expressions: tuple[Expression, ...]
+    coded_terms: tuple[Term, ...] = field(compare=False)
+    offset_expressions: tuple[Expression, ...] = field(compare=False)
 
     @property
     def parents(self) -> tuple[tuple[int, ...], ...]:
@@ -121,21 +121,24 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All that a fit or a search needs from the data, on the rows that were kept."""
+    """All that a fit or a search needs from the data, on the rows that were kept.
+
+    A field with `compare=False` has no bearing on a search, so a checkpoint does not record it.
+    """
 
     y: np.ndarray
     weights: np.ndarray
     mean: Submodel
     dispersion: Submodel
     response_expression: Expression
-    data: pd.DataFrame  # the raw columns that the terms and offsets use
-    origin: Origin
-    dropped: dict[str, int]  # each dropped row counts once, under its first reason
+    data: pd.DataFrame = field(compare=False)  # the raw columns that the terms and offsets use
+    origin: Origin = field(compare=False)
+    dropped: dict[str, int] = field(compare=False)  # each dropped row counts once, under its first reason
     squeezed: bool
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = field(compare=False)
     weights_kind: str = "frequency"  # or "relative", when `weights` have been scaled to mean 1
-    trusted: bool = True  # False when the formula comes from a file and not from the user
-    restored: bool = False  # True when the columns come from a file, perhaps of another release
+    trusted: bool = field(default=True, compare=False)  # False when the formula comes from a file
+    restored: bool = field(default=False, compare=False)  # the columns may be those of another release
     family: str = "beta"  # or "inflated" or "ordered", if y reaches 0 or 1
     boundary: Submodel | None = None  # of an inflated model
 

@@ -1,15 +1,11 @@
 """The saved state of a long job, from which it can go on."""
 
-import hashlib
-import json
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.archive import (
@@ -22,20 +18,11 @@ from jaxbeta._run.archive import (
     within,
     write_archive,
 )
+from jaxbeta._run.identity import describe, differences
 from jaxbeta._writing import check_writable
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_OF_TIME = 0.02
-
-
-def digest(arrays: Iterable[np.ndarray]) -> str:
-    """Identifies data. Single precision hides the last digit of a log or a spline on another machine."""
-    state = hashlib.sha256()
-    for array in arrays:
-        mantissa, exponent = np.frexp(array)
-        state.update(repr(array.shape).encode())
-        state.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i2").tobytes())
-    return state.hexdigest()
 
 
 class Checkpoint:
@@ -49,13 +36,13 @@ class Checkpoint:
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
-        self._path, self._identity = Path(path), json.loads(json.dumps(identity))
+        self._path, self._identity = Path(path), describe(identity)
         self._arrays: Arrays = {}
         self._due, self._failing = 0.0, False
         check_writable(self._path, "checkpoint")  # now, so that a bad path costs no work
         if self._path.exists():
             meta, self._arrays = read_archive(self._path, "checkpoint")
-            self._refuse_another_job(meta.get("identity", {}), meta["version"])
+            self._refuse_another_job(meta.get("identity", {}), identity, meta["version"])
             if meta["version"] == 1:
                 try:
                     self._arrays = upgrade(self._arrays)
@@ -96,8 +83,7 @@ class Checkpoint:
     def _write(self) -> None:
         write_archive(self._path, "checkpoint", {"identity": self._identity}, self._arrays)
 
-    def _refuse_another_job(self, saved: dict[str, Any], version: int) -> None:
-        wanted = self._identity
+    def _refuse_another_job(self, saved: dict[str, Any], wanted: Mapping[str, Any], version: int) -> None:
         # Version 1 names the search of each step, and does not say whether `auto` chose them.
         ways = saved.get("search")
         if (
@@ -106,7 +92,7 @@ class Checkpoint:
             and (wanted.get("search") == "auto" or {*ways} == {wanted.get("search")})
         ):
             saved = saved | {"search": wanted["search"]}
-        if differing := [name for name in wanted | saved if saved.get(name) != wanted.get(name)]:
+        if differing := differences(saved, wanted):
             raise InputError(
                 f"The checkpoint {str(self._path)!r} belongs to another job: it differs in "
                 f"{', '.join(differing)}. Repeat that job exactly, or give a new path to start afresh."

@@ -10,7 +10,7 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
-from jaxbeta._run.checkpoint import digest
+from jaxbeta._run.identity import digest
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import build_space
 from jaxbeta._selection.rules import Rules
@@ -39,6 +39,7 @@ class Candidates:
             "dispersion_link": self.links.dispersion.name,
             **self.space.identity(),
             **({} if design.family == "beta" else {"boundary": design.family}),
+            "candidates": self,
         }
 
 

@@ -1,7 +1,7 @@
 """A checked request for a selection, and the steps that answer it."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._model.alignment import group_numbers
-from jaxbeta._run.checkpoint import digest
+from jaxbeta._run.identity import digest
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Patience
 from jaxbeta._search.coverage import Claim, Coverage, Ending
@@ -45,7 +45,7 @@ def check_guard(guard: Any) -> bool:
 @dataclass(frozen=True, eq=False)
 class Request:
     method: str
-    name: str  # of the criterion or scheme
+    name: str = field(compare=False)  # of the criterion or scheme
     criteria: tuple[Criterion, ...]  # one for each step
     search: str
     top: int
@@ -96,6 +96,7 @@ class Request:
     def identity(self) -> dict[str, Any]:
         criteria = [criterion.name for criterion in self.criteria]
         plain = {"method": self.method, "criterion": criteria, "search": self.search, "top": self.top}
+        plain |= {"request": self}
         folds = [each * 1.0 for each in self.folds if each is not None]
         return plain | ({"guard": True} if self.guard else {}) | ({"folds": digest(folds)} if folds else {})
 

@@ -114,7 +114,8 @@ def advise(
         relative,
         own_design,
     )
-    picks = conduct(experiment, plan, {"task": "advise", "formula": design.formula, **space.identity()})
+    identity = {"task": "advise", "formula": design.formula, **space.identity(), "candidates": candidates}
+    picks = conduct(experiment, plan, identity)
     names = [term for side in design.submodels.values() for term in side.terms]
     notes = [*design.notes, *notes, _CAVEAT]
     return Study(experiment, picks, plan.count, names, simulated.data, design.response, {}, notes)

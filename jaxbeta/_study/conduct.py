@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from jaxbeta import _limits
 from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._run.checkpoint import digest
+from jaxbeta._run.identity import digest
 from jaxbeta._search.outlook import duration, seconds_for
 from jaxbeta._search.split import independent_parts
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH, pick
@@ -41,6 +42,7 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "approaches and criteria": contest.entries,
         **({"guard": True} if experiment.guard else {}),
         **({} if experiment.rng == "numpy" else {"rng": experiment.rng}),
+        "experiment": replace(experiment, problem=None),  # type: ignore[arg-type]  # its columns are above
     }
     return replications.run(pick, partial(_chunk_size, replications.count), experiment, {**identity, **own})
 

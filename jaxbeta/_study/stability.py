@@ -191,6 +191,7 @@ def stability(
     )
     bootstrap = Bootstrap(candidates, request, seed, groups)
     identity = candidates.identity() | request.identity() | {"task": "stability", "seed": seed}
+    identity |= {"groups": groups, "bootstrap": bootstrap}
     if candidates.design.weights_kind == "relative":
         identity["weights_kind"] = "relative"
     samples = plan.run(
