@@ -102,8 +102,8 @@ def build_design(
     in_percent = response.is_column and response.label in frame and is_percent_text(frame[response.label])
     if dropped and response.is_column:
         refuse_numbers_as_text(columns[response.label], response.label)
-    y, rounding_note = read_response(response, rows, in_percent)
-    family, ends, squeeze_note = "beta", ends_of(y), None
+    observed, rounding_note = read_response(response, rows, in_percent)
+    y, family, ends, squeeze_note = observed, "beta", ends_of(observed), None
     if boundary not in FAMILIES:
         y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary, rounding_note)
     elif ends:
@@ -160,7 +160,7 @@ def build_design(
     if not search:
         _refuse_unidentified(design)
     if weights_kind is None:
-        warn_unless_counts(case_weights)
+        warn_unless_counts(case_weights, observed)
     return design
 
 

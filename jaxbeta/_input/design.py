@@ -77,6 +77,12 @@ class Submodel:
             raise unknown_name("term", name, self.terms)
         return matches[0]
 
+    def terms_with(self, columns: np.ndarray) -> list[str]:
+        """The terms that have any of the columns in this mask."""
+        return [
+            term for term, own in zip(self.terms, self.term_columns, strict=True) if columns[[*own]].any()
+        ]
+
     def subset(self, terms: Iterable[int]) -> "Submodel":
         """The given terms, in the order of the formula."""
         chosen = sorted({range(len(self.terms))[term] for term in terms})

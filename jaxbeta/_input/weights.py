@@ -55,22 +55,25 @@ def scale_weights(weights: np.ndarray, kind: str | None) -> tuple[np.ndarray, st
     return shares / shares.mean(), "The weights are relative: they were scaled to mean 1, so n counts rows."
 
 
-def warn_unless_counts(weights: np.ndarray) -> None:
-    """Areas or populations taken for counts inflate n, and then every term looks significant."""
+def warn_unless_counts(weights: np.ndarray, y: np.ndarray) -> None:
+    """Areas or numbers of trials taken for counts inflate n, and then every term looks significant."""
     mean = weights.mean()
     if abs(mean - 1) < 0.01:
         return  # both kinds give the same fit
     if not np.allclose(weights, weights.round(), rtol=1e-9, atol=0):
         sign = "they are not whole numbers"
+    elif np.allclose(successes := y * weights, successes.round(), rtol=0, atol=1e-4):
+        sign = "they are the denominators of the response"
     elif mean > _MOST_REPEATS:
         sign = f"they average {mean:,.0f}"
     else:
         return
     warnings.warn(
-        f"The weights do not look like counts of repeated rows, since {sign}. Taken as counts they turn "
+        f"The weights do not look like counts of repeated rows, since {sign}. Taken as such they turn "
         f"{counted(len(weights), 'row')} into n = {weights.sum():,.6g}, on which the standard errors and "
-        'the criteria rest. For areas, populations or survey weights, pass weights_kind="relative" '
-        '(--weights-kind relative). If they are counts, say so with weights_kind="frequency".',
+        "the criteria rest. Put numbers of trials in the dispersion, as in y ~ x | log(trials); for areas, "
+        'populations or survey weights pass weights_kind="relative" (--weights-kind relative); and only if '
+        'each row stands for so many identical ones, weights_kind="frequency".',
         JaxbetaWarning,
         stacklevel=4,
     )

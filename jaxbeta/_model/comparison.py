@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 
 from jaxbeta._arguments import whole_number
 from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
+from jaxbeta._input.formulas.factors import level_name
 from jaxbeta._model import describe, markup
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.inference.covariance import Estimator, in_words, read_estimator
@@ -18,6 +21,7 @@ from jaxbeta._summary import Note, Summary, Table, one_line
 
 _SECTIONS = ("mean", "dispersion", "log precision", "zero", "one", "cutpoint", "model")
 _LABELS = 2  # columns: the section and the term
+_COLON = re.compile(r":(?![^\[(]*[\])])")  # between the factors of an interaction, and so outside brackets
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +80,8 @@ def compare(
     whole_number("digits", digits, 0, 15)
     named = _read_fits(fits)
     estimators = {name: read_estimator(fit._design, cov, groups, bread) for name, fit in named.items()}
-    columns = {name: _column(fit, estimators[name], digits) for name, fit in named.items()}
+    spellings: dict[tuple, str] = {}
+    columns = {name: _column(fit, estimators[name], digits, spellings) for name, fit in named.items()}
     rows = dict.fromkeys(itertools.chain(*columns.values()))
     index = pd.MultiIndex.from_tuples(
         sorted(rows, key=lambda row: _SECTIONS.index(row[0])), names=["submodel", "term"]
@@ -103,10 +108,15 @@ def _read_fits(fits: Any) -> dict[str, Fit]:
     return named
 
 
-def _column(fit: Fit, estimator: Estimator, digits: int) -> dict[tuple[str, str], str]:
+def _column(
+    fit: Fit, estimator: Estimator, digits: int, spellings: dict[tuple, str]
+) -> dict[tuple[str, str], str]:
+    """`spellings` collects the first name of each coefficient, so that x:z and z:x share a row."""
     cells = {}
     table = describe.coefficient_table(fit._estimate, 0.05, estimator)
     for (submodel, term), value, error in table[["estimate", "std_error"]].itertuples():
+        factors = [term] if term in fit._design.data else _COLON.split(term)
+        term = spellings.setdefault(tuple(sorted(factors)), term)
         # Coefficients of log φ have the opposite sign to those of σ, so the two never share a row.
         on_precision = submodel == "dispersion" and fit.dispersion_link == "log_precision"
         places = max(digits, 1 - math.floor(math.log10(error))) if error > 0 else digits
@@ -127,10 +137,31 @@ def _column(fit: Fit, estimator: Estimator, digits: int) -> dict[tuple[str, str]
     return cells | {("model", name): text for name, text in facts.items()}
 
 
+def _baselines(design: Design) -> Iterator[tuple[str, str]]:
+    """Each factor whose coefficients are differences from its first level, which their names do not say."""
+    levels = design.levels
+    for submodel in design.submodels.values():
+        names = ":".join(submodel.columns)
+        for factor in submodel.factors:
+            if len(factor.variables) == 1 and factor.variables[0] in levels:
+                first, contrast = level_name(levels[factor.variables[0]][0]), f"{factor.label}[T."
+                if contrast in names and f"{contrast}{first}]" not in names:
+                    yield factor.label, first
+
+
 def _notes(named: dict[str, Fit], estimators: dict[str, Estimator]) -> Iterable[str]:
     yield f"Standard errors, in parentheses, are from {in_words([*estimators.values()])}."
     for estimator in estimators.values():
         yield from describe.notes_on_errors(estimator)
+    baselines = {name: dict(_baselines(fit._design)) for name, fit in named.items()}
+    for factor in dict.fromkeys(itertools.chain(*baselines.values())):
+        levels = {name: own[factor] for name, own in baselines.items() if factor in own}
+        if len(set(levels.values())) > 1:
+            which = ", ".join(f"{level} in {name}" for name, level in levels.items())
+            yield (
+                f"The baseline of {factor} is {which}, so its coefficients, those of terms that it interacts "
+                "with and the intercept cannot be compared."
+            )
     observations = {np.sort(fit._design.y + 1j * fit._design.weights).tobytes() for fit in named.values()}
     if len(observations) > 1:
         yield "The fits differ in their rows, responses or weights, so their AIC and BIC cannot be compared."

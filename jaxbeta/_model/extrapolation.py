@@ -1,19 +1,41 @@
-"""The guard on new rows: none is predicted more precisely than its mean is estimated."""
+"""New rows that lie far from the fitted ones: the warning, and the guard's cap on their precision."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 from jaxbeta._engine.rowwise import rowwise
 from jaxbeta._errors import JaxbetaWarning
-from jaxbeta._input.design import Encoded
-from jaxbeta._input.table import name_rows
+from jaxbeta._input.design import Design, Encoded
+from jaxbeta._input.table import listed, name_rows
 from jaxbeta._model.inference.covariance import EXPECTED
 from jaxbeta._model.point import Point, predictors
 from jaxbeta._model.prediction import predictor_errors
 
 KINDS_OF_PRECISION = ("dispersion", "precision", "variance", "quantile")
 _LOWEST_CAP = 2.0  # the precision of the uniform distribution
+_FAR = 0.5  # past an end of a column's fitted range, as a share of that range
+
+
+def encode_for_prediction(design: Design, new: Any) -> Encoded:
+    """`new` as the model's columns, with a warning if one of them lies far outside its fitted range."""
+    rows = design.encode(new)
+    far, terms = np.zeros(len(rows.index), bool), []
+    for submodel, (matrix, _) in zip(design.submodels.values(), rows.parts, strict=False):
+        low, high = submodel.matrix.min(0), submodel.matrix.max(0)
+        outside = np.maximum(low - matrix, matrix - high) > _FAR * (high - low)
+        far |= outside.any(1)
+        terms += submodel.terms_with(outside.any(0))
+    if terms:
+        warnings.warn(
+            f"The values of {listed(dict.fromkeys(terms))} lie far outside the range of the training data in "
+            f"{name_rows(rows.index, far)}. Predictions there may be far off, and their intervals much too "
+            "narrow. Check those values and their units, or fit to data that cover them.",
+            JaxbetaWarning,
+            stacklevel=4,
+        )
+    return rows
 
 
 def cap_precision(point: Point, rows: Encoded) -> Encoded:
@@ -30,8 +52,8 @@ def cap_precision(point: Point, rows: Encoded) -> Encoded:
     if not capped.any():
         return rows
     warnings.warn(
-        f"The model would predict {name_rows(rows.index, capped)} more precisely than it knows the mean "
-        "there, so the guard has lowered the precision to match. Look for extreme covariates.",
+        f"In {name_rows(rows.index, capped)} the model would predict more precisely than it knows the mean, "
+        "so the guard has lowered the precision to match. Look for extreme covariates.",
         JaxbetaWarning,
         stacklevel=4,
     )

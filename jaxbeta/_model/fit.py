@@ -22,7 +22,7 @@ from jaxbeta._model.diagnostics import residuals
 from jaxbeta._model.diagnostics.fragility import note_on_lone_rows
 from jaxbeta._model.effects import marginal
 from jaxbeta._model.estimate import Estimate, estimate
-from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision
+from jaxbeta._model.extrapolation import KINDS_OF_PRECISION, cap_precision, encode_for_prediction
 from jaxbeta._model.inference import covariance, nested, specification
 from jaxbeta._model.inference.bias import BIASES, adjust
 from jaxbeta._model.inference.chi_squared import ChiSquaredTest
@@ -284,6 +284,7 @@ class Fit:
         "one", and μ is the "interior_mean". For quantiles, `q` is a probability (by default 0.5), or a
         list of them, which gives a DataFrame with a column for each.
 
+        It warns of rows far outside the range of the fitted ones.
         A model chosen with `guard=True` predicts no new row more precisely than it knows that row's mean.
         """
         if q is not None and kind != "quantile":
@@ -387,7 +388,7 @@ class Fit:
     def _rows(self, new: Any, for_precision: bool = False) -> Encoded:
         if new is None:
             return training_rows(self._design)
-        rows = self._design.encode(new)
+        rows = encode_for_prediction(self._design, new)
         return cap_precision(self._point, rows) if for_precision and self._estimate.guarded else rows
 
     def _by_size(self, other: "Fit") -> list[Estimate]:

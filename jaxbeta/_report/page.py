@@ -11,10 +11,11 @@ import pandas as pd
 
 from jaxbeta import __version__
 from jaxbeta._errors import InputError, JaxbetaWarning
-from jaxbeta._model.describe import SELECTED
+from jaxbeta._model.describe import SELECTED, notes_on_errors
 from jaxbeta._model.effects.in_words import NAMES, effects_table, terms_by_quantity
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.inference.checks import run_checks
+from jaxbeta._model.inference.covariance import read_estimator
 from jaxbeta._plots.selection import by_importance
 from jaxbeta._report import figures, finding, glossary
 from jaxbeta._report.figures import Image
@@ -49,7 +50,7 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
     facts, *coefficients = fit.summary(**errors).blocks
     effects, caveats = _effects(fit, errors)
     paragraphs = [" ".join(finding.what_it_says(fit, effects))] if fit.converged else []
-    alerts = list(fit.notes)
+    alerts = [*fit.notes, *notes_on_errors(read_estimator(fit._design, **errors))]
     sections: list[Section] = [
         (
             "Effects",
@@ -68,7 +69,9 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
             alerts.insert(0, selection.claim)
         sections += _search_sections(selection)
     if fit.converged:
-        sections.append(("Tests", [glossary.TESTS, *run_checks(fit).blocks()]))
+        checks = run_checks(fit)
+        alerts += checks.doubts
+        sections.append(("Tests", [glossary.TESTS, *checks.blocks()]))
         sections.append(("Diagnostics", [glossary.DIAGNOSTICS, *figures.diagnostics(fit)]))
     alerts = list(dict.fromkeys([*alerts, *[SELECTED] * fit._selected]))
     said = [Note(words) for words in alerts]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._model.describe import TIDY, notes_on_errors
+from jaxbeta._model.extrapolation import encode_for_prediction
 from jaxbeta._model.inference.covariance import read_estimator, user_covariance, wald_columns
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
@@ -101,7 +102,7 @@ class Average:
     def predict(self, new: Any = None, kind: str = "mean") -> pd.Series:
         """The weighted mean of the models' predictions. `kind` is as in `Fit.predict`, but for quantiles."""
         one_of("kind of averaged prediction", kind, _KINDS)
-        rows = training_rows(self._design) if new is None else self._design.encode(new)
+        rows = training_rows(self._design) if new is None else encode_for_prediction(self._design, new)
         weights, total = self._weighing.weights, np.zeros(len(rows.index))
         at_once = max(1, _CELLS_AT_ONCE // max(1, len(total)))
         for start in range(0, self.n_models, at_once):

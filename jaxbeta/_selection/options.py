@@ -29,7 +29,7 @@ class Candidates:
         return problem_of(self.design, self.links)
 
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with the job that resumes from it."""
+        """The plain settings of a checkpoint."""
         design = self.design
         arrays = [array for side in design.submodels.values() for array in (side.matrix, side.offset)]
         return {
@@ -39,7 +39,6 @@ class Candidates:
             "dispersion_link": self.links.dispersion.name,
             **self.space.identity(),
             **({} if design.family == "beta" else {"boundary": design.family}),
-            "candidates": self,
         }
 
 

@@ -96,7 +96,6 @@ class Request:
     def identity(self) -> dict[str, Any]:
         criteria = [criterion.name for criterion in self.criteria]
         plain = {"method": self.method, "criterion": criteria, "search": self.search, "top": self.top}
-        plain |= {"request": self}
         folds = [each * 1.0 for each in self.folds if each is not None]
         return plain | ({"guard": True} if self.guard else {}) | ({"folds": digest(folds)} if folds else {})
 

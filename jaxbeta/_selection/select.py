@@ -86,6 +86,7 @@ def select(
         request.announce(problem, space, job)
         if checkpoint is not None:
             identity = {"task": "select", **candidates.identity(), **request.identity()}
+            identity |= {"candidates": candidates, "request": request}
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
         found = request.answer(problem, space, job, also=criteria_for(design))
         unscored = [] if job.must_stop else doubts_of_folds(design, found.values())

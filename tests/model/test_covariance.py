@@ -175,8 +175,8 @@ def test_clusters_follow_the_labels_of_the_rows_that_were_kept(mixed):
     fit, complete = padded_fit("y ~ x", data), data.dropna()
     expected = padded_fit("y ~ x", complete).cov_params("cluster", groups=complete["school"].tolist())
     assert_allclose(fit.cov_params("cluster", groups=data["school"][::-1]), expected)
-    with pytest.raises(jb.InputError, match="48 values, but the fit uses 47 rows"):
-        fit.cov_params("cluster", groups=data["school"].to_numpy())
+    with pytest.raises(jb.InputError, match="46 values, but the data have 48 rows"):
+        fit.cov_params("cluster", groups=data["school"].to_numpy()[2:])
 
 
 def test_every_method_takes_the_same_covariance(full):

@@ -101,7 +101,7 @@ def test_a_guarded_model_predicts_no_row_more_precisely_than_it_knows_the_mean(t
     assert (expected > free.predict(new, "variance")).sum() == 1
     found.best.save(tmp_path / "fit")
     for model in (found, jb.load(tmp_path / "fit")):
-        with pytest.warns(jb.JaxbetaWarning, match="row [02] more precisely"):
+        with pytest.warns(jb.JaxbetaWarning, match="row [02] the model would predict more precisely"):
             np.testing.assert_allclose(model.predict(new, "variance"), expected, rtol=1e-5)
         with warnings.catch_warnings(action="error"):
             np.testing.assert_allclose(model.predict(new), mu, rtol=1e-5)

@@ -44,6 +44,12 @@ def test_advice_refuses_what_it_cannot_simulate():
         jb.advise("y ~ .", DATA, weights=np.full(100, 1.5), weights_kind="frequency")
 
 
+@pytest.mark.parametrize("people", [10**6, 10**11, 1e30])
+def test_advice_refuses_more_observations_than_it_can_draw(people):
+    with pytest.raises(jb.InputError, match=r'the limit is .*weights_kind="relative"'):
+        jb.advise("y ~ x1 + x2", DATA, "y ~ x1", weights=np.full(100, people), weights_kind="frequency")
+
+
 def test_stability_counts_the_choices_of_select_on_resampled_rows():
     result = jb.stability("y ~ .", DATA, criterion="AIC", replications=8, seed=3)
     samples = (DATA.index.repeat(generator(3, 2, j).multinomial(100, np.full(100, 0.01))) for j in range(8))

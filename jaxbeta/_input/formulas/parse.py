@@ -188,16 +188,25 @@ def _alternates(symbols: Sequence[str]) -> bool:
 def _side(terms: list[tuple[str, ...]], by_name: dict[str, Expression], response: Expression) -> Side:
     products = [tuple(by_name[name] for name in term) for term in terms]
     for product in products:
-        if response in product:
-            raise InputError(
-                f"The response {response.label!r} is also a term. Remove it from the right side."
-            )
+        for factor in product:
+            if _holds_response(factor, response):
+                raise InputError(
+                    f"The response {response.label!r} is also a term, in {shortened(factor.text)}, so it "
+                    "would explain itself. Remove it from the right side. A lag of it needs its own column."
+                )
         if len(product) > 1 and any(map(_is_offset, product)):
             raise InputError("An offset cannot be part of an interaction. Add it alone: + offset(...).")
     return Side(
         tuple(product for product in products if not _is_offset(product[0])),
         tuple(product[0] for product in products if _is_offset(product[0])),
     )
+
+
+def _holds_response(factor: Expression, response: Expression) -> bool:
+    """A part of a computed response may be a term, as income is for I(food/income). The whole may not."""
+    whole = re.sub(r"^I\((.*)\)$", r"\1", response.text)
+    has_columns = set(response.variables) <= set(factor.variables)
+    return has_columns and (len(response.variables) == 1 or whole in factor.text)
 
 
 def _is_offset(expression: Expression) -> bool:

@@ -8,10 +8,13 @@ from jaxbeta._errors import InputError
 from jaxbeta._model.fit import Fit
 from jaxbeta._summary import PVALUE, Block, Note, Table
 
+_LEVEL = 0.05
+
 
 class Checks(NamedTuple):
     results: pd.DataFrame  # of the tests that could be run
     notes: list[str]  # what each test means, or why it was not run
+    doubts: list[str]  # of the fit, where a test rejects it
 
     def blocks(self) -> list[Block]:
         shown = self.results.set_axis(["", "χ²", "df", "p-value"], axis=1)
@@ -25,15 +28,19 @@ def run_checks(fit: Fit) -> Checks:
         "Score test": (
             fit.dispersion_test,
             f"The score test sets constant dispersion against one that varies with {against}.",
+            ""
+            if fit.dispersion_terms
+            else "the dispersion is not constant. Try terms for it, as in y ~ x | x",
         ),
         "RESET test": (
             fit.reset_test,
             "The RESET test adds the squared linear predictor to the mean. A small p-value suggests a "
             "missing term or a wrong link.",
+            "the mean has a missing term or a wrong link. Try curves, interactions or another link",
         ),
     }
-    rows, notes = [], []
-    for name, (run, meaning) in tests.items():
+    rows, notes, doubts = [], [], []
+    for name, (run, meaning, fault) in tests.items():
         try:
             test = run()
         except InputError as error:
@@ -41,4 +48,8 @@ def run_checks(fit: Fit) -> Checks:
         else:
             rows.append((name, test.statistic, test.df, test.pvalue))
             notes.append(meaning)
-    return Checks(pd.DataFrame(rows, columns=["test", "statistic", "df", "pvalue"]), notes)
+            if fault and test.pvalue < _LEVEL:
+                doubts.append(
+                    f"The {name} rejects this model at the {_LEVEL:.0%} level, which suggests that {fault}."
+                )
+    return Checks(pd.DataFrame(rows, columns=["test", "statistic", "df", "pvalue"]), notes, doubts)

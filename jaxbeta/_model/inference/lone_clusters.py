@@ -40,8 +40,4 @@ def _terms_on_one(submodel: Submodel, weights: np.ndarray, clusters: np.ndarray)
         _, shares, directions = np.linalg.svd(basis[clusters == cluster], full_matrices=False)
         own = to_columns @ directions[shares > 1 - _TOLERANCE].T
         involved |= (own**2 > _TOLERANCE).any(1)
-    return [
-        term
-        for term, own in zip(submodel.terms, submodel.term_columns, strict=True)
-        if involved[[*own]].any()
-    ]
+    return submodel.terms_with(involved)
