@@ -62,7 +62,7 @@ def warn_unless_counts(weights: np.ndarray, y: np.ndarray) -> None:
         return  # both kinds give the same fit
     if not np.allclose(weights, weights.round(), rtol=1e-9, atol=0):
         sign = "they are not whole numbers"
-    elif np.allclose(successes := y * weights, successes.round(), rtol=0, atol=1e-4):
+    elif np.allclose(successes := y * weights, successes.round(), rtol=1e-6, atol=0):
         sign = "they are the denominators of the response"
     elif mean > _MOST_REPEATS:
         sign = f"they average {mean:,.0f}"

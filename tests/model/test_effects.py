@@ -259,7 +259,7 @@ def test_standard_errors_are_the_spread_of_a_parametric_bootstrap():
         ({"at": {"x": "high"}}, "Give one like"),
         ({"at": {"group": "d"}}, "unknown level 'd'"),
         ({"at": {"x": range(40), "z": range(1, 40)}}, "more than 1,000"),
-        ({"by": "site"}, r"by=data\['site'\]"),
+        ({"by": "site"}, "Unknown column 'site'"),
         ({"by": np.arange(5)}, "has 5 values"),
         ({"submodel": "precision"}, "'mean', 'dispersion'"),
     ],

@@ -60,7 +60,9 @@ def test_either_step_can_cross_validate_and_the_result_keeps_its_folds(tmp_path)
 @pytest.mark.parametrize(("criterion", "rare"), [("LOO", [3]), (jb.CV(5, None), [3, 8, 13])])
 def test_a_model_that_loses_rank_without_a_fold_is_inadmissible(criterion, rare):
     data = DATA.assign(f=np.where(DATA.index.isin(rare), "a", np.resize(["b", "c"], 100)))
-    assert [mean for mean, _ in truth.models(jb.select("y ~ f | x1", data, "joint", criterion))] == [(), ()]
+    with pytest.warns(jb.JaxbetaWarning, match="cannot score f in the mean"):
+        selection = jb.select("y ~ f | x1", data, "joint", criterion)
+    assert [mean for mean, _ in truth.models(selection)] == [(), ()]
     with pytest.raises(jb.InputError, match="one fold only"):
         jb.select("y ~ f | x1", data, "joint", criterion, keep="f")
 

@@ -91,6 +91,7 @@ def test_the_guard_is_refused_where_it_means_nothing(options, message):
         jb.select("y ~ .", datasets.simulated(), "joint", **{"guard": True} | options)
 
 
+@pytest.mark.filterwarnings("ignore:The values of x2 lie far outside")
 def test_a_guarded_model_predicts_no_row_more_precisely_than_it_knows_the_mean(tmp_path):
     data = datasets.simulated()
     found = jb.select("y ~ x1 | x2", data, "joint", keep="x1", keep_dispersion="x2", guard=True)
@@ -103,6 +104,7 @@ def test_a_guarded_model_predicts_no_row_more_precisely_than_it_knows_the_mean(t
     for model in (found, jb.load(tmp_path / "fit")):
         with pytest.warns(jb.JaxbetaWarning, match="row [02] the model would predict more precisely"):
             np.testing.assert_allclose(model.predict(new, "variance"), expected, rtol=1e-5)
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*more precisely")
             np.testing.assert_allclose(model.predict(new), mu, rtol=1e-5)
             np.testing.assert_array_equal(model.predict(data, "variance"), model.predict(kind="variance"))

@@ -110,10 +110,8 @@ def to_user(point: Point) -> np.ndarray:
     return block_diagonal(*(basis.to_user for basis in point.bases))
 
 
-def user_covariance(point: Point, estimator: Estimator | str) -> np.ndarray:
-    """`estimator` may be the name of an information."""
+def user_covariance(point: Point, estimator: Estimator) -> np.ndarray:
     change = to_user(point)
-    estimator = Estimator(estimator) if isinstance(estimator, str) else estimator
     product = change @ covariance(point, estimator) @ change.T
     product[point.without_estimate] = np.nan
     return (product + product.T) / 2
