@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -24,7 +25,7 @@ class _Commands(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors=SPELL_OUT)
         with warnings.catch_warnings(), contextlib.redirect_stderr(Expendable(sys.stderr)):
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(show_warning, set())
             try:
                 return super().invoke(context)
             except jaxbeta.InputError as error:

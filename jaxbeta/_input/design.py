@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from jaxbeta._input.formulas.expressions import Expression
 from jaxbeta._input.formulas.factors import apply_factor, collect_factors, levels_of, numeric_column
 from jaxbeta._input.formulas.margins import implied_parents_of, lacking_margins, parents_of
 from jaxbeta._input.formulas.terms import Term, build_matrix, count_columns
+from jaxbeta._input.origin import Origin
 from jaxbeta._input.table import as_frame, names_in_index, take_rows
 
 if TYPE_CHECKING:
@@ -31,12 +32,12 @@ class Submodel:
     """The columns of the mean, the dispersion or the boundary. Arrays are shared: never write to them."""
 
     matrix: np.ndarray  # (n, columns), intercept first
-    columns: tuple[str, ...]
+    columns: tuple[str, ...] = field(compare=False)
     terms: tuple[str, ...]
     term_columns: tuple[tuple[int, ...], ...]
     offset: np.ndarray  # (n,)
-    coded_terms: tuple[Term, ...]
-    offset_expressions: tuple[Expression, ...]
+    coded_terms: tuple[Term, ...] = field(compare=False)
+    offset_expressions: tuple[Expression, ...] = field(compare=False)
 
     @property
     def parents(self) -> tuple[tuple[int, ...], ...]:
@@ -75,6 +76,12 @@ class Submodel:
         if len(matches) != 1:
             raise unknown_name("term", name, self.terms)
         return matches[0]
+
+    def terms_with(self, columns: np.ndarray) -> list[str]:
+        """The terms that have any of the columns in this mask."""
+        return [
+            term for term, own in zip(self.terms, self.term_columns, strict=True) if columns[[*own]].any()
+        ]
 
     def subset(self, terms: Iterable[int]) -> "Submodel":
         """The given terms, in the order of the formula."""
@@ -120,20 +127,24 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All that a fit or a search needs from the data, on the rows that were kept."""
+    """All that a fit or a search needs from the data, on the rows that were kept.
+
+    A field with `compare=False` has no bearing on a search, so a checkpoint does not record it.
+    """
 
     y: np.ndarray
     weights: np.ndarray
     mean: Submodel
     dispersion: Submodel
     response_expression: Expression
-    data: pd.DataFrame  # the raw columns that the terms and offsets use
-    dropped: dict[str, int]  # each dropped row counts once, under its first reason
+    data: pd.DataFrame = field(compare=False)  # the raw columns that the terms and offsets use
+    origin: Origin = field(compare=False)
+    dropped: dict[str, int] = field(compare=False)  # each dropped row counts once, under its first reason
     squeezed: bool
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = field(compare=False)
     weights_kind: str = "frequency"  # or "relative", when `weights` have been scaled to mean 1
-    trusted: bool = True  # False when the formula comes from a file and not from the user
-    restored: bool = False  # True when the columns come from a file, perhaps of another release
+    trusted: bool = field(default=True, compare=False)  # False when the formula comes from a file
+    restored: bool = field(default=False, compare=False)  # the columns may be those of another release
     family: str = "beta"  # or "inflated" or "ordered", if y reaches 0 or 1
     boundary: Submodel | None = None  # of an inflated model
 
@@ -241,8 +252,9 @@ class Design:
             for role, submodel in chosen.submodels.items()
             for term in submodel.lacking_margins
         ]
-        data = self.data[list(variables_of(chosen._expressions))]
-        return replace(chosen, data=data, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+        variables = variables_of(chosen._expressions)
+        notes = [*self.notes, *filter(None, [self.origin.note_on_spare_rows(variables)]), *notes]
+        return replace(chosen, data=self.data[list(variables)], notes=tuple(dict.fromkeys(notes)))
 
     def encode(self, new: Any) -> Encoded:
         """Each submodel's columns and offsets for new rows."""

@@ -10,7 +10,7 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
-from jaxbeta._run.checkpoint import digest
+from jaxbeta._run.identity import digest
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import build_space
 from jaxbeta._selection.rules import Rules
@@ -29,7 +29,7 @@ class Candidates:
         return problem_of(self.design, self.links)
 
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with the job that resumes from it."""
+        """The plain settings of a checkpoint."""
         design = self.design
         arrays = [array for side in design.submodels.values() for array in (side.matrix, side.offset)]
         return {
