@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -11,6 +12,7 @@ import click
 import jaxbeta
 from jaxbeta._cli import models, results, studies, timing
 from jaxbeta._cli.output import Expendable, in_flags, show_warning
+from jaxbeta._spelling import SPELL_OUT
 
 
 class _BadInput(click.ClickException):
@@ -21,9 +23,9 @@ class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")  # for terminals that lack μ or a user's accents
+                stream.reconfigure(errors=SPELL_OUT)
         with warnings.catch_warnings(), contextlib.redirect_stderr(Expendable(sys.stderr)):
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(show_warning, set())
             try:
                 return super().invoke(context)
             except jaxbeta.InputError as error:

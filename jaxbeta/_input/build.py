@@ -20,7 +20,9 @@ from jaxbeta._input.formulas.factors import Levels, collect_factors, learn_facto
 from jaxbeta._input.formulas.margins import refuse_too_many_margins, shared_margins
 from jaxbeta._input.formulas.parse import Side, parse_formula
 from jaxbeta._input.formulas.terms import Factors, Term, build_matrix, code_terms, count_columns
+from jaxbeta._input.labels import needs_levels
 from jaxbeta._input.lookalikes import warn_of_lookalike_levels, warn_of_rounded_codes
+from jaxbeta._input.origin import Origin, has_labels
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._input.response import BOUNDARIES, FAMILIES, leave_boundary, read_response, refuse_bare_interior
 from jaxbeta._input.size import refuse_too_large
@@ -80,9 +82,14 @@ def build_design(
     refuse_too_large(len(frame), sum(1 + len(side.products) for side in sides.values()))
 
     # 2. Drop rows, once, before anything is learnt from them.
-    columns = {name: get_column(frame, name) for name in variables_of((response, *expressions))}
-    case_weights = read_weights(weights, frame)
+    computed = [each for each in expressions if not each.is_column and not needs_levels(each.text)]
+    offsets = [each for side in sides.values() for each in side.offsets]
+    numeric = dict.fromkeys(variables_of((response, *offsets, *computed)), True)
+    used = variables_of((response, *expressions))
+    columns = {name: get_column(frame, name, numeric.get(name)) for name in used}
+    case_weights = read_weights(weights, frame, has_labels(data))
     kept, dropped = _usable_rows(columns, case_weights)
+    gaps = _gaps(columns, ~kept & (case_weights > 0), response.variables)
     rows = take_rows(columns, frame.index, kept)
     case_weights, weights_note = scale_weights(case_weights[kept], weights_kind)
     nobs = total_weight(case_weights)
@@ -100,8 +107,8 @@ def build_design(
     in_percent = response.is_column and response.label in frame and is_percent_text(frame[response.label])
     if dropped and response.is_column:
         refuse_numbers_as_text(columns[response.label], response.label)
-    y, rounding_note = read_response(response, rows, in_percent)
-    family, ends, squeeze_note = "beta", ends_of(y), None
+    observed, rounding_note = read_response(response, rows, in_percent)
+    y, family, ends, squeeze_note = observed, "beta", ends_of(observed), None
     if boundary not in FAMILIES:
         y, squeeze_note = leave_boundary(y, case_weights, rows.index, response.label, boundary, rounding_note)
     elif ends:
@@ -149,6 +156,7 @@ def build_design(
         boundary=submodels.get("boundary"),
         response_expression=response,
         data=rows[list(variables_of(expressions))],
+        origin=Origin(kept, gaps, has_labels(data), frame.copy(deep=False)),
         dropped=dropped,
         squeezed=squeeze_note is not None,
         notes=tuple(filter(None, (*notes, weights_note, squeeze_note, implied_note))),
@@ -157,7 +165,7 @@ def build_design(
     if not search:
         _refuse_unidentified(design)
     if weights_kind is None:
-        warn_unless_counts(case_weights)
+        warn_unless_counts(case_weights, observed)
     return design
 
 
@@ -192,6 +200,12 @@ def _usable_rows(columns: Mapping[str, pd.Series], weights: np.ndarray) -> tuple
             f"No rows are left after dropping {_reasons(dropped)}. Leave out the mostly empty columns."
         )
     return kept, dict(dropped)
+
+
+def _gaps(columns: Mapping[str, pd.Series], rows: np.ndarray, response: Sequence[str]) -> pd.DataFrame:
+    """Which columns each of these rows lacks, if it has a response."""
+    gaps = pd.DataFrame({name: pd.isna(column.array[rows]) for name, column in columns.items()})
+    return gaps[~gaps.filter(response).any(axis=1)]
 
 
 def _reasons(dropped: Mapping[str, int]) -> str:

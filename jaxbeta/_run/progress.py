@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxbeta._engine.kernels import while_compiling
 from jaxbeta._errors import InputError
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left{postfix}"
+_SECONDS_OF_SILENCE = 10.0
 
 
 def wants_progress(progress: Any) -> bool:
@@ -30,6 +32,18 @@ def compile_notices(shown: bool = True) -> Iterator[None]:
     finally:
         # From the end, as the first entry is the engine's own.
         del while_compiling[-1 - while_compiling[::-1].index(hook)]
+
+
+@contextlib.contextmanager
+def notice_if_slow(text: str) -> Iterator[None]:
+    """Say `text` once on standard error, if there is any and the work goes on for long."""
+    timer = threading.Timer(_SECONDS_OF_SILENCE, lambda: text and print(text, file=sys.stderr, flush=True))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def _compiling_line() -> contextlib.AbstractContextManager:

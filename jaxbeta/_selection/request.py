@@ -1,7 +1,7 @@
 """A checked request for a selection, and the steps that answer it."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
-from jaxbeta._run.checkpoint import digest
+from jaxbeta._model.alignment import group_numbers
+from jaxbeta._run.identity import digest
 from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Budget
 from jaxbeta._search.coverage import Claim, Coverage, Ending
@@ -46,13 +47,14 @@ def check_guard(guard: Any) -> bool:
 @dataclass(frozen=True, eq=False)
 class Request:
     method: str
-    name: str  # of the criterion or scheme
+    name: str = field(compare=False)  # of the criterion or scheme
     criteria: tuple[Criterion, ...]  # one for each step
     search: str
     top: int
     guard: bool = False
     relative: bool = False  # weights, under which a row is one observation
     folds: tuple[np.ndarray | None, ...] = (None, None)  # for each step under CV, each row's
+    groups: np.ndarray | None = None  # each row's, if CV keeps groups together
 
     @classmethod
     def check(cls, method: Any, criterion: Any, search: Any, top: Any, nobs: float) -> "Request":
@@ -65,7 +67,7 @@ class Request:
         name, *criteria = find_scheme(criterion)
         return cls(method, name, tuple(criteria), search, top)
 
-    def on(self, design: Design, data: Any, guard: Any) -> "Request":
+    def on(self, design: Design, guard: Any) -> "Request":
         """The same, with all that leaving out rows of `design` needs."""
         for criterion in self.criteria if design.family != "beta" else ():
             refuse_at_boundaries(criterion)
@@ -74,8 +76,12 @@ class Request:
                 f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. "
                 "Use a criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
             )
-        folds = tuple(deal(each, design, data) if isinstance(each, CV) else None for each in self.criteria)
-        return replace(self, guard=bool(guard), relative=design.weights_kind == "relative", folds=folds)
+        folds = tuple(deal(each, design) if isinstance(each, CV) else None for each in self.criteria)
+        given = [each.groups for each in self.criteria if isinstance(each, CV) and each.groups is not None]
+        # If the steps have different groups, the fewer are the more nearly independent.
+        groups = min((group_numbers(design, each) for each in given), key=np.max, default=None)
+        relative = design.weights_kind == "relative"
+        return replace(self, guard=bool(guard), relative=relative, folds=folds, groups=groups)
 
     def guard_for(self, problem: Problem) -> Guard:
         return Guard(problem, one_observation(problem.weights, self.relative))
@@ -103,6 +109,12 @@ class Request:
             whole = self.guard or isinstance(criterion, CV) or self.search != "exhaustive"
             for own in [(problem, part)] if whole else independent_parts(problem, part):
                 announce(self.search, *own, criterion, job)
+
+    def notice(self, space: Space) -> str:
+        return (
+            f"jaxbeta is searching the models of {space.free.sum()} candidate terms ({self.method}, by "
+            f"{self.name}), which can take minutes. For a quick answer, use search='local' or a time_limit."
+        )
 
     def compile_ahead(self, problem: Problem, space: Space) -> None:
         for own, part in independent_parts(problem, space) if not self.guard else [(problem, space)]:

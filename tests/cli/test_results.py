@@ -115,6 +115,15 @@ def test_compiling_says_so_on_a_terminal_only(monkeypatch, terminal, shown):
     assert ("Compiling" in screen.getvalue()) == (terminal and shown)
 
 
+@pytest.mark.parametrize(("seconds", "progress", "said"), [(0, "auto", 1), (0, False, 0), (600, "auto", 0)])
+def test_a_slow_search_says_once_what_it_is_doing_off_a_terminal(
+    monkeypatch, capsys, seconds, progress, said
+):
+    monkeypatch.setattr("jaxbeta._run.progress._SECONDS_OF_SILENCE", seconds)
+    jb.select("y ~ .", datasets.simulated(), progress=progress)
+    assert capsys.readouterr().err.count("search='local' or a time_limit") == said
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_progress_shows_on_a_terminal_that_reports_no_size(monkeypatch):
     reader, writer = os.openpty()
