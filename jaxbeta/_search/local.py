@@ -96,7 +96,7 @@ class LocalSearch:
         self._unguided = evaluator.criteria[0] not in evaluator.of_llf
         self._few_rows = bool(evaluator.multistart.has_few_rows(space.masks(space.largest)))
         # The models that descents start from are restarted if that is cheap, and leave three rows a column.
-        self._restarts = bool(evaluator.multistart.cost_of_restart() < SEARCH.least_cost / 100)
+        self._restarts = bool(evaluator.multistart.cost_of_restart() < SEARCH.least_cost / 80)
         self._most_columns = problem.n_rows / 3
 
     def init(self) -> LocalState:
@@ -180,7 +180,13 @@ class LocalSearch:
         return self._evaluator.top if state.filling else few
 
     def _may_improve(self, state: LocalState, top_k: Fits) -> bool:
-        least = SEARCH.least_cost if state.multimodal or self._few_rows else self._least_cost
+        # Local maxima call for more perturbations, and a space of which much has been seen for fewer.
+        seen = 100 * state.reduction.n_fitted > self._space.size
+        least = (
+            1.5 * SEARCH.least_cost
+            if state.multimodal or self._few_rows
+            else self._least_cost / (1 + 3 * seen)
+        )
         allowed = int(self._space.free.sum()) // 50 + 2 * self._unguided + 12 * (state.cost < least)
         going = self._improved(state, top_k) or state.failed_perturbations < allowed
         return len(top_k) > 0 and not state.filling and going

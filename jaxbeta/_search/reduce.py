@@ -14,10 +14,12 @@ def best_models(losses: Any, sizes: Any, n_sizes: int, top: Any, error: Any) -> 
     """Which models are among the `top` under some criterion, or the best of their size.
 
     `losses` is (criteria, models), and infinite for an inadmissible model. Each ℓ may still be off by
-    `error`, so the models close behind stay too, unless a great many are all but tied.
+    `error`, so the models close behind stay too.
     """
     xp, margin = losses.__array_namespace__(), 1e-3 + 4 * error
-    last = xp.minimum(_kth_smallest(losses, top) + margin, _kth_smallest(losses, top + 256))
+    last = _kth_smallest(losses, top) + margin
+    if xp is np:  # the host keeps what it is given, and a great many may be all but tied
+        last = np.minimum(last, _kth_smallest(losses, top + 256))
     of_size = _least_of_each(losses.T, sizes, n_sizes)[sizes].T + margin / 50
     return ((losses <= xp.maximum(last, of_size)) & (losses < np.inf)).any(0)
 

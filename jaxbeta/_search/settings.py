@@ -30,7 +30,7 @@ class SearchSettings:
     ranked_moves: int = 32  # of one term, and as many of two, are kept of a model's ranking
     trust_region: float = 2.0  # the quadratic approximation is believed until a row's log φ moves so far
     blend: float = 0.7  # between Fisher's information, which is definite in all directions, and the observed
-    least_cost: float = 0.6  # perturbations go on until then, even if they fail
+    least_cost: float = 0.4  # perturbations go on until then, even if they fail
     local_budget: float = 16.0  # it grows in proportion past 1,000 rows, and past 200 free columns
 
     # Branch and bound

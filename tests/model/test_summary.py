@@ -12,7 +12,7 @@ def words(summary):
     return " ".join(str(summary).split())
 
 
-def test_every_part_of_a_summary_is_escaped_in_html():
+def test_every_part_of_a_summary_is_diverged_above_in_html():
     frame = pd.DataFrame({SCRIPT: [SCRIPT, (SCRIPT, "x")]}, pd.Index([SCRIPT, "b"], name=SCRIPT))
     page = Summary(
         SCRIPT, [Facts({SCRIPT: SCRIPT}, SCRIPT), Table(frame, SCRIPT), Note(SCRIPT)]
@@ -63,7 +63,7 @@ def test_a_summary_reports_dropped_rows_and_squeezing(mixed):
 
 
 def test_a_summary_says_when_the_maximum_is_known_to_be_local(full):
-    assert "this one is local" in words(jb.Fit(replace(full._estimate, escaped=True)).summary())
+    assert "this one is local" in words(jb.Fit(replace(full._estimate, diverged_above=True)).summary())
 
 
 def test_the_summary_of_a_failed_fit_gives_the_cause_and_no_inference(unbounded):

@@ -101,7 +101,7 @@ def test_ctrl_c_gives_the_best_so_far(stop_after):
     stop_after("reduction.Reduction.merged", 1)
     with pytest.warns(jb.JaxbetaWarning, match="stopped early"):
         early = jb.select("y ~ .", DATA, "joint", search="exhaustive")
-    assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 4)
+    assert (early.exact, early.gap, early.n_fitted) == (False, None, early.n_models // 2)
 
 
 def test_a_time_limit_that_is_not_reached_changes_nothing():

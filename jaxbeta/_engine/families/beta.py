@@ -1,10 +1,9 @@
 """The beta family.
 
-The links are differentiated by autodiff. The beta's own derivatives are written out, because their terms of
-size φ log φ have to be cancelled on paper. What is left is of size √φ, and so is the rounding error.
+Its derivatives are written out, because their terms of size φ log φ have to be cancelled on paper. What is
+left is of size √φ, and so is the rounding error.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,46 +53,14 @@ class Beta(Family):
         return Response(y, 1 - y, np.log(y), np.log1p(-y))
 
 
-class _Parameter(NamedTuple):
-    """μ, 1 − μ or φ, with its two derivatives in its predictor divided by its value."""
-
-    value: Array
-    slope: Array
-    curvature: Array
-
-
-def _with_two_derivatives(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any, Any]:
-    ones = jnp.ones_like(x)
-    (value, first), (_, second) = jax.jvp(lambda at: jax.jvp(function, (at,), (ones,)), (x,), (ones,))
-    return value, first, second
-
-
-def _parameters(links: Links, eta: Array, nu: Array) -> tuple[list[_Parameter], Any, Any]:
-    """μ, 1 − μ and φ, and their product as a factor and a logarithm.
-
-    Float64 works in logarithms, which hold however far into a tail. Float32 takes the quicker way, and
-    gives NaN where a value underflows.
-    """
-    exact = eta.dtype == jnp.float64
-    mean = _with_two_derivatives(links.mean.log_pair if exact else links.mean.pair, eta)
-    precision = links.dispersion.log_precision if exact else links.dispersion.precision
-    three = [*zip(*mean, strict=True), _with_two_derivatives(precision, nu)]
-    first, second, third = (each[0] for each in three)
-    if exact:
-        return [_Parameter(jnp.exp(x), x1, x2 + x1 * x1) for x, x1, x2 in three], 1, first + second + third
-    inverse = 1 / (first * second * third)
-    reciprocals = (inverse * second * third, inverse * first * third, inverse * first * second)
-    parameters = [_Parameter(x, x1 * by, x2 * by) for (x, x1, x2), by in zip(three, reciprocals, strict=True)]
-    return parameters, first * second * third, 0
-
-
 @partial(jax.jit, static_argnums=0)
 def _derivatives(links: Links, eta: Array, nu: Array, response: Response) -> RowTerms:
     """With a = μφ, b = (1 − μ)φ, and a′, b′ and φ′ shifted as in `Stirling`,
 
     log f = a log(yφ′/a′) + b log((1 − y)φ′/b′) + terms of size log φ.
     """
-    (mu, rest, phi), factor, logarithm = _parameters(links, eta, nu)
+    (mu, rest), phi = links.mean.parameters(eta), links.dispersion.parameter(nu)
+    factor, logarithm = mu.factor * rest.factor * phi.factor, mu.exponent + rest.exponent + phi.exponent
     a, b = mu.value * phi.value, rest.value * phi.value
     at_a, at_b, at_phi = stirling(a), stirling(b), stirling(phi.value)
     # φ(y − μ), from the side on which both have their digits.

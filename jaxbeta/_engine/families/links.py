@@ -1,8 +1,9 @@
-"""The link functions. A link gives values only: its derivatives come from autodiff."""
+"""The link functions. Their derivatives come from autodiff, but for the logit's."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,28 @@ from jaxbeta._errors import InputError, unknown_name
 Pair = Callable[[Array], tuple[Array, Array]]
 
 
+class Parameter(NamedTuple):
+    """μ, 1 − μ or φ in some rows."""
+
+    value: Array
+    slope: Array  # in its predictor, divided by the value
+    curvature: Array  # likewise
+    # The value is also factor · exp(exponent), which keeps its logarithm where it underflows.
+    factor: Any
+    exponent: Any
+
+
+def _differentiated(quick: Callable, logarithms: Callable, x: Array) -> list[Parameter]:
+    """Float64 works in logarithms, which hold however far into a tail. Float32 gives NaN there."""
+    exact, ones = x.dtype == jnp.float64, jnp.ones_like(x)
+    function = logarithms if exact else quick
+    (values, first), (_, second) = jax.jvp(lambda at: jax.jvp(function, (at,), (ones,)), (x,), (ones,))
+    return [
+        Parameter(jnp.exp(f), f1, f2 + f1 * f1, 1, f) if exact else Parameter(f, f1 / f, f2 / f, f, 0)
+        for f, f1, f2 in zip(*map(jax.tree.leaves, (values, first, second)), strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Link:
     """A link g for a quantity p in (0, 1). Both p and 1 − p come straight from η, to keep their digits."""
@@ -24,6 +47,18 @@ class Link:
     apply: Callable[[np.ndarray], np.ndarray]  # p → η
     pair: Pair  # η → p, 1 − p: quick
     log_pair: Pair  # η → log p, log(1 − p): exact however far into a tail
+
+    def parameters(self, eta: Array) -> list[Parameter]:
+        if self.name != "logit":
+            return _differentiated(self.pair, self.log_pair, eta)
+        # The usual link is written out, which spares a logarithm and two exponentials.
+        odds = jnp.exp(-jnp.abs(eta))
+        body = 1 / (1 + odds)
+        p, q = jnp.where(eta < 0, odds, 1) * body, jnp.where(eta < 0, 1, odds) * body
+        return [
+            Parameter(p, q, q * (q - p), body, jnp.minimum(eta, 0)),
+            Parameter(q, -p, p * (p - q), body, jnp.minimum(-eta, 0)),
+        ]
 
 
 @dataclass(frozen=True)
@@ -34,6 +69,13 @@ class DispersionLink:
     apply: Callable[[np.ndarray], np.ndarray]  # φ → ν
     precision: Callable[[Array], Array]  # ν → φ: quick
     log_precision: Callable[[Array], Array]  # ν → log φ: exact
+
+    def parameter(self, nu: Array) -> Parameter:
+        if self.name != "logit":
+            return _differentiated(self.precision, self.log_precision, nu)[0]
+        odds = jnp.exp(-nu)
+        share = odds / (odds + 2)
+        return Parameter(odds * (odds + 2), -1 - share, 1 + 3 * share, odds + 2, -nu)
 
 
 @dataclass(frozen=True)
@@ -73,19 +115,10 @@ def _symmetric_link(
     )
 
 
-@jax.custom_jvp
 def _logistic_pair(eta: Array) -> tuple[Array, Array]:
     odds = jnp.exp(-eta)
     p = 1 / (1 + odds)
     return p, odds * p
-
-
-@_logistic_pair.defjvp
-def _logistic_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    # In terms of the values, so that no derivative costs a further division.
-    p, q = _logistic_pair(*primals)
-    change = p * q * tangents[0]
-    return (p, q), (change, -change)
 
 
 def _logistic_log_pair(eta: Array) -> tuple[Array, Array]:
@@ -142,8 +175,6 @@ def _on_sigma(link: Link) -> DispersionLink:
         return odds * (odds + 2)
 
     def log_precision(nu: Array) -> Array:
-        if link is _LOGIT:  # half the work
-            return math.log(2) - nu - link.log_pair(nu + math.log(2))[0]
         log_sigma, log_rest = link.log_pair(nu)
         return log_rest + log1p(jnp.exp(log_sigma)) - 2 * log_sigma
 

@@ -70,20 +70,26 @@ class Kernel:
         return QUEUE * self.batch
 
     @cached_property
+    def _sides(self) -> list[tuple[Any, slice]]:
+        """For each predictor, the problem's columns that are sent, and where they stand among the kernel's."""
+        sides, source, target = [], 0, 0
+        for place, (own, width) in enumerate(zip(self.problem.widths, self.widths, strict=True)):
+            columns = source + self.chosen[place] if self.chosen else slice(source, source + own)
+            sides.append((columns, slice(target, target + (len(self.chosen[place]) if self.chosen else own))))
+            source, target = source + own, target + width
+        return sides
+
+    @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The problem's columns that are sent, and where they stand among the kernel's."""
-        own = self.problem.widths
-        chosen = self.chosen or [np.arange(width) for width in own]
-        sides = [*zip(chosen, np.cumsum((0, *own)), np.cumsum((0, *self.widths)), strict=False)]
-        return (
-            np.concatenate([each + source for each, source, _ in sides]),
-            np.concatenate([np.arange(len(each)) + target for each, _, target in sides]),
-        )
+        """The same for all predictors together."""
+        columns, places = zip(*self._sides, strict=True)
+        return np.r_[columns], np.r_[places]
 
     def spread(self, array: np.ndarray, length: int, dtype: Any) -> np.ndarray:
         """Masks or coefficients, padded to the kernel's columns and to `length` rows."""
-        (columns, places), wider = self.places, aligned_zeros((length, sum(self.widths)), dtype)
-        wider[: len(array), places] = array[:, columns]
+        wider = aligned_zeros((length, sum(self.widths)), dtype)
+        for own, place in self._sides:
+            wider[: len(array), place] = array[:, own]
         return wider
 
     def data(self, dtype: str) -> Data:
@@ -128,8 +134,9 @@ class Kernel:
 
     def fits(self, masks: np.ndarray, responses: np.ndarray, solved: Solved, cost: float) -> Fits:
         """From the first rows of `solved`, among which the `cost` is shared."""
-        fits, (columns, places), count = Fits.pending(masks, responses), self.places, len(masks)
-        fits.params[:, columns] = solved.params[:count, places]
+        fits, count = Fits.pending(masks, responses), len(masks)
+        for own, place in self._sides:
+            fits.params[:, own] = solved.params[:count, place]
         for name in ("value", "llf", "status", "error", "residual_sums"):
             getattr(fits, name)[:] = getattr(solved, name)[:count]
         fits.cost[:] = cost * solved.iterations[:count] / solved.iterations[:count].sum()

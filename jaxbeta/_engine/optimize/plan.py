@@ -25,16 +25,13 @@ class Effort:
     @classmethod
     def plan(cls, problem: Problem, models: int, sample: Callable[[int], np.ndarray]) -> "Effort":
         """`sample(count)` gives masks from all over the set."""
-        multistart, fits = (
-            Multistart(problem),
-            fit_models(problem, sample(min(models, 64, 1 + 10_000 // problem.n_rows))),
-        )
+        accuracy, count = Accuracy.for_search(problem, models), min(models, 64, 1 + 10_000 // problem.n_rows)
+        multistart, fits = Multistart(problem, accuracy), fit_models(problem, sample(count))
         multistart.restart(fits, np.flatnonzero(fits.converged))
         spacing = min(
             RESTARTS.sparsest, 1 + min(models, 2**60) * multistart.cost_of_restart() // RESTARTS.budget
         )
-        paths = Accuracy.for_search(problem, models) is Accuracy.APPROXIMATE
-        return cls(paths, int(spacing), bool(fits.doubtful[fits.converged].any()))
+        return cls(accuracy is Accuracy.APPROXIMATE, int(spacing), bool(fits.doubtful[fits.converged].any()))
 
     def chunk_size(self, problem: Problem, models: int, each: float = 0.0) -> int:
         """A power of two that fills the device, ends soon, and leaves chunks for other workers.
@@ -45,7 +42,7 @@ class Effort:
         each += problem.fit_cost(None, 1 if self.paths else 5)
         each += Multistart(problem).cost_of_restart() / self.spacing if self.multimodal else 0
         affordable = SOLVER.chunk_cost * max(1, kernel.batch // CPU_BATCH) / each
-        wanted = min(kernel.queue, max(32 * kernel.batch, models // 4)) if self.paths else 256
+        wanted = min(kernel.queue, max(16 * kernel.batch, models // 4)) if self.paths else 256
         return 1 << (int(max(1, min(wanted, affordable))).bit_length() - 1)
 
     def multistart(self, problem: Problem) -> Multistart:
