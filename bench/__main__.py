@@ -3,12 +3,14 @@ import os
 import click
 
 from bench import (
+    ablations,
     accuracy,
     bound,
     costs,
     device,
     families,
     intervals,
+    paired,
     paper,
     prediction,
     profile,
@@ -32,8 +34,10 @@ SECTIONS = {
     "costs": costs.section,
     "families": families.section,
     "study": throughput.study,
+    "paired": lambda: paired.compare(list(paired.CASES)),
 }
 OTHER_PAGES = {
+    "ablations": ("heuristics.md", ablations.section),
     "maxima": ("maxima.md", accuracy.section),
     "held-out": ("fragile-winners.md", prediction.tables),
     "guard": ("fragile-winners.md", prediction.designs),

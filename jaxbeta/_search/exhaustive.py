@@ -95,7 +95,7 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
     )
     if space.size > tile_size:
         weight, likely = _weigh_terms(replace(evaluator, accuracy=Accuracy.EXACT), space)
-    if effort.paths and SEARCH.pilot <= tile_size < space.size // 2:
+    if effort.paths and SEARCH.pilot <= tile_size and space.size > 8 * SEARCH.pilot:
         # The likeliest models show how high another must come to matter.
         pilot = Grid(space, weight, likely, SEARCH.pilot).tile(0)
         fits = effort.fit(problem, pilot.masks(), pilot.pairs(), np.full_like(threshold, np.inf), np.inf)

@@ -110,10 +110,11 @@ class Request:
             for own in [(problem, part)] if whole else independent_parts(problem, part):
                 announce(self.search, *own, criterion, job)
 
-    def notice(self, space: Space) -> str:
+    @property
+    def notice(self) -> str:
         return (
-            f"jaxbeta is searching the models of {space.free.sum()} candidate terms ({self.method}, by "
-            f"{self.name}), which can take minutes. For a quick answer, use search='local' or a time_limit."
+            f"jaxbeta is making a {self.method} selection by {self.name}, which can take minutes. For a quick "
+            "answer, use search='local' or a time_limit."
         )
 
     def compile_ahead(self, problem: Problem, space: Space) -> None:

@@ -93,7 +93,7 @@ def select(
             job.checkpoint = Checkpoint(checkpoint, identity, partial(upgrade_checkpoint, space, request.top))
         if executor is None:
             request.compile_ahead(problem, space)
-        with notice_if_slow(request.notice(space) if progress == "auto" and not shown else ""):
+        with notice_if_slow(request.notice if progress == "auto" and not shown else ""):
             found = request.answer(problem, space, job, also=criteria_for(design))
         unscored: list[str] = []
         with suppress(Abandoned), abandon_when(lambda: job.must_stop):

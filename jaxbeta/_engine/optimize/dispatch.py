@@ -71,7 +71,7 @@ class Kernel:
 
     @cached_property
     def _sides(self) -> list[tuple[Any, slice]]:
-        """For each predictor, the problem's columns that are sent, and where they stand among the kernel's."""
+        """For each predictor, the columns that are sent, and where they stand among the kernel's."""
         sides, source, target = [], 0, 0
         for place, (own, width) in enumerate(zip(self.problem.widths, self.widths, strict=True)):
             columns = source + self.chosen[place] if self.chosen else slice(source, source + own)
