@@ -92,7 +92,7 @@ def loop(data: pd.DataFrame, masks: np.ndarray) -> dict:
     }
 
 
-def walks(m: int, count: int, length: int) -> np.ndarray:
+def paths(m: int, count: int, length: int) -> np.ndarray:
     """Runs of the Gray code from random places, in which each submodel's last columns change most."""
     numbers = (np.random.default_rng(0).integers(4**m, size=(count, 1)) + np.arange(length)).ravel() % 4**m
     bits = ((numbers ^ numbers >> 1)[:, None] >> np.arange(2 * m)[::-1] & 1).astype(bool)

@@ -28,7 +28,7 @@ def _search(name: str, method: str, search: str) -> dict:
 
     def note_best(self, state):
         state = step(self, state)
-        trail.append((time.perf_counter(), np.nanmin(self._evaluator.loss(state.board.leaders))))
+        trail.append((time.perf_counter(), np.nanmin(self._evaluator.loss(state.reduction.top_k))))
         return state
 
     def note_proof(self, state):

@@ -15,18 +15,18 @@ _REPLICATIONS = 1024
 def peer_loop(rows: int | str, m: int) -> dict:
     from bench import peer
 
-    return peer.loop(cases.load(rows, m), peer.walks(m, 8, 25))
+    return peer.loop(cases.load(rows, m), peer.paths(m, 8, 25))
 
 
 def _exact(rows: int | str) -> dict:
-    """`fit_masks`, which certifies every ℓ, on a sixteenth of the models; and ℓ of the peer's models."""
+    """`fit_masks`, which refines every ℓ, on a sixteenth of the models; and ℓ of the peer's models."""
     from bench import peer
 
     y, X = peer.arrays(cases.load(rows))
-    masks = peer.walks(10, 16, 4096)
+    masks = peer.paths(10, 16, 4096)
     jb.fit_masks(y, X, X, masks[: 4 * 4096])
     batch, seconds = timed(lambda: jb.fit_masks(y, X, X, masks))
-    return {"rate": batch.converged.sum() / seconds, "llf": jb.fit_masks(y, X, X, peer.walks(10, 8, 25)).llf}
+    return {"rate": batch.converged.sum() / seconds, "llf": jb.fit_masks(y, X, X, peer.paths(10, 8, 25)).llf}
 
 
 def _run(rows: int | str) -> dict:
@@ -81,7 +81,7 @@ def section() -> str:
 def _peer_on_cell(data) -> dict:
     from bench import peer
 
-    return peer.loop(data, peer.walks(4, 1, 256))
+    return peer.loop(data, peer.paths(4, 1, 256))
 
 
 def study() -> str:

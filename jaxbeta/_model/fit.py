@@ -37,7 +37,7 @@ from jaxbeta._summary import Summary
 class Fit:
     """A fitted beta regression, from `jaxbeta.fit` or as the `best` of a selection.
 
-    If it has not `converged`, `params` and `llf` say where the climb stopped, standard errors and criteria
+    If it has not `converged`, `params` and `llf` say where the fit stopped, standard errors and criteria
     are NaN, and predictions, diagnostics and tests are refused.
 
     Wherever `cov` is taken, it is the inverse "expected" or "observed" information, a "sandwich", or a

@@ -65,7 +65,7 @@ def _changes(name: str, saved: Any, value: Any) -> Iterator[str]:
 
 def _levels_and_spreads(array: np.ndarray) -> Iterator[np.ndarray]:
     """Each column, and again about its median, since one far from 0 varies only past its seventh digit."""
-    for column in np.atleast_2d(array.T.astype(float, copy=False)) if array.size else ():
+    for column in np.atleast_2d(array.T.astype(float).clip(-1e300, 1e300)) if array.size else ():
         yield column
         # The shift keeps values at the median away from 0, where a rounding error would show.
         yield column - np.median(column) + 1e-4 * np.ptp(column)

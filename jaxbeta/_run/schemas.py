@@ -8,7 +8,7 @@ def _schema(unchanged: str, **renamed: str) -> dict[str, str]:
     return {name: name for name in unchanged.split()} | renamed
 
 
-_CHOICES = "terms made n_fitted n_failed"
+_OUTCOMES = "terms made n_fitted n_failed"
 SCHEMAS = {
     "Fits": _schema(
         "masks responses params llf status error multimodal validated",
@@ -36,10 +36,10 @@ SCHEMAS = {
         restart_cost="restart_work",
         predicted_cost="foreseen_work",
     ),
-    "Picks": _schema(_CHOICES),
-    "Samples": _schema(f"{_CHOICES} coefficients lacking entangled"),
-    "Replicating": _schema("chunk picks"),
-    "Resampling": _schema("chunk picks"),
+    "Outcomes": _schema(_OUTCOMES),
+    "Samples": _schema(f"{_OUTCOMES} coefficients lacking entangled"),
+    "Replicating": _schema("chunk", outcomes="picks"),
+    "Resampling": _schema("chunk", outcomes="picks"),
     "Coverage": _schema("claim ending n_proved n_false_bounds"),
     "Ranking": _schema("step search top n_fitted masks coefficients counts failed_masks failed_status"),
     "Space": _schema("term_of_column side needs kept free most excludes rules"),

@@ -206,7 +206,7 @@ class Weighing:
 
 def weight_table(weighing: Weighing) -> pd.DataFrame:
     name = weighing.criterion.name
-    models = tables.leaders(weighing.design, weighing.ranking, weighing.criterion)
+    models = tables.top_models(weighing.design, weighing.ranking, weighing.criterion)
     frame = models[[*weighing.design.submodels, "k", "llf", name]].assign(
         delta=weighing.delta, weight=weighing.weights
     )

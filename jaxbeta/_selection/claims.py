@@ -11,7 +11,7 @@ _CONDITION = "given that the bounding fits are at their highest maxima"
 _WAYS_ON = {
     Ending.STOPPED: "The search stopped early. Allow more time, or use a checkpoint to go on later.",
     Ending.GAVE_UP: (
-        "The search stopped early, as it foresaw no end within ten minutes. To go on, give a time_limit, "
+        "The search stopped early, as it predicted no end within ten minutes. To go on, give a time_limit, "
         "which it will use, and a checkpoint, so that no work is repeated."
     ),
 }

@@ -113,8 +113,8 @@ class Request:
     @property
     def notice(self) -> str:
         return (
-            f"jaxbeta is making a {self.method} selection by {self.name}, which can take minutes. For a quick "
-            "answer, use search='local' or a time_limit."
+            f"jaxbeta is making a {self.method} selection by {self.name}, which can take minutes. For a "
+            "quick answer, use search='local' or a time_limit."
         )
 
     def compile_ahead(self, problem: Problem, space: Space) -> None:

@@ -64,7 +64,7 @@ def select(
         and Cribari-Neto's advice for the sample size. "CV", "LOO" and `jaxbeta.CV` rank by held-out rows.
     search: "exhaustive" fits every model and ranks by all 18 criteria. "bound" proves the best under one
         criterion by branch and bound. "local" finds a good model in seconds, and proves nothing. "auto" finds
-        one, and then proves what it can foresee to prove in about ten minutes, or else stops in about one.
+        one, and then proves what it can expect to prove in about ten minutes, or else stops in about one.
     top: how many of the best models to keep for each criterion.
     keep, keep_dispersion, keep_boundary: terms that every model has.
     max_terms: the most terms in a submodel, kept ones included: one number, or one for each.

@@ -135,7 +135,7 @@ class Selection:
         """The `top` best models, best first, with their terms, k, ℓ and every criterion."""
         ranking = self._ranking(step)
         ranks_by = self._ranks_by(ranking, criterion)
-        table = tables.leaders(self._design, ranking, ranks_by)
+        table = tables.top_models(self._design, ranking, ranks_by)
         if self._design.family == "beta":
             return table
         return table.assign(separated=self._separated(ranking, ranks_by))

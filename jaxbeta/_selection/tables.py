@@ -16,7 +16,7 @@ def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(names, columns=list(design.submodels), dtype=object).assign(k=masks.sum(1))
 
 
-def leaders(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
+def top_models(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
     best, measures = ranking.best(criterion), ranking.measures
     shown = {each.name: each for each in (*criteria_for(design), *ranking.criteria)}
     values = {name: each._value(measures)[best] for name, each in shown.items()}

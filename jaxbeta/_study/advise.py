@@ -19,7 +19,7 @@ from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request, check_guard
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
 from jaxbeta._study.conduct import conduct
-from jaxbeta._study.experiment import Contest, Experiment
+from jaxbeta._study.experiment import Experiment, Methods
 from jaxbeta._study.replicate import Replications
 from jaxbeta._study.simulate import true_distribution
 from jaxbeta._study.study import Study
@@ -84,8 +84,8 @@ def advise(
             f"Joint selection is left out, as it takes {space.size:,} fits a replication. To include it, "
             "name it in approaches."
         )
-    contest = Contest.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
-    contest, rows = contest if design.family == "beta" else contest.at_boundaries(), _observations(design)
+    methods = Methods.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
+    methods, rows = methods if design.family == "beta" else methods.at_boundaries(), _observations(design)
 
     if mask is None:
         mask, doubts = plan.first_choice(
@@ -106,16 +106,16 @@ def advise(
         space.terms(mask),
         true_distribution(family_of(links, design.classes), linear),
         seed,
-        contest,
+        methods,
         check_guard(guard),
         relative,
         own_design,
     )
     identity = {"task": "advise", "formula": design.formula, **space.identity(), "candidates": candidates}
-    picks = conduct(experiment, plan, identity)
+    outcomes = conduct(experiment, plan, identity)
     names = [term for side in design.submodels.values() for term in side.terms]
     notes = [*design.notes, *notes, _CAVEAT]
-    return Study(experiment, picks, plan.count, names, simulated.data, design.response, {}, notes)
+    return Study(experiment, outcomes, plan.count, names, simulated.data, design.response, {}, notes)
 
 
 def _on_rows(design: Design, rows: np.ndarray) -> Design:

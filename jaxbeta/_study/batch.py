@@ -12,17 +12,17 @@ from jaxbeta._search.exhaustive import Grid
 from jaxbeta._search.settings import TIE
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice
-from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.experiment import Experiment, Outcomes
 
 
-def pick_in_batch(experiment: Experiment, evaluator: Evaluator) -> Picks:
+def choose_in_batch(experiment: Experiment, evaluator: Evaluator) -> Outcomes:
     space, problem = experiment.space, evaluator.problem
     tile, count = Grid(space, experiment.truth * 1.0, space.free, space.size).tile(0), len(problem.y)
     # A few models of one response would leave most of a batch idle.
     effort, masks = Effort(paths=count * len(tile) > 128, spacing=0, multimodal=False), tile.masks()
     pairs = repeated_pairs(tile.pairs(), len(tile), count)
     fits = effort.fit(problem, np.tile(masks, (count, 1)), pairs, refine_above=None)
-    return _Batch(experiment, evaluator, fits, masks).picks()
+    return _Batch(experiment, evaluator, fits, masks).outcomes()
 
 
 class _Batch:
@@ -39,7 +39,7 @@ class _Batch:
         self._losses, self._contending = self._losses_of(fits), np.zeros(len(fits), bool)
         self._parts: dict[bytes, np.ndarray] = {}
 
-    def picks(self) -> Picks:
+    def outcomes(self) -> Outcomes:
         while True:
             choices = self._experiment.choices(self._choose)
             if not len(
@@ -48,7 +48,7 @@ class _Batch:
                 )
             ):
                 n_failed = (~self._fits.converged)[self._places].sum(1)
-                return Picks(*choices, np.full_like(n_failed, self._experiment.space.size), n_failed)
+                return Outcomes(*choices, np.full_like(n_failed, self._experiment.space.size), n_failed)
             self._evaluator.refine(self._fits, approximate)
             self._losses[:, approximate] = self._losses_of(self._fits[approximate])
 

@@ -19,14 +19,14 @@ from jaxbeta._search.space import Space
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import NoWinnerError, Request
 from jaxbeta._selection.separated import without_estimate
-from jaxbeta._study.experiment import Picks, generator, has_every_class
+from jaxbeta._study.experiment import Outcomes, generator, has_every_class
 from jaxbeta._study.replicate import STAGE, Replicating, Task
 
 _MOST_DRAWS = 20
 
 
 @dataclass
-class Samples(Picks):
+class Samples(Outcomes):
     coefficients: np.ndarray  # (samples, K): 0 for a term not chosen, NaN where the sample cannot tell
     lacking: np.ndarray  # (samples,): it lost a column
     entangled: np.ndarray  # (samples,): it makes separate terms dependent, so no model has them all
@@ -34,7 +34,7 @@ class Samples(Picks):
 
 @dataclass(frozen=True)
 class Resampling(Replicating):
-    picks: Samples
+    outcomes: Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +90,26 @@ class Bootstrap:
         """
         if not (old := within(f"{STAGE}/picks", arrays)):
             return {}
-        picks, coefficients = Picks(*(old[name] for name in ("terms", "made", "n_fitted", "n_failed"))), []
-        for number in range(len(picks)):
-            draw, mask = self._draw(number, most_draws=1), self.candidates.space.masks(picks.terms[number, 0])
+        outcomes, coefficients = (
+            Outcomes(*(old[name] for name in ("terms", "made", "n_fitted", "n_failed"))),
+            [],
+        )
+        for number in range(len(outcomes)):
+            draw, mask = (
+                self._draw(number, most_draws=1),
+                self.candidates.space.masks(outcomes.terms[number, 0]),
+            )
             if draw.lost.any() or draw.entangled:
                 break
             fit = fit_thoroughly(draw.problem, mask)
             values = draw.problem.to_user_scale(fit.maxima[0]) * mask
-            coefficients.append(np.where(picks.made[number, 0], values, np.nan))
+            coefficients.append(np.where(outcomes.made[number, 0], values, np.nan))
         never = np.zeros(len(coefficients), bool)
         samples = Samples(
-            **vars(picks[: len(never)]), coefficients=np.array(coefficients), lacking=never, entangled=never
+            **vars(outcomes[: len(never)]),
+            coefficients=np.array(coefficients),
+            lacking=never,
+            entangled=never,
         )
         return to_arrays(Resampling(1, samples), STAGE) if coefficients else {}
 

@@ -14,27 +14,27 @@ from jaxbeta._search.search import Found
 from jaxbeta._search.space import Space
 from jaxbeta._search.split import search_in_parts
 from jaxbeta._search.two_step import Choice
-from jaxbeta._study.batch import pick_in_batch
-from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.batch import choose_in_batch
+from jaxbeta._study.experiment import Experiment, Outcomes
 from jaxbeta._study.replicate import Task
 
 # Up to here, one fit of all the models is the cheapest way to answer every approach.
 MOST_MODELS_IN_A_BATCH = 4096
 
 
-def pick(experiment: Experiment, task: Task) -> Picks:
+def choose_in(experiment: Experiment, task: Task) -> Outcomes:
     space, problem = experiment.space, experiment.problem_for(task.numbers)
     # It only ranks models, which spares the null model's fits.
     llnull, accuracy = np.full(len(problem.y), np.nan), Accuracy.for_search(problem, space.size)
-    evaluator = Evaluator(problem, llnull, experiment.contest.criteria, 1, accuracy)
+    evaluator = Evaluator(problem, llnull, experiment.methods.criteria, 1, accuracy)
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)
     if space.size <= MOST_MODELS_IN_A_BATCH:
-        return pick_in_batch(experiment, evaluator)
+        return choose_in_batch(experiment, evaluator)
     searches = _Searches(evaluator, task.job())
-    picks = Picks(*experiment.choices(searches.choose), searches.n_fitted, searches.n_failed)
-    return picks[:0] if searches.cut_off else picks
+    outcomes = Outcomes(*experiment.choices(searches.choose), searches.n_fitted, searches.n_failed)
+    return outcomes[:0] if searches.cut_off else outcomes
 
 
 class _Searches:

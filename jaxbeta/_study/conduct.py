@@ -13,8 +13,8 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.identity import digest
 from jaxbeta._search.outlook import duration, seconds_for
 from jaxbeta._search.split import independent_parts
-from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH, pick
-from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH, choose_in
+from jaxbeta._study.experiment import Experiment, Outcomes
 from jaxbeta._study.replicate import Replications
 
 _MOST_CELLS_IN_A_BATCH = 2**20
@@ -32,9 +32,9 @@ def _chunk_size(count: int, experiment: Experiment, _: None) -> int:
     return max(1, min(most, _MOST_CELLS_IN_A_BATCH // longest))
 
 
-def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Picks:
+def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Outcomes:
     _announce(experiment, replications.count)
-    problem, contest, of = experiment.problem, experiment.contest, experiment.distribution
+    problem, methods, of = experiment.problem, experiment.methods, experiment.distribution
     columns = [side.values for side in problem.sides]
     own = {
         "true model": [
@@ -44,16 +44,18 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         "covariates": digest(columns),
         "links": repr(problem.links),
         "seed": experiment.seed,
-        "approaches and criteria": contest.entries,
+        "approaches and criteria": methods.entries,
         **({"guard": True} if experiment.guard else {}),
         **({} if experiment.rng == "numpy" else {"rng": experiment.rng}),
         "experiment": replace(experiment, problem=None),  # type: ignore[arg-type]  # its columns are above
     }
-    return replications.run(pick, partial(_chunk_size, replications.count), experiment, {**identity, **own})
+    return replications.run(
+        choose_in, partial(_chunk_size, replications.count), experiment, {**identity, **own}
+    )
 
 
 def _announce(experiment: Experiment, count: int) -> None:
-    spaces = map(experiment.part, experiment.contest.approaches)
+    spaces = map(experiment.part, experiment.methods.approaches)
     fits = count * max(
         sum(part.size for _, part in independent_parts(experiment.problem, each)) for each in spaces
     )

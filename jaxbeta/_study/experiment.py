@@ -44,7 +44,7 @@ def has_every_class(design: Design, y: np.ndarray, weights: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True)
-class Contest:
+class Methods:
     """The ways of choosing that a study compares."""
 
     approaches: tuple[str, ...]
@@ -52,7 +52,7 @@ class Contest:
     schemes: tuple[Scheme, ...]
 
     @classmethod
-    def check(cls, approaches: Any, criteria: Any, schemes: Any) -> "Contest":
+    def check(cls, approaches: Any, criteria: Any, schemes: Any) -> "Methods":
         """The user's `criteria` and `schemes` join the paper's."""
         wanted = {one_of("approach", name, APPROACHES) for name in _several("approaches", approaches)}
         if not wanted:
@@ -65,7 +65,7 @@ class Contest:
         singles = CRITERIA | {criterion.name: criterion for criterion in own}
         return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*singles.values(),), (*pairs.values(),))
 
-    def at_boundaries(self) -> "Contest":
+    def at_boundaries(self) -> "Methods":
         """Without those of the paper's that mean nothing if y reaches 0 or 1. The user's own are refused."""
         for criterion in self.criteria:
             if criterion.name not in CRITERIA:
@@ -76,7 +76,7 @@ class Contest:
         schemes = (
             each for each in self.schemes if all(map(survives_boundaries, (each.mean, each.dispersion)))
         )
-        return Contest(self.approaches, (*filter(survives_boundaries, self.criteria),), (*schemes,))
+        return Methods(self.approaches, (*filter(survives_boundaries, self.criteria),), (*schemes,))
 
     @property
     def entries(self) -> list[tuple[str, str]]:
@@ -103,7 +103,7 @@ class Experiment:
     truth: np.ndarray  # (T,): the terms of the model that is drawn from
     distribution: BetaDistribution  # of each row, under that model
     seed: int
-    contest: Contest
+    methods: Methods
     guard: bool = False
     relative: bool = False  # weights
     design: Design | None = None  # if y reaches 0 or 1, since each response then needs a problem of its own
@@ -139,14 +139,14 @@ class Experiment:
         return problem_of(replace(self.design, y=only), self.problem.links)
 
     def choices(self, choose: Chooser) -> Choice:
-        """(replications, entries, ...): for each of the contest's entries."""
-        choices, contest = [], self.contest
-        for approach in contest.approaches:
+        """(replications, entries, ...): for each of the methods' entries."""
+        choices, methods = [], self.methods
+        for approach in methods.approaches:
             if approach == "two_step":
-                choices += [two_step(self.space, scheme[1:], choose) for scheme in contest.schemes]
+                choices += [two_step(self.space, scheme[1:], choose) for scheme in methods.schemes]
             else:
                 part = self.part(approach)
-                choices += [choose(approach, part, criterion) for criterion in contest.criteria]
+                choices += [choose(approach, part, criterion) for criterion in methods.criteria]
         return Choice(*(np.stack(each, axis=1) for each in zip(*choices, strict=True)))
 
     def part(self, approach: str) -> Space:
@@ -161,7 +161,7 @@ class Experiment:
 
 
 @dataclass
-class Picks(Records):
+class Outcomes(Records):
     """What each replication chose."""
 
     terms: np.ndarray  # (replications, entries, T)

@@ -21,7 +21,7 @@ from jaxbeta._search.coverage import Ending
 from jaxbeta._selection.folds import doubts_of_folds
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import Request
-from jaxbeta._study.experiment import Picks
+from jaxbeta._study.experiment import Outcomes
 
 STAGE = "replications"
 
@@ -38,7 +38,7 @@ class _CutOffJob(Job):
 
 
 class Task(NamedTuple):
-    """Some replications. If the cut-off stops one of their searches, the answer is an empty `Picks`."""
+    """Some replications. If the cut-off stops one of their searches, the answer is an empty `Outcomes`."""
 
     numbers: range
     cutoff: float = math.inf
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 @dataclass(frozen=True)
 class Replicating:
     chunk: int
-    picks: Picks
+    outcomes: Outcomes
 
 
 @dataclass
@@ -58,11 +58,11 @@ class _Chunks:
     count: int
     cutoff: float
     runner: Runner
-    pick: Callable[[Any, Task], Picks]
+    choose_in: Callable[[Any, Task], Outcomes]
     chunk_size: Callable[[Any, None], int]
     shared: Any
     state_type: type[Replicating]
-    _ahead: Iterator[Picks] | None = None
+    _ahead: Iterator[Outcomes] | None = None
     _cut_off: bool = False
 
     def init(self) -> Replicating:
@@ -73,23 +73,23 @@ class _Chunks:
         return True
 
     def step(self, state: Replicating) -> Replicating:
-        picks = state.picks
-        return replace(state, picks=picks.join([picks, self._next(state.chunk, len(picks))]))
+        outcomes = state.outcomes
+        return replace(state, outcomes=outcomes.join([outcomes, self._next(state.chunk, len(outcomes))]))
 
     def terminate(self, state: Replicating) -> bool:
-        return self._cut_off or len(state.picks) >= self.count
+        return self._cut_off or len(state.outcomes) >= self.count
 
     def progress(self, state: Replicating) -> Progress:
-        done = min(len(state.picks), self.count)
+        done = min(len(state.outcomes), self.count)
         return Progress(done / self.count, f"{done:,} of {self.count:,}")
 
-    def _next(self, chunk: int, done: int) -> Picks:
+    def _next(self, chunk: int, done: int) -> Outcomes:
         if self._ahead is None:
             tasks = (Task(range(at, at + chunk), self.cutoff) for at in range(done, self.count, chunk))
-            self._ahead = self.runner.map(self.pick, self.shared, tasks)
-        picks = next(self._ahead)
-        self._cut_off = not len(picks)
-        return picks
+            self._ahead = self.runner.map(self.choose_in, self.shared, tasks)
+        outcomes = next(self._ahead)
+        self._cut_off = not len(outcomes)
+        return outcomes
 
 
 class Replications:
@@ -111,7 +111,7 @@ class Replications:
         if job.interrupted and time.monotonic() < self._deadline:
             raise KeyboardInterrupt
         endings = {step.coverage.ending for step in steps} - {Ending.FINISHED}
-        why = "at half of the time limit" if Ending.STOPPED in endings else "as it foresaw no end"
+        why = "at half of the time limit" if Ending.STOPPED in endings else "as it predicted no end"
         if endings:
             doubts.append(
                 f"The search of the data themselves stopped early, {why}. Its choice is only the best found."
@@ -122,7 +122,7 @@ class Replications:
 
     def run(
         self,
-        pick: Callable[[Any, Task], Picks],
+        choose_in: Callable[[Any, Task], Outcomes],
         chunk_size: Callable[[Any, None], int],
         shared: Any,
         identity: Mapping[str, Any],
@@ -130,15 +130,15 @@ class Replications:
         upgrade: Callable[[Arrays], Arrays] = dict,
         stacklevel: int = 4,
     ) -> Any:
-        """The picks. Chunks are always whole, so a checkpoint can be carried on to more replications."""
+        """The outcomes. Chunks are always whole, so a checkpoint can be carried on to more replications."""
         with Runner(self._executor, self._deadline) as runner, compile_notices(self._progress):
             saved = None if self._checkpoint is None else Checkpoint(self._checkpoint, identity, upgrade)
-            chunks = _Chunks(self.count, self._cutoff(1), runner, pick, chunk_size, shared, state_type)
+            chunks = _Chunks(self.count, self._cutoff(1), runner, choose_in, chunk_size, shared, state_type)
             job = Job(runner, self._progress, saved, self._deadline)
-            picks = job.drive(STAGE, chunks).picks[: self.count]
-        if len(picks) < self.count:
-            warnings.warn(stopped_early(len(picks), self.count), JaxbetaWarning, stacklevel=stacklevel)
-        return picks
+            outcomes = job.drive(STAGE, chunks).outcomes[: self.count]
+        if len(outcomes) < self.count:
+            warnings.warn(stopped_early(len(outcomes), self.count), JaxbetaWarning, stacklevel=stacklevel)
+        return outcomes
 
     def _cutoff(self, share: float) -> float:
         return time.time() + share * (self._deadline - time.monotonic())

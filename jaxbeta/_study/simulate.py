@@ -17,7 +17,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._search.space import Space
 from jaxbeta._selection.request import check_guard
 from jaxbeta._study.conduct import conduct
-from jaxbeta._study.experiment import APPROACHES, RNGS, Contest, Experiment, generator
+from jaxbeta._study.experiment import APPROACHES, RNGS, Experiment, Methods, generator
 from jaxbeta._study.replicate import Replications
 from jaxbeta._study.study import Study
 
@@ -66,7 +66,7 @@ def simulate(
     """
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
     links, seed = find_links(link, dispersion_link), whole_number("seed", seed, 0)
-    contest = Contest.check(approaches, criteria, schemes)
+    methods = Methods.check(approaches, criteria, schemes)
     beta, gamma = _coefficients(beta, gamma, model)
     X, Z = _covariates(X, Z, n, (len(beta), len(gamma)), seed)
 
@@ -81,11 +81,11 @@ def simulate(
         truth,
         distribution,
         seed,
-        contest,
+        methods,
         check_guard(guard),
         rng=one_of("rng", rng, RNGS),
     )
-    picks = conduct(experiment, plan, {"task": "simulate"})
+    outcomes = conduct(experiment, plan, {"task": "simulate"})
 
     # A column that both submodels share has one name.
     columns = {f"x{j}": X[:, j] for j in range(1, len(beta))}
@@ -93,7 +93,7 @@ def simulate(
     others = {f"{'x' if shared[j] else 'z'}{j}": Z[:, j] for j in range(1, len(gamma))}
     facts = {name: ", ".join(f"{value:g}" for value in each) for name, each in (("β", beta), ("γ", gamma))}
     covariates = pd.DataFrame(columns | others, index=range(len(X)))
-    return Study(experiment, picks, plan.count, [*columns, *others], covariates, "y", facts)
+    return Study(experiment, outcomes, plan.count, [*columns, *others], covariates, "y", facts)
 
 
 def true_distribution(family: Beta | BoundaryBeta, predictors: Predictors) -> BetaDistribution:

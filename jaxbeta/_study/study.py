@@ -11,7 +11,7 @@ from jaxbeta._arguments import whole_number
 from jaxbeta._engine.columns import batches
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import SUBMODELS
-from jaxbeta._study.experiment import Experiment, Picks
+from jaxbeta._study.experiment import Experiment, Outcomes
 from jaxbeta._study.replicate import stopped_early
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
@@ -42,7 +42,7 @@ class Study:
     def __init__(
         self,
         experiment: Experiment,
-        picks: Picks,
+        outcomes: Outcomes,
         wanted: int,
         term_names: Sequence[str],
         covariates: pd.DataFrame,
@@ -50,7 +50,7 @@ class Study:
         facts: Mapping[str, Any],
         notes: Sequence[str] = (),
     ) -> None:
-        self._experiment, self._picks, self._wanted, self._names = experiment, picks, wanted, term_names
+        self._experiment, self._outcomes, self._wanted, self._names = experiment, outcomes, wanted, term_names
         self._covariates, self._response, self._facts, self._notes = covariates, response, facts, notes
 
     def __repr__(self) -> str:
@@ -62,16 +62,16 @@ class Study:
     @property
     def replications(self) -> int:
         """How many were run, which is fewer than were asked for after a time limit or Ctrl-C."""
-        return len(self._picks)
+        return len(self._outcomes)
 
     @property
     def n_fitted(self) -> int:
-        return int(self._picks.n_fitted.sum())
+        return int(self._outcomes.n_fitted.sum())
 
     @property
     def n_failed(self) -> int:
         """Fits that did not converge. They cannot win, and their replications still count."""
-        return int(self._picks.n_failed.sum())
+        return int(self._outcomes.n_failed.sum())
 
     @cached_property
     def n_clipped(self) -> int:
@@ -86,35 +86,35 @@ class Study:
         `too_many` is the true terms and others, `too_few` is some of them and no others, `wrong` is both
         faults at once, and `no_choice` means that no model was converged and admissible.
         """
-        experiment, picks = self._experiment, self._picks
-        frame = pd.DataFrame(experiment.contest.entries, columns=["approach", "criterion"])
+        experiment, outcomes = self._experiment, self._outcomes
+        frame = pd.DataFrame(experiment.methods.entries, columns=["approach", "criterion"])
         only_mean = (frame["approach"] == "mean_given_constant_dispersion").to_numpy()
         judged = ~(only_mean[:, None] & (experiment.space.side > 0))
-        extra = (picks.terms & ~experiment.truth & judged).any(2)
-        lacking = (~picks.terms & experiment.truth & judged).any(2)
+        extra = (outcomes.terms & ~experiment.truth & judged).any(2)
+        lacking = (~outcomes.terms & experiment.truth & judged).any(2)
 
         def percent(happened: np.ndarray) -> np.ndarray:
-            return percent_of((happened & picks.made).sum(0), len(picks))
+            return percent_of((happened & outcomes.made).sum(0), len(outcomes))
 
         correct = percent(~extra & ~lacking)
         return frame.assign(
             percent_correct=correct,
-            monte_carlo_error=monte_carlo_error(correct, len(picks)),
+            monte_carlo_error=monte_carlo_error(correct, len(outcomes)),
             percent_too_many=percent(extra & ~lacking),
             percent_too_few=percent(~extra & lacking),
             percent_wrong=percent(extra & lacking),
-            percent_no_choice=percent_of((~picks.made).sum(0), len(picks)),
+            percent_no_choice=percent_of((~outcomes.made).sum(0), len(outcomes)),
         )
 
     def choices(self) -> pd.DataFrame:
         """The terms chosen in each replication under each approach and criterion; None where none were."""
-        picks, entries = self._picks, self._experiment.contest.entries
-        frame = pd.DataFrame(entries * len(picks), columns=["approach", "criterion"])
-        frame.insert(0, "replication", np.arange(len(picks)).repeat(len(entries)))
+        outcomes, entries = self._outcomes, self._experiment.methods.entries
+        frame = pd.DataFrame(entries * len(outcomes), columns=["approach", "criterion"])
+        frame.insert(0, "replication", np.arange(len(outcomes)).repeat(len(entries)))
         names = name_terms(
-            picks.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space
+            outcomes.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space
         )
-        names.loc[~picks.made.ravel()] = None
+        names.loc[~outcomes.made.ravel()] = None
         return frame.join(names)
 
     def data(self, replication: int) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import jaxbeta as jb
 from bench.device import calls_of, lowered_for_cuda
 from jaxbeta._engine import devices, kernels
 from jaxbeta._engine.families.beta import Beta
+from jaxbeta._engine.families.distribution import draw_on_device
 from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.optimize.dispatch import Kernel, by_lbfgs
 from jaxbeta._engine.problem import Problem
@@ -22,7 +23,7 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch):
     masks, problem = truth.all_masks(4)[:1], Problem(Beta(find_links("logit", "logit")), y, (X, X))
     with calls_of() as calls:
         jb.select("y ~ .", datasets.simulated(m=7), "joint", search="exhaustive", time_limit=60)
-        jb.simulate(model=1, replications=1, rng="jax").data(0)
+        draw_on_device(0, [0], np.ones((2, 100)), 64)
         by_lbfgs(problem, masks, np.zeros(1, int), 0.0 * masks)
     distinct = {
         (function, arguments[-1] is None): (function, *rest, arguments)

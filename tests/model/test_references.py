@@ -10,13 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta._engine.families.links import find_links
-from jaxbeta._input.build import build_design
-from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.inference.bias import adjust
-from jaxbeta._model.inference.covariance import covariance, score, to_user
-from jaxbeta._model.point import Point
 from tests.datasets import REFERENCE, betareg_data
+from tests.scoring import design_and_links, scored
 
 REFERENCES = json.loads((REFERENCE / "fits.json").read_text())
 QUANTITIES = {
@@ -31,23 +27,20 @@ QUANTITIES = {
 }
 
 
-# The solver takes seconds to compile for each pair of links, and does the same for all.
-SOLVED = {("probit", "probit"), ("logit", "logit"), ("logit", "log_precision")}
+# The others are reached by scoring from R's estimates, and by the solver under --thorough.
+SOLVED = {("logit", "logit"), ("logit", "log_precision")}
 
 
 def links_of(entry):
     return entry["link"], entry["dispersion_link"]
 
 
-def newton_from_r(entry, data):
-    """The fit with a rare pair of links, by scoring steps from R's estimates. It needs no solver."""
-    design, links = build_design(entry["formula"], data), find_links(*links_of(entry))
+def scored_from_r(entry, data):
+    design, links = design_and_links(entry, data)
     order = in_the_order_of_r(pd.Series(range(len(design.labels)), design.labels), entry)
-    coefficients = np.array([*entry["mean"].values(), *entry["dispersion"].values()])[np.argsort(order)]
-    for _ in range(50):
-        point = Point(design, links, coefficients)
-        coefficients = coefficients + to_user(point) @ covariance(point) @ score(point)
-    return Estimate(design, links, coefficients, point.rows.llf.sum(), jb.Status.CONVERGED, False, None)
+    return scored(
+        design, links, np.array([*entry["mean"].values(), *entry["dispersion"].values()])[np.argsort(order)]
+    )
 
 
 def those_with(key):
@@ -68,7 +61,7 @@ def refit(number, solved=False):
     data = betareg_data(reference["data"])
     arguments = (reference["formula"], data, reference["link"], reference["dispersion_link"])
     if not solved and links_of(reference) not in SOLVED:
-        return jb.Fit(newton_from_r(reference, data))
+        return jb.Fit(scored_from_r(reference, data))
     if "response" in reference:
         with pytest.warns(jb.JaxbetaWarning, match="boundary"):
             return jb.fit(*arguments, boundary="squeeze")
@@ -107,9 +100,17 @@ def test_predictions_and_diagnostics_agree_with_betareg(number):
 
 
 @those_with("reset_lr")
-def test_reset_agrees_with_betareg(number):
-    result = refit(number).reset_test()
-    assert (result.statistic, result.df) == (pytest.approx(REFERENCES[number]["reset_lr"], rel=1e-5), 1)
+@pytest.mark.parametrize("solved", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_reset_agrees_with_betareg(number, solved):
+    fit, reference = refit(number, solved), REFERENCES[number]
+    expected = pytest.approx(reference["reset_lr"], rel=1e-5)
+    if solved or links_of(reference) in SOLVED:
+        assert (fit.reset_test().statistic, fit.reset_test().df) == (expected, 1)
+        return
+    data = betareg_data(reference["data"]).assign(squared=fit.predict(kind="linear") ** 2)
+    mean, *dispersion = reference["formula"].split("|")
+    wider = design_and_links(reference | {"formula": "|".join([f"{mean} + squared", *dispersion])}, data)
+    assert 2 * (scored(*wider, fit.params.reindex(wider[0].labels, fill_value=0)).llf - fit.llf) == expected
 
 
 def entries(*kinds):
@@ -119,9 +120,9 @@ def entries(*kinds):
 
 def fit_entry(entry, **options):
     data = betareg_data(entry["data"])
-    if links_of(entry) not in SOLVED and "bias" in options:
-        maximum = newton_from_r(entry, data)
-        return jb.Fit(replace(maximum, adjustment=adjust(maximum.maximum, options["bias"]))), data
+    if links_of(entry) not in SOLVED and "mean" in entry:
+        maximum = scored_from_r(entry, data)
+        return jb.Fit(replace(maximum, adjustment=options and adjust(maximum.maximum, options["bias"]))), data
     return jb.fit(entry["formula"], data, entry["link"], entry["dispersion_link"], **options), data
 
 

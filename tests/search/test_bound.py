@@ -76,7 +76,7 @@ def test_auto_gives_up_by_counts_and_says_so_once(monkeypatch):
         monkeypatch.setattr(SEARCH, name, 0.0)
     runs = []
     for _ in range(2):
-        with pytest.warns(jb.JaxbetaWarning, match="foresaw no end.*time_limit") as said:
+        with pytest.warns(jb.JaxbetaWarning, match="predicted no end.*time_limit") as said:
             runs.append(jb.select("y ~ .", datasets.simulated(m=7), "joint"))
         assert len(said) == 1
     assert (runs[0].exact, runs[0].n_proved, runs[0].gap > 0) == (False, 0, True)
@@ -90,7 +90,7 @@ def test_auto_gives_up_a_hopeless_proof_before_its_budget_ends(monkeypatch):
     arguments = ("y ~ .", datasets.simulated(m=7), "joint")
     assert jb.select(*arguments, top=1).exact
     monkeypatch.setattr(SEARCH, "hopeless", 0)
-    with pytest.warns(jb.JaxbetaWarning, match="foresaw no end"):
+    with pytest.warns(jb.JaxbetaWarning, match="predicted no end"):
         assert not jb.select(*arguments, top=1).exact
 
 

@@ -65,10 +65,10 @@ def find_separation(design: Design, bases: Sequence[Basis], predictors: Predicto
     )
     cure = "Merge levels, or leave such a term out of the"
     if design.family == "ordered":
-        note = f"those coefficients are where the climb stopped, with no standard errors. {cure} mean."
+        note = f"those coefficients are where the fit stopped, with no standard errors. {cure} mean."
         return Separation(free, finding + note)
     note = (
-        "the boundary's coefficients are where the climb stopped, with no standard errors. The mean and the "
+        "the boundary's coefficients are where the fit stopped, with no standard errors. The mean and the "
         f"dispersion are not affected. {cure} boundary submodel."
     )
     return Separation(np.eye(k)[:, places], finding + note)
