@@ -58,7 +58,7 @@ def _small_job() -> str:
 
 
 def _working_day() -> dict:
-    """Default calls on all the real tables in turn. A kernel's time runs from its tracing to its machine code."""
+    """Default calls on all the real tables in turn. A kernel's time includes its tracing."""
     import jax
 
     import jaxbeta as jb

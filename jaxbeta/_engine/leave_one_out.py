@@ -7,7 +7,8 @@ import numpy as np
 from jaxbeta._engine.families.base import predictor_pairs
 from jaxbeta._engine.families.rowwise import rowwise
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.optimize.dispatch import Folding, newton
+from jaxbeta._engine.optimize.dispatch import newton
+from jaxbeta._engine.optimize.launch import Folding
 from jaxbeta._engine.optimize.quadratics import eliminate
 from jaxbeta._engine.problem import Problem
 
@@ -26,18 +27,14 @@ def one_step(problem: Problem, fits: Fits, left_out: np.ndarray) -> OneStep:
     With H the covariance of a row's linear predictors, W its observed information and s its score, leaving
     the row out moves those predictors by −(I − HW)⁻¹Hs.
     """
-    predictors, y, sides = (
-        problem.predictors(fits.params),
-        problem.y[fits.responses if len(problem.y) > 1 else 0],
-        range(len(problem.sides)),
-    )
+    predictors = problem.predictors(fits.params)
+    y = problem.y[fits.responses if len(problem.y) > 1 else 0]
+    sides = range(len(problem.sides))
     rows, pairs = rowwise(problem.family, predictors, y), predictor_pairs(len(sides))
     square = np.array([[pairs.index((min(a, b), max(a, b))) for a in sides] for b in sides])
     used = problem.by_side(fits.masks.max(0))
-    X, mask = (
-        [side.values[:, own] for side, own in zip(problem.sides, used, strict=True)],
-        fits.masks[:, fits.masks.any(0)],
-    )
+    X = [side.values[:, own] for side, own in zip(problem.sides, used, strict=True)]
+    mask = fits.masks[:, fits.masks.any(0)]
     edges = np.cumsum([0, *(each.shape[1] for each in X)])
     with np.errstate(all="ignore"):  # what is not finite counts as a loss without limit
         W = rows.observed * problem.weights

@@ -89,11 +89,9 @@ def criterion_by_size(
     ranking = selection._ranking(step)
     ranks_by = selection._ranks_by(ranking, criterion)
     winner = _best(ranking, ranks_by)[0]
-    loss, values, k = (
-        ranks_by._loss(ranking.measures),
-        ranks_by._value(ranking.measures),
-        ranking.masks.sum(1),
-    )
+    loss = ranks_by._loss(ranking.measures)
+    values = ranks_by._value(ranking.measures)
+    k = ranking.masks.sum(1)
     order = np.argsort(loss)[: np.count_nonzero(~np.isnan(loss))]
     best = order[np.unique(k[order], return_index=True)[1]]
     complete = ranking.coverage.exact and ranking.search == "exhaustive"

@@ -147,10 +147,8 @@ class Tree:
         evaluator, space = self._evaluator, self._space
         masks, sizes, least = space.masks(nodes.terms), space.sizes(nodes.terms), space.sizes(nodes.fixed)
         eligible, divisible = space.within_limits(nodes.terms), (nodes.terms & ~nodes.fixed).any(1)
-        fits, useful = (
-            Fits.pending(masks, np.zeros(len(masks), int)),
-            eligible | evaluator.multistart.can_bound(masks),
-        )
+        fits = Fits.pending(masks, np.zeros(len(masks), int))
+        useful = eligible | evaluator.multistart.can_bound(masks)
         fits[useful] = evaluator.fit(masks[useful], starts[useful], nodes.suspected[useful])
         # 1. No model may lie below one of the best that is inside it.
         outside = (~masks).astype(np.float32) @ task.top_k.masks.T.astype(np.float32)

@@ -11,7 +11,8 @@ from jaxbeta._criteria import Criterion, Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.kernels import fetch, run_kernel
 from jaxbeta._engine.optimize.batch import Solved
-from jaxbeta._engine.optimize.dispatch import Kernel, run_paths
+from jaxbeta._engine.optimize.dispatch import run_paths
+from jaxbeta._engine.optimize.launch import Kernel
 from jaxbeta._engine.optimize.nesting import lies_below
 from jaxbeta._engine.problem import Moments
 from jaxbeta._engine.settings import APPROXIMATE_ERROR

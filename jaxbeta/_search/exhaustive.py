@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbeta._criteria import Criterion
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.optimize.dispatch import Kernel
+from jaxbeta._engine.optimize.launch import Kernel
 from jaxbeta._engine.optimize.plan import Effort, spread_over
 from jaxbeta._engine.optimize.solve import Accuracy, finish, refine_many
 from jaxbeta._run.job import Progress
@@ -98,7 +98,7 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
     if effort.paths and SEARCH.pilot <= tile_size and space.size > 8 * SEARCH.pilot:
         # The likeliest models show how high another must come to matter.
         pilot = Grid(space, weight, likely, SEARCH.pilot).tile(0)
-        fits = effort.fit(problem, pilot.masks(), pilot.pairs(), np.full_like(threshold, np.inf), np.inf)
+        fits = effort.fit_once(problem, pilot.masks(), np.inf)
         spare = replace(evaluator, top=evaluator.top + SEARCH.fewest_kept)  # in case some drop out
         spare.validate_contenders(fits)
         threshold = spare.threshold(fits, spare.top, weighed=evaluator.validation is None)
@@ -110,21 +110,13 @@ def _fit_tile(shared: tuple[Evaluator, Grid, Plan], number: int) -> Reduction:
     tile, threshold = grid.tile(number), plan.threshold + np.zeros(problem.n_sizes)
     kernel = Kernel.approximate(problem, plan.tile_size)
     # A tile that was planned for a larger device takes several calls, and a user's code is never traced.
-    stays = (
-        plan.effort.paths and len(tile) <= kernel.queue and grid.space.size >= SEARCH.reduce_on_device_from
-    )
+    stays = plan.effort.paths and len(tile) <= kernel.queue
     stays &= all(type(each).__module__ == Criterion.__module__ for each in _beyond_llf(evaluator))
+    stays &= grid.space.size >= SEARCH.reduce_on_device_from
     if stays and not evaluator.has_no_maximum(np.vstack(tile.axes).max(0)[None])[0]:
-        fits, unseen = _fit_on_device(
-            evaluator, plan.effort, DeviceTile(kernel, tile, threshold), tile, threshold
-        )
+        fits, unseen = _fit_on_device(evaluator, plan.effort, kernel, tile, threshold)
     else:
-        fits, unseen = plan.effort.fit(problem, tile.masks(), tile.pairs(), threshold, np.inf), None
-        if plan.effort.paths:
-            # The tile's own best may set a higher threshold than the pilot did, if there was one.
-            own = replace(evaluator, validation=None).threshold(fits, evaluator.top, weighed=True)
-            above = np.maximum(threshold, own)[problem.sizes(fits.masks)]
-            refine_many(problem, fits, np.flatnonzero(fits.llf > above))
+        fits, unseen = _fit_for_host(evaluator, plan.effort, tile, threshold), None
     evaluator.validate_contenders(fits, threshold)
     reduction = Reduction.of(evaluator, fits)
     reduction = reduction if unseen is None else reduction.with_unseen(unseen.n_others, unseen.log_weights)
@@ -139,18 +131,26 @@ def _beyond_llf(evaluator: Evaluator) -> tuple[Criterion, ...]:
     return tuple(each for each in evaluator.criteria if each not in evaluator.of_llf)
 
 
+def _fit_for_host(evaluator: Evaluator, effort: Effort, tile: Tile, threshold: np.ndarray) -> Fits:
+    problem = evaluator.problem
+    fits = effort.fit_once(problem, tile.masks(), np.inf)
+    if effort.paths and evaluator.validation is None:  # a validation refines the fits that it needs
+        # The tile's own best may set a higher threshold than the pilot did, if there was one.
+        above = np.maximum(threshold, evaluator.threshold(fits, evaluator.top, weighed=True))
+        refine_many(problem, fits, np.flatnonzero(fits.llf > above[problem.sizes(fits.masks)]))
+    effort.seek_maxima(problem, fits, tile.pairs(), threshold)
+    return fits
+
+
 def _fit_on_device(
-    evaluator: Evaluator, effort: Effort, on_device: DeviceTile, tile: Tile, threshold: np.ndarray
+    evaluator: Evaluator, effort: Effort, kernel: Kernel, tile: Tile, threshold: np.ndarray
 ) -> tuple[Fits, Reduced | None]:
     """The best fits and the sums of the others or, if those near the threshold are in doubt, all fits."""
     problem, multistart = evaluator.problem, effort.multistart(evaluator.problem)
     penalties, weighing = map(evaluator.penalties, (evaluator.of_llf, evaluator.weighing))
-    ranks = Ranks(
-        evaluator.top,
-        penalties,
-        weighing,
-        threshold if evaluator.validation else np.full_like(threshold, np.inf),
-    )
+    wanted_above = threshold if evaluator.validation else np.full_like(threshold, np.inf)
+    ranks = Ranks(evaluator.top, penalties, weighing, wanted_above)
+    on_device = DeviceTile(kernel, tile, threshold)
     if found := on_device.reduce(ranks, _beyond_llf(evaluator)):
         reduced, some = found
         doubtful = reduced.below | ~some.converged
@@ -166,7 +166,7 @@ def _fit_on_device(
         fits[reduced.places] = some
     else:
         finish(problem, fits, np.arange(len(fits)))
-    multistart.among_nested(fits, tile.pairs(), threshold, effort.spacing, effort.multimodal)
+    effort.seek_maxima(problem, fits, tile.pairs(), threshold)
     return fits, None
 
 

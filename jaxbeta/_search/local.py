@@ -85,12 +85,10 @@ class LocalSearch:
     def __init__(
         self, evaluator: Evaluator, space: Space, runner: Runner, budget: float, least_cost: float = 0.0
     ) -> None:
-        self._evaluator, self._space, self._runner, self._shared = (
-            evaluator,
-            space,
-            runner,
-            (evaluator, space),
-        )
+        self._evaluator = evaluator
+        self._space = space
+        self._runner = runner
+        self._shared = (evaluator, space)
         self._budget, self._least_cost, problem = budget, least_cost, evaluator.problem
         # The quadratic approximation predicts ℓ, and so is no guide to any other kind of criterion.
         self._unguided = evaluator.criteria[0] not in evaluator.of_llf

@@ -69,11 +69,11 @@ def budgeted_search(evaluator: Evaluator, space: Space, job: Job, known: Fits, c
         coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, 1, 0.0)
         return Found(evaluator, space, "exhaustive", Reduction.of(evaluator, known), coverage)
     if space.size <= max(64, cost / evaluator.multistart.cost_of_restart()):
-        return _Run(evaluator, space, job, "budgeted_search").exhaustive(hurried=True)
+        return _Run(evaluator, space, job, "short search").exhaustive(hurried=True)
     evaluator.validate_contenders(known)
     if not len(evaluator.order(known)):
         evaluator.validate_contenders(known := evaluator.fit(space.masks(space.kept[None])))
-    reduction = job.drive("budgeted_search", Descent(evaluator, space, job.runner, known, cost)).reduction
+    reduction = job.drive("short search", Descent(evaluator, space, job.runner, known, cost)).reduction
     return Found(evaluator, space, "local", reduction, Coverage(Claim.FOUND, Ending.FINISHED, 0, None))
 
 
@@ -111,11 +111,8 @@ class _Run:
 
         if way == "local":
             found = self.local(math.inf if timed else self._local_budget(budget.cost))
-            return (
-                found
-                if timed
-                else replace(found, coverage=replace(found.coverage, ending=self._ending(False)))
-            )
+            coverage = found.coverage if timed else replace(found.coverage, ending=self._ending(False))
+            return replace(found, coverage=coverage)
         if way == "exhaustive":
             return self.exhaustive(self.local() if cost > 10 * SEARCH.quick else None)
         # A bound search gives way to an exhaustive one that would be quicker.
@@ -128,43 +125,28 @@ class _Run:
         state = self._descend(budget or self._local_budget(), SEARCH.least_cost)
         finished = (state.finished and budget != math.inf) or not self._space.free.any()
         ending = Ending.FINISHED if finished and not self._job.interrupted else Ending.STOPPED
-        return Found(
-            self._own,
-            self._space,
-            "local",
-            state.reduction,
-            Coverage(Claim.FOUND, ending, 0, None),
-            state.cost,
-        )
+        coverage = Coverage(Claim.FOUND, ending, 0, None)
+        return Found(self._own, self._space, "local", state.reduction, coverage, state.cost)
 
     def bound(self, budget: Budget) -> Found:
         evaluator, space, job, stage = self._own, self._space, self._job, f"{self._step}/bound"
         search = BoundSearch(evaluator, space, job.runner, None, budget)
+        no_bounds = Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
         if job.saved(stage, search) is None:
             # Each run takes a step, so one that finds the opening finished must go on to the tree.
             resumed = job.checkpoint and job.checkpoint.restore(f"{self._step}/local", LocalState)
             opening = self._descend(self._local_budget())
             if job.must_stop and space.free.any() and not (resumed and resumed.finished):
-                coverage = Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf)
-                return Found(evaluator, space, "bound", opening.reduction, coverage)
+                return Found(evaluator, space, "bound", opening.reduction, no_bounds)
             search = BoundSearch(evaluator, space, job.runner, opening, budget)
         try:
             state = job.drive(stage, search)
         except KeyboardInterrupt:
             job.interrupted = True
-            return Found(
-                evaluator,
-                space,
-                "bound",
-                opening.reduction,
-                Coverage(Claim.FOUND, Ending.STOPPED, 0, math.inf),
-            )
-        finished = state.finished
-        reduction = (
-            state.reduction
-            if finished
-            else self._confirmed(evaluator, state.reduction, hurried=job.must_stop)
-        )
+            return Found(evaluator, space, "bound", opening.reduction, no_bounds)
+        finished, reduction = state.finished, state.reduction
+        if not finished:
+            reduction = self._confirmed(evaluator, reduction, hurried=job.must_stop)
         loss, level = np.sort(evaluator.loss(reduction.top_k))[: evaluator.top], search.level(state)
         n_proved = int((loss <= level).sum())
         gap = 0.0 if n_proved else float(np.fmax(np.nan_to_num(loss[:1], nan=np.inf).sum() - level, 0))
@@ -188,14 +170,8 @@ class _Run:
             coverage = Coverage(Claim.ALL_FITTED, Ending.FINISHED, n_proved, 0.0)
         else:
             coverage = Coverage(Claim.FOUND, Ending.STOPPED, 0, None)
-        return Found(
-            evaluator,
-            self._space,
-            "exhaustive",
-            reduction,
-            coverage,
-            seconds_for(evaluator.problem, reduction.n_fitted),
-        )
+        cost = seconds_for(evaluator.problem, reduction.n_fitted)
+        return Found(evaluator, self._space, "exhaustive", reduction, coverage, cost)
 
     def _local_budget(self, most: float = math.inf) -> float:
         rows, columns = self._own.problem.n_rows, self._space.masks(self._space.free).sum()

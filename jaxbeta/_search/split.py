@@ -140,10 +140,8 @@ def _ranks_within_sizes(found: Found) -> tuple[Fits, np.ndarray, np.ndarray]:
     """The best models by size and then by ℓ, a number for each size, and each one's rank in it from 1."""
     top_k = found.reduction.top_k
     measures = found.evaluator.measure(top_k)
-    order, size = (
-        ranked(-2 * measures.llf, top_k.masks),
-        measures.r * (top_k.masks.shape[1] + 1) + measures.s,
-    )
+    order = ranked(-2 * measures.llf, top_k.masks)
+    size = measures.r * (top_k.masks.shape[1] + 1) + measures.s
     order = order[np.argsort(size[order], kind="stable")]
     return top_k[order], size[order], 1 + np.arange(len(order)) - np.searchsorted(size[order], size[order])
 

@@ -67,10 +67,8 @@ class Bootstrap:
             if draw.lost.any():
                 coefficients[self._unidentified(draw.problem, space.masks(terms))] = np.nan
             elif self.candidates.design.classes is not None:
-                sample, links = (
-                    replace(self.candidates.design, weights=draw.problem.weights),
-                    self.candidates.links,
-                )
+                sample = replace(self.candidates.design, weights=draw.problem.weights)
+                links = self.candidates.links
                 coefficients[without_estimate(sample, links, winner.masks, coefficients[None])[0]] = np.nan
         samples = Samples(
             terms=terms[None, None],
@@ -90,15 +88,11 @@ class Bootstrap:
         """
         if not (old := within(f"{STAGE}/picks", arrays)):
             return {}
-        outcomes, coefficients = (
-            Outcomes(*(old[name] for name in ("terms", "made", "n_fitted", "n_failed"))),
-            [],
-        )
+        outcomes = Outcomes(*(old[name] for name in ("terms", "made", "n_fitted", "n_failed")))
+        coefficients = []
         for number in range(len(outcomes)):
-            draw, mask = (
-                self._draw(number, most_draws=1),
-                self.candidates.space.masks(outcomes.terms[number, 0]),
-            )
+            draw = self._draw(number, most_draws=1)
+            mask = self.candidates.space.masks(outcomes.terms[number, 0])
             if draw.lost.any() or draw.entangled:
                 break
             fit = fit_thoroughly(draw.problem, mask)

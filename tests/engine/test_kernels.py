@@ -11,7 +11,8 @@ from jaxbeta._engine import devices, kernels
 from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.families.distribution import draw_on_device
 from jaxbeta._engine.families.links import find_links
-from jaxbeta._engine.optimize.dispatch import Kernel, by_lbfgs
+from jaxbeta._engine.optimize.dispatch import by_lbfgs
+from jaxbeta._engine.optimize.launch import Kernel
 from jaxbeta._engine.problem import Problem
 from jaxbeta._search.settings import SEARCH
 from tests import datasets, truth

@@ -3,6 +3,7 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._engine.optimize.plan import Effort
+from jaxbeta._search import exhaustive
 from jaxbeta._search.device_tile import DeviceTile
 from jaxbeta._search.settings import SEARCH
 from jaxbeta._search.tile import cell_at, place_of
@@ -50,7 +51,7 @@ def test_tiles_that_were_planned_for_a_larger_device_are_fitted_whole(monkeypatc
 
 
 def test_a_tile_of_which_models_go_missing_is_an_error_and_no_result(monkeypatch):
-    fit = Effort.fit
-    monkeypatch.setattr(Effort, "fit", lambda *arguments: fit(*arguments)[1:])
+    fit = exhaustive._fit_for_host
+    monkeypatch.setattr(exhaustive, "_fit_for_host", lambda *arguments: fit(*arguments)[1:])
     with pytest.raises(RuntimeError, match="Only 255 of a tile's 256"):
         jb.select("y ~ .", datasets.simulated(), "joint", search="exhaustive")

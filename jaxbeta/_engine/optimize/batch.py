@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
     matrix: Any
 
 
-class _Loop(NamedTuple):
+class _Carry(NamedTuple):
     job: Array  # (batch,)
     path: Array
     state: newton.State
@@ -91,101 +91,119 @@ def solve_queue(
     objective: Objective, batch: int, data: Data, jobs: Jobs, tolerance: Tolerance, along: Continuation | None
 ) -> Outcome:
     """Without `along`, each path is one model, and no result depends on the others."""
-    (queue, width), dtype, axis = jobs.models.mask.shape, data.nobs.dtype, batch_axis(batch)
-    kept = quadratics_kept(batch)
-    step = jax.vmap(partial(newton.step, objective, data, tolerance), (0, 0, axis), (0, axis, 0))
+    loop = _Loop(objective, batch, data, jobs, tolerance, along)
+    last = lax.while_loop(lambda now: (now.job < jobs.count).any(), loop.turn, loop.first())
+    outcome = last.outcome
+    solved = outcome.solved._replace(error=jnp.full(loop.queue, APPROXIMATE_ERROR))
+    if along is not None:
+        solved = _refine(objective, batch, data, along, jobs, solved)
+    if quadratics_kept(batch) == batch:
+        outcome = outcome._replace(matrix=jax.vmap(unscaled, loop.axis)(last.swept))
+    sums = _residual_sums(objective, batch, data, jobs, solved.params)
+    return outcome._replace(solved=solved._replace(residual_sums=sums))
 
-    def begin(job: Array, path: Array) -> newton.State:
-        starts = jnp.where(_take(jobs.models.mask, job), _take(jobs.starts, path), 0)
-        return jax.vmap(newton.init, (0, None))(starts, jobs.blend)
 
-    def step_along_paths(now: _Loop, models: Model, busy: Array, reuse: Array) -> tuple:
+class _Loop:
+    def __init__(
+        self,
+        objective: Objective,
+        batch: int,
+        data: Data,
+        jobs: Jobs,
+        tolerance: Tolerance,
+        along: Continuation | None,
+    ) -> None:
+        self.batch, self.nobs, self.jobs, self.along = batch, data.nobs, jobs, along
+        (self.queue, self.width), self.axis = jobs.models.mask.shape, batch_axis(batch)
+        step = partial(newton.step, objective, data, tolerance)
+        self.step = jax.vmap(step, (0, 0, self.axis), (0, self.axis, 0))
+
+    def first(self) -> _Carry:
+        batch, width, dtype, kept = self.batch, self.width, self.nobs.dtype, quadratics_kept(self.batch)
+        path, vector, no = jnp.arange(batch), jnp.zeros((batch, width), dtype), jnp.zeros(batch, bool)
+        swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
+        swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.axis), swept)
+        # Most of a queue is often unused, and is then never touched.
+        params, status = lax.empty((self.queue, width), jnp.float64), lax.empty((self.queue,), jnp.int8)
+        value, llf, iterations = (lax.empty((self.queue,), jnp.float64) for _ in range(3))
+        solved = Solved(params, value, llf, status, None, None, iterations)
+        outcome = Outcome(solved, 0, lax.empty((kept, width), dtype), lax.empty((kept, width, width), dtype))
+        job = _take(self.jobs.bounds, path)
+        return _Carry(job, path, self._begin(job, path), swept, no, batch, 0, outcome)
+
+    def turn(self, now: _Carry) -> _Carry:
+        """One Newton step for each element. Those that finish are recorded, and move on."""
+        jobs = self.jobs
+        models, busy = _take(jobs.models, now.job), now.job < jobs.count
+        if self.along is None:
+            (state, swept, status), stale = self.step(models, now.state, None), now.stale
+        else:
+            state, swept, status, stale = self._step_along_paths(now, models, busy, self.along.reuse)
+        finished = busy & (status != newton.RUNNING)
+        outcome = self._record(now.outcome, jnp.where(finished, now.job, self.queue), state, swept, status)
+        # Along the path, or at its end to the next that is free.
+        ended = finished & (now.job + 1 == _take(jobs.bounds, now.path + 1))
+        taken = jnp.cumsum(ended)
+        path = jnp.where(ended, now.next_path + taken - 1, now.path)
+        job = jnp.where(ended, _take(jobs.bounds, path), now.job + finished)
+        continuing = finished & ~ended & (status == Status.CONVERGED)
+        state = _where(finished & ~continuing, self._begin(job, path), state)
+        return _Carry(job, path, state, swept, continuing, now.next_path + taken[-1], stale, outcome)
+
+    def _begin(self, job: Array, path: Array) -> newton.State:
+        starts = jnp.where(_take(self.jobs.models.mask, job), _take(self.jobs.starts, path), 0)
+        return jax.vmap(newton.init, (0, None))(starts, self.jobs.blend)
+
+    def _step_along_paths(self, now: _Carry, models: Model, busy: Array, reuse: Array) -> tuple:
+        axis, last = self.axis, now.state
         own = jnp.moveaxis(now.swept.mask, axis, 0)
         target = _where(now.continuing, models.mask, own)
 
         def sweep(_: Array, carry: tuple) -> tuple:
             swept = jax.vmap(sweep_towards, (axis, 0), axis)(carry[0], target)
-            return swept, jax.vmap(newton_step, (axis, 0, 0), axis)(
-                swept, now.state.params, now.state.gradient
-            )[0]
+            return swept, jax.vmap(newton_step, (axis, 0, 0), axis)(swept, last.params, last.gradient)[0]
 
+        # Past a few sweeps, a new factorisation costs no more.
         sweeps = jnp.clip((target != own).sum(1).max(), now.continuing.any(), 4)
         swept, steps = lax.fori_loop(0, sweeps, sweep, (now.swept, jnp.zeros_like(now.swept.scale)))
         predict = jax.vmap(newton.init_from_neighbour, (0, axis, 0, 0, None))
-        state = _where(
-            now.continuing, predict(now.state, steps, swept.definite, models.mask, data.nobs), now.state
-        )
+        state = _where(now.continuing, predict(last, steps, swept.definite, models.mask, self.nobs), last)
         # The whole batch gets a new curvature if more than a few of its models need one.
         served = now.continuing & swept.definite & (jnp.moveaxis(swept.mask, axis, 0) == models.mask).all(1)
         fresh = (16 * (busy & ~served).sum() > busy.sum()) | (now.stale >= reuse)
         swept = swept._replace(definite=swept.definite & (now.continuing | (state.iteration > 0)))
-        stepped = lax.cond(fresh, lambda: step(models, state, None), lambda: step(models, state, swept))
+        stepped = lax.cond(
+            fresh, lambda: self.step(models, state, None), lambda: self.step(models, state, swept)
+        )
         return *stepped, jnp.where(fresh, 0, now.stale + 1)
 
-    def turn(now: _Loop) -> _Loop:
-        models, busy = _take(jobs.models, now.job), now.job < jobs.count
-        if along is None:
-            (state, swept, status), stale = step(models, now.state, None), now.stale
-        else:
-            state, swept, status, stale = step_along_paths(now, models, busy, along.reuse)
-        finished, converged = busy & (status != newton.RUNNING), status == Status.CONVERGED
-        solved = _put(now.outcome.solved, jnp.where(finished, now.job, queue), _result(state, status))
-        outcome = now.outcome._replace(solved=solved, turns=now.outcome.turns + 1)
-        if kept == batch:
-            outcome = outcome._replace(gradient=state.gradient)
-        else:
-            own, put = (
-                (state.gradient, jax.vmap(unscaled, axis)(swept)),
-                partial(lax.dynamic_update_slice_in_dim, start_index=now.outcome.turns * batch, axis=0),
-            )
-            outcome = Outcome(*outcome[:2], *map(put, outcome[2:], own))
-        # Move on: along the path, or at its end to the next that is free.
-        ended = finished & (now.job + 1 == _take(jobs.bounds, now.path + 1))
-        taken = jnp.cumsum(ended)
-        path = jnp.where(ended, now.next_path + taken - 1, now.path)
-        job = jnp.where(ended, _take(jobs.bounds, path), now.job + finished)
-        continuing = finished & ~ended & converged
-        state = _where(finished & ~continuing, begin(job, path), state)
-        return _Loop(job, path, state, swept, continuing, now.next_path + taken[-1], stale, outcome)
+    def _record(
+        self, before: Outcome, places: Array, state: newton.State, swept: Swept, status: Array
+    ) -> Outcome:
+        solved, turns = _put(before.solved, places, _result(state, status)), before.turns + 1
+        if quadratics_kept(self.batch) == self.batch:
+            return Outcome(solved, turns, state.gradient, before.matrix)
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=before.turns * self.batch, axis=0)
+        matrix = jax.vmap(unscaled, self.axis)(swept)
+        return Outcome(solved, turns, put(before.gradient, state.gradient), put(before.matrix, matrix))
 
-    path, vector = jnp.arange(batch), jnp.zeros((batch, width), dtype)
-    job, no = _take(jobs.bounds, path), jnp.zeros(batch, bool)
-    swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
-    swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), swept)
-    column = partial(lax.empty, (queue,), jnp.float64)
-    results = Solved(
-        lax.empty((queue, width), jnp.float64),
-        column(),
-        column(),
-        lax.empty((queue,), jnp.int8),
-        None,
-        None,
-        column(),
-    )
-    quadratics = (lax.empty((kept, width), dtype), lax.empty((kept, width, width), dtype))
-    first = _Loop(job, path, begin(job, path), swept, no, batch, 0, Outcome(results, 0, *quadratics))
-    last = lax.while_loop(lambda now: (now.job < jobs.count).any(), turn, first)
 
-    solved = last.outcome.solved._replace(error=jnp.full(queue, APPROXIMATE_ERROR))
-    if along is not None:
-        solved = _refine(objective, batch, data, along, jobs, solved)
-    sums, size = jax.vmap(partial(objective.residual_sums, data)), batch * (2 if axis else 1)
+def _residual_sums(objective: Objective, batch: int, data: Data, jobs: Jobs, params: Array) -> Array:
+    # They need few arrays, so twice a large batch still fits the cache.
+    sums, size = jax.vmap(partial(objective.residual_sums, data)), batch * (2 if batch_axis(batch) else 1)
 
-    def add_sums(number: Array, totals: Array) -> Array:
+    def add(number: Array, totals: Array) -> Array:
         own = number * size + jnp.arange(size)
-        return _put(totals, own, sums(_take(jobs.models, own), _take(solved.params, own).astype(dtype)))
+        return _put(totals, own, sums(_take(jobs.models, own), _take(params, own).astype(data.nobs.dtype)))
 
-    totals = lax.fori_loop(0, -(-jobs.count // size), add_sums, lax.empty((queue, 2), jnp.float64))
-    outcome = last.outcome._replace(solved=solved._replace(residual_sums=totals))
-    return outcome if kept > batch else outcome._replace(matrix=jax.vmap(unscaled, axis)(last.swept))
+    return lax.fori_loop(0, -(-jobs.count // size), add, lax.empty((len(params), 2), jnp.float64))
 
 
 def _result(state: newton.State, status: Array) -> Solved:
     """A fit that has converged takes its last step on trust."""
     converged = status == Status.CONVERGED
-    params, gain = _where(
-        converged, (state.params + state.step, state.decrement / 2), (state.params, 0 * state.length)
-    )
+    params = state.params + jnp.where(converged[:, None], state.step, 0)
+    gain = jnp.where(converged, state.decrement / 2, 0)
     return Solved(params, state.value + gain, state.llf + gain, status, None, None, state.iteration)
 
 

@@ -176,9 +176,7 @@ def _by_rank(orders: list[np.ndarray], depth: int) -> np.ndarray:
 
 
 def fit_thoroughly(problem: Problem, mask: np.ndarray, start: np.ndarray | None = None) -> Fits:
-    fits, only = (
-        fit_models(problem, mask[None], None, None if start is None else start[None]),
-        np.zeros(1, int),
-    )
+    fits = fit_models(problem, mask[None], None, None if start is None else start[None])
+    only = np.zeros(1, int)
     Multistart(problem).thoroughly(fits, only, np.inf, only)
     return fits

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta._engine.devices import CPU_BATCH
 from jaxbeta._engine.fits import Fits
-from jaxbeta._engine.optimize.dispatch import Kernel
+from jaxbeta._engine.optimize.launch import Kernel
 from jaxbeta._engine.optimize.multistart import Multistart
 from jaxbeta._engine.optimize.nesting import GOLDEN_RATIO
 from jaxbeta._engine.optimize.solve import Accuracy, fit_models, fit_neighbours
@@ -48,25 +48,22 @@ class Effort:
     def multistart(self, problem: Problem) -> Multistart:
         return Multistart(problem, Accuracy.APPROXIMATE if self.paths else Accuracy.EXACT)
 
-    def fit(
-        self,
-        problem: Problem,
-        masks: np.ndarray,
-        pairs: np.ndarray,
-        threshold: Any = None,
-        refine_above: Any = -np.inf,
-    ) -> Fits:
-        """`masks` are neighbours in their order, equally many for each response. `pairs` are nested.
-
-        `threshold` gives, for each size of model, the ℓ below which a fit does not matter.
-        `refine_above` is as in `run_paths`.
-        """
+    def fit_once(self, problem: Problem, masks: np.ndarray, refine_above: float | None) -> Fits:
+        """`masks` are neighbours in their order, equally many for each response. See `run_paths`."""
         responses = np.arange(len(problem.y)).repeat(len(masks) // len(problem.y))
         if self.paths:
-            fits = fit_neighbours(problem, masks, responses, refine_above)
-        else:
-            fits = fit_models(problem, masks, responses)
+            return fit_neighbours(problem, masks, responses, refine_above)
+        return fit_models(problem, masks, responses)
+
+    def seek_maxima(self, problem: Problem, fits: Fits, pairs: np.ndarray, threshold: Any = None) -> None:
+        """`pairs` are nested. `threshold` gives, for each size, the ℓ below which a fit does not matter."""
         self.multistart(problem).among_nested(fits, pairs, threshold, self.spacing, self.multimodal)
+
+    def fit(
+        self, problem: Problem, masks: np.ndarray, pairs: np.ndarray, refine_above: float | None = -np.inf
+    ) -> Fits:
+        fits = self.fit_once(problem, masks, refine_above)
+        self.seek_maxima(problem, fits, pairs)
         return fits
 
 

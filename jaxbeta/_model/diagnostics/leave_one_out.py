@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.leave_one_out import one_step, refit_without
-from jaxbeta._engine.optimize.dispatch import Folding
+from jaxbeta._engine.optimize.launch import Folding
 from jaxbeta._engine.problem import Problem
 from jaxbeta._model.point import Point
 

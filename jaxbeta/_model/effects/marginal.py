@@ -110,9 +110,7 @@ def _in_each_row(
 
     # dμ/dx = μ′(η) · dη/dx, so only the columns are differenced.
     slopes, columns = by_part(slopes_of, 0), by_part(lambda role: columns_of(design, role, frame), 1)
-    at, rates = (
-        surface(point.links, design.classes, quantity, predictors(columns)),
-        np.array(predictors(slopes)),
-    )
+    at = surface(point.links, design.classes, quantity, predictors(columns))
+    rates = np.array(predictors(slopes))
     in_coefficients = gradient(slopes, at.gradient) + gradient(columns, (at.hessian * rates).sum(1))
     return np.column_stack([(at.gradient * rates).sum(0), in_coefficients])
