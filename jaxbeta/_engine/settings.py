@@ -47,7 +47,6 @@ class RestartSettings:
     thorough_starts: int = 30  # for a winner, and for a model that is fitted alone
     low_leverage: float = 0.125  # with no row above this in the dispersion, a probe takes only `starts`
     largest_share: float = 1 / 28  # of the models count among the largest, once there is reason to look
-    sparsest: int = 128  # however large a search, one model in this many is then restarted
     front: int = 5  # so many of the best under each criterion are always restarted
     margin: float = 8.0  # of ℓ: in a large search, a model further than this from mattering has one start
     rows_per_column: float = 4.5  # with fewer, local maxima are taken for granted

@@ -28,9 +28,7 @@ class Effort:
         accuracy, count = Accuracy.for_search(problem, models), min(models, 64, 1 + 10_000 // problem.n_rows)
         multistart, fits = Multistart(problem, accuracy), fit_models(problem, sample(count))
         multistart.restart(fits, np.flatnonzero(fits.converged))
-        spacing = min(
-            RESTARTS.sparsest, 1 + min(models, 2**60) * multistart.cost_of_restart() // RESTARTS.budget
-        )
+        spacing = 1 + models * multistart.cost_of_restart() // RESTARTS.budget
         return cls(accuracy is Accuracy.APPROXIMATE, int(spacing), bool(fits.doubtful[fits.converged].any()))
 
     def chunk_size(self, problem: Problem, models: int, each: float = 0.0) -> int:
