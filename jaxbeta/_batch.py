@@ -52,10 +52,8 @@ def fit_masks(
     """
     X, Z, y = finite_array("X", X, [2]), finite_array("Z", Z, [2]), finite_array("y", y, [1, 2])
     masks = _checked_masks(masks, X.shape[1], Z.shape[1])
-    per_row = {"weights": weights, "offset": offset, "dispersion_offset": dispersion_offset}
-    per_row = {
-        name: None if each is None else finite_array(name, each, [1]) for name, each in per_row.items()
-    }
+    given = {"weights": weights, "offset": offset, "dispersion_offset": dispersion_offset}
+    per_row = {name: None if each is None else finite_array(name, each, [1]) for name, each in given.items()}
     _check_rows(y, X, Z, masks, per_row)
     if not len(masks):
         return Batch(np.zeros(masks.shape), np.zeros(0), np.zeros(0, np.int8))

@@ -229,9 +229,8 @@ class CV(Criterion):
         return -2 * self._value(of)
 
     def _value(self, of: Measures) -> np.ndarray:
-        return (
-            of.llf * np.nan if of.held_out is None else np.where(of.held_out > -np.inf, of.held_out, np.nan)
-        )
+        held_out = of.llf * np.nan if of.held_out is None else of.held_out
+        return np.where(held_out > -np.inf, held_out, np.nan)
 
 
 CRITERIA: dict[str, Criterion] = {
@@ -281,9 +280,8 @@ def standard_spelling(wanted: Any) -> Any:
     """Text with each known name in its usual case: "aicc" is "AICc". Anything else is left as it is."""
     if not isinstance(wanted, str):
         return wanted
-    known = {
-        name.casefold(): name for name in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS, "LOO")
-    }
+    names = (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS, "LOO")
+    known = {name.casefold(): name for name in names}
     return re.sub(r"\w+", lambda word: known.get(word[0].casefold(), word[0]), wanted.strip())
 
 

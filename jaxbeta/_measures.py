@@ -45,10 +45,8 @@ def unexplained(moments: Moments, beta: Any, residual_sums: Any, responses: Any)
     # With the models on the last axis einsum is quick. BLAS would start threads beside those that run chunks.
     xp, beta = beta.__array_namespace__(), beta.T.copy()
     covariance = (beta * moments.columns_target[:, responses]).sum(0) + moments.offset_target[responses]
-    variance = (
-        beta * (xp.einsum("ij,jm->im", moments.columns, beta) + 2 * moments.columns_offset[:, None])
-    ).sum(0)
-    variance, total = variance + moments.offset, moments.target[responses]
+    by_column = xp.einsum("ij,jm->im", moments.columns, beta) + 2 * moments.columns_offset[:, None]
+    variance, total = (beta * by_column).sum(0) + moments.offset, moments.target[responses]
     varies = ~(variance <= 1e-24 * total)
     u_link = 1 - xp.where(varies, covariance**2 / xp.where(varies, variance * total, 1), 0)
     return u_link, residual_sums[:, 0] / moments.squares_of_y[responses], residual_sums[:, 1]
@@ -62,12 +60,7 @@ def measure(problem: Problem, fits: Fits, llnull: np.ndarray, criteria: Sequence
     usable, moments = np.where(fits.converged, 1.0, np.nan), problem.moments
     shares = (usable * np.nan,) * 3
     if moments is not None and not (criteria and all(map(survives_boundaries, criteria))):
-        beta, residual_sums = (
-            each * usable[:, None] for each in (fits.params[:, : problem.p], fits.residual_sums)
-        )
-        shares = unexplained(moments, beta, residual_sums, fits.responses)
-    r, s = (
-        np.einsum("mi->m", side, dtype=int)
-        for side in (fits.masks[:, : problem.p], fits.masks[:, problem.p :])
-    )
+        beta = fits.params[:, : problem.p] * usable[:, None]
+        shares = unexplained(moments, beta, fits.residual_sums * usable[:, None], fits.responses)
+    r, s = (np.einsum("mi->m", side, dtype=int) for side in np.split(fits.masks, [problem.p], axis=1))
     return Measures(fits.llf * usable, r, s, *shares, llnull[fits.responses], problem.nobs)

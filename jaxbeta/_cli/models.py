@@ -57,9 +57,8 @@ def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **
     def text() -> str:
         checks = run_checks(result)
         document = fit_document(result, errors) | {"tests": checks.results} if as_json else None
-        return _printed(
-            result, errors, effects, document, result.summary(**errors), Summary("Tests", checks.blocks())
-        )
+        tests = Summary("Tests", checks.blocks())
+        return _printed(result, errors, effects, document, result.summary(**errors), tests)
 
     errors = _take_errors(arguments)
     result = jb.fit(**arguments)
@@ -93,17 +92,14 @@ def select(
 
     def write_table(path: Path) -> None:
         best = selection.table()
-        terms = {
-            side: best[side].map(lambda names: " + ".join(names) or "1")
-            for side in selection._design.submodels
-        }
-        write_csv(best.assign(**terms), path)
+        for side in selection._design.submodels:
+            best[side] = best[side].map(lambda names: " + ".join(names) or "1")
+        write_csv(best, path)
 
     errors = _take_errors(arguments)
     selection = jb.select(**arguments)
-    show_and_write(
-        text, (save, selection.save), (table, write_table), (report, partial(selection.report, **errors))
-    )
+    write_report = partial(selection.report, **errors)
+    show_and_write(text, (save, selection.save), (table, write_table), (report, write_report))
 
 
 def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -121,10 +117,8 @@ def _printed(
     """The JSON `document` if there is one, and else the summaries. Either with the `effects` if wanted."""
     from jaxbeta._model.effects.in_words import terms_by_quantity
 
-    sides = [quantity for quantity, terms in terms_by_quantity(model._design).items() if terms]
-    tables = {
-        side: model.marginal_effects(submodel=side, **errors) for side in sides if effects and model.converged
-    }
+    sides = [side for side, terms in terms_by_quantity(model._design).items() if terms and model.converged]
+    tables = {side: model.marginal_effects(submodel=side, **errors) for side in sides if effects}
     if document is None:
         return without_repeats(*summaries, *([effects_summary(model, tables)] if tables else []))
     flat = {side: table.reset_index() for side, table in tables.items()}

@@ -174,9 +174,8 @@ def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]
 
     at: dict[str, list[Any]] = {}
     for setting in settings:
-        name = max(
-            (each for each in model._design.data if setting.startswith(f"{each}=")), key=len, default=None
-        )
+        named = [each for each in model._design.data if setting.startswith(f"{each}=")]
+        name = max(named, key=len, default=None)
         name, text = (name, setting[len(name) + 1 :]) if name else setting.partition("=")[::2]
         if not text:
             raise jb.InputError(f"--at takes a variable and a value, as in --at age=40, not {setting!r}.")

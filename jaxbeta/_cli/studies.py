@@ -90,9 +90,8 @@ def stability(as_json: bool, **arguments: Any) -> None:
     """How stable is my choice? Select again on bootstrap samples."""
     result = jb.stability(**arguments)
     names = ("replications", "n_no_choice", "terms", "models")
-    document = {name: getattr(result, name) for name in names} | {
-        "intervals": result.conf_int().reset_index()
-    }
+    document = {name: getattr(result, name) for name in names}
+    document["intervals"] = result.conf_int().reset_index()
     show(to_json(document) if as_json else result.summary())
 
 

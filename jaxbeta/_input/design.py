@@ -79,9 +79,8 @@ class Submodel:
 
     def terms_with(self, columns: np.ndarray) -> list[str]:
         """The terms that have any of the columns in this mask."""
-        return [
-            term for term, own in zip(self.terms, self.term_columns, strict=True) if columns[[*own]].any()
-        ]
+        pairs = zip(self.terms, self.term_columns, strict=True)
+        return [term for term, own in pairs if columns[[*own]].any()]
 
     def subset(self, terms: Iterable[int]) -> "Submodel":
         """The given terms, in the order of the formula."""
@@ -154,6 +153,11 @@ class Design:
         third = {} if self.boundary is None else {"boundary": self.boundary}
         return {"mean": self.mean, "dispersion": self.dispersion, **third}
 
+    @property
+    def terms(self) -> list[str]:
+        """Those of each submodel in turn, as a search numbers them."""
+        return [term for submodel in self.submodels.values() for term in submodel.terms]
+
     @cached_property
     def classes(self) -> "Classes | None":
         """How the model gives a chance to 0 and to 1, as far as they occur."""
@@ -169,16 +173,13 @@ class Design:
         parts = [("mean", "mean", self.mean), ("dispersion", "dispersion", self.dispersion)]
         for end in self.classes.ends if self.classes else ():
             if self.boundary is None:
-                n = len(self.y)
-                parts.append(
-                    ("cutpoint", "boundary", Submodel(np.ones((n, 1)), (end,), (), (), np.zeros(n), (), ()))
-                )
+                cutpoint = Submodel(np.ones((len(self.y), 1)), (end,), (), (), np.zeros(len(self.y)), (), ())
+                parts.append(("cutpoint", "boundary", cutpoint))
             else:
                 parts.append((end, "boundary", self.boundary))
         edges = itertools.accumulate((len(submodel.columns) for *_, submodel in parts), initial=0)
-        return tuple(
-            Part(*part, slice(*span)) for part, span in zip(parts, itertools.pairwise(edges), strict=True)
-        )
+        places = itertools.starmap(slice, itertools.pairwise(edges))
+        return tuple(Part(*part, own) for part, own in zip(parts, places, strict=True))
 
     @property
     def labels(self) -> pd.MultiIndex:
@@ -222,11 +223,7 @@ class Design:
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The values, baseline first, of the variables that have no slope: text, booleans and C(x)."""
-        marked = {
-            factor.variables[0]
-            for factor in self._factors
-            if len(factor.variables) == 1 and _is_marked_categorical(factor)
-        }
+        marked = {factor.variables[0] for factor in self._factors if _is_marked_categorical(factor)}
         return {
             name: levels_of(self.data[name])
             for name in self.variables
@@ -235,9 +232,8 @@ class Design:
 
     @property
     def formula(self) -> str:
-        return f"{self.response_expression.text} ~ " + " | ".join(
-            each.formula for each in self.submodels.values()
-        )
+        sides = " | ".join(each.formula for each in self.submodels.values())
+        return f"{self.response_expression.text} ~ {sides}"
 
     def subset(
         self, mean_terms: Sequence[int], dispersion_terms: Sequence[int], boundary_terms: Sequence[int] = ()
@@ -275,10 +271,9 @@ class Design:
             )
         X, mean_offset = self._encode_submodel(self.mean, frame)
         Z, dispersion_offset = self._encode_submodel(self.dispersion, frame)
-        at_ends = [self._encode_submodel(part.submodel, frame) for part in self.parts[2:3]] * len(
-            self.parts[2:]
-        )
-        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index, self.classes, tuple(at_ends))
+        ends = self.parts[2:]  # which have the same columns
+        at_ends = (self._encode_submodel(ends[0].submodel, frame),) * len(ends) if ends else ()
+        return Encoded(X, Z, mean_offset, dispersion_offset, frame.index, self.classes, at_ends)
 
     @cached_property
     def _is_reproduced(self) -> bool:
@@ -328,6 +323,8 @@ def total_weight(weights: np.ndarray) -> int | float:
 
 
 def _is_marked_categorical(factor: Expression) -> bool:
+    if len(factor.variables) != 1:
+        return False
     column = Expression.of_column(factor.variables[0]).text
     return re.match(rf"((C|factor|as\.factor|relevel)\()+{re.escape(column)}[,)]", factor.text) is not None
 

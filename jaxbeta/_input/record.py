@@ -93,10 +93,8 @@ def design_from_record(
             boundary=boundary,
         )
         for submodel in design.submodels.values():
-            vectors = (design.y, design.weights, submodel.offset)
-            if submodel.matrix.shape != (len(index), len(submodel.columns)) or any(
-                vector.shape != index.shape for vector in vectors
-            ):
+            shapes = {vector.shape for vector in (design.y, design.weights, submodel.offset)}
+            if submodel.matrix.shape != (len(index), len(submodel.columns)) or shapes != {index.shape}:
                 raise ValueError("its arrays differ in size")
             if not set(variables_of(submodel.expressions)) <= set(columns):
                 raise ValueError("it lacks a column that its terms use")
@@ -118,6 +116,7 @@ def _read_expression(meta: Meta) -> Expression:
 
 
 def _write_submodel(submodel: Submodel) -> Meta:
+    described = zip(submodel.terms, submodel.term_columns, submodel.coded_terms, strict=True)
     terms = [
         {
             "name": name,
@@ -126,9 +125,7 @@ def _write_submodel(submodel: Submodel) -> Meta:
             "blocks": [list(block) for block in term.blocks],
             "implied": term.implied,
         }
-        for name, columns, term in zip(
-            submodel.terms, submodel.term_columns, submodel.coded_terms, strict=True
-        )
+        for name, columns, term in described
     ]
     return {"terms": terms, "offsets": [_write_expression(offset) for offset in submodel.offset_expressions]}
 
@@ -148,11 +145,8 @@ def _read_submodel(meta: Meta, matrix: np.ndarray, offset: np.ndarray) -> Submod
 
 def _read_term(meta: Meta) -> Term:
     factors, blocks = tuple(map(_read_expression, meta["factors"])), tuple(map(tuple, meta["blocks"]))
-    if (
-        not factors
-        or not blocks
-        or any(len(block) != len(factors) or {*block} == {"absent"} for block in blocks)
-    ):
+    malformed = any(len(block) != len(factors) or {*block} == {"absent"} for block in blocks)
+    if not factors or not blocks or malformed:
         raise ValueError("a term's coding does not match its factors")
     term = Term(factors, blocks, bool(meta.get("implied")))
     if 2 ** (len(factors) - len(term.numeric)) > _limits.MAX_COLUMNS or len(blocks) > _limits.MAX_COLUMNS:

@@ -66,9 +66,8 @@ def _range_cure(y: np.ndarray, outside: np.ndarray, text: str) -> str:
         return f"If {code:g} marks a missing value, make it NaN (--na {code:g} for a file)."
     if len(outside) <= _FEW * len(y):
         could_be_percent = outside.min() >= 10 and outside.max() < 200
-        return "Correct or remove those rows" + (
-            f" or, if the whole column is in percent, {percent}" if could_be_percent else "."
-        )
+        other = f" or, if the whole column is in percent, {percent}" if could_be_percent else "."
+        return f"Correct or remove those rows{other}"
     if y.min() < 0:
         return f"If its scale has known ends, write I(({text} - low)/(high - low)) ~ … with those numbers."
     total = f"a count, an amount or a score, divide it by its total or its maximum: I({text}/total) ~ …"

@@ -49,13 +49,11 @@ class Comparison:
 
     def _cells(self) -> tuple[list[str], list[list[list[str]]]]:
         """The header, and each section's rows, of which the first has the section's name."""
-        sections = [
-            [
-                [*map(one_line, ("" if number else section, term, *cells))]
-                for number, ((_, term), *cells) in enumerate(rows)
-            ]
-            for section, rows in itertools.groupby(self.frame.itertuples(name=None), lambda row: row[0][0])
-        ]
+        sections = []
+        for section, rows in itertools.groupby(self.frame.itertuples(name=None), lambda row: row[0][0]):
+            lines = [["", one_line(term), *map(one_line, cells)] for (_, term), *cells in rows]
+            lines[0][0] = one_line(section)
+            sections.append(lines)
         return [*[""] * _LABELS, *map(one_line, self.frame.columns)], sections
 
     def _summary(self) -> Summary:
@@ -83,9 +81,8 @@ def compare(
     spellings: dict[tuple, str] = {}
     columns = {name: _column(fit, estimators[name], digits, spellings) for name, fit in named.items()}
     rows = dict.fromkeys(itertools.chain(*columns.values()))
-    index = pd.MultiIndex.from_tuples(
-        sorted(rows, key=lambda row: _SECTIONS.index(row[0])), names=["submodel", "term"]
-    )
+    in_order = sorted(rows, key=lambda row: _SECTIONS.index(row[0]))
+    index = pd.MultiIndex.from_tuples(in_order, names=["submodel", "term"])
     frame = pd.DataFrame({name: [own.get(row, "") for row in index] for name, own in columns.items()}, index)
     if not any(fit.bias for fit in named.values()):
         frame = frame.drop(("model", "estimates"))

@@ -30,13 +30,8 @@ TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     if not estimate.converged:
         return (*estimate.design.notes, estimate.failure_message)
-    fragility = estimate.fragility
-    own = [
-        estimate.maximum.separation.note,
-        _ESCAPED * estimate.diverged_above,
-        fragility.note,
-        fragility.alone_note,
-    ]
+    separation, fragility = estimate.maximum.separation, estimate.fragility
+    own = [separation.note, _ESCAPED * estimate.diverged_above, fragility.note, fragility.alone_note]
     if estimate.adjustment:
         own.append(
             f"The estimates are {ESTIMATES[estimate.adjustment.bias]}, so their log-likelihood is no "
@@ -58,9 +53,8 @@ def coefficient_table(estimate: Estimate, alpha: float, estimator: Estimator) ->
     errors = np.full(len(values), np.nan)
     if estimate.converged:
         errors = np.sqrt(np.diag(user_covariance(estimate.point, estimator)).clip(0))
-    return pd.DataFrame(
-        dict(zip(TIDY, wald_columns(values, errors, alpha), strict=True)), estimate.design.labels
-    )
+    columns = wald_columns(values, errors, alpha)
+    return pd.DataFrame(dict(zip(TIDY, columns, strict=True)), estimate.design.labels)
 
 
 def describe_boundary(design: Design) -> str:
@@ -99,8 +93,7 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
     captions |= {part.label: _CAPTIONS_OF_ENDS[part.label] for part in design.parts[2:]}
     formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": PVALUE}
     blocks: list[Block] = [Facts(facts)]
-    blocks += [
-        Table(table.loc[side].rename_axis(None), caption, formats) for side, caption in captions.items()
-    ]
+    for side, caption in captions.items():
+        blocks.append(Table(table.loc[side].rename_axis(None), caption, formats))
     blocks += map(Note, [*notes_on(estimate), *notes_on_errors(estimator), *[SELECTED] * selected])
     return Summary("Beta regression", blocks)

@@ -65,9 +65,8 @@ class Estimate:
     @cached_property
     def point(self) -> Point:
         """The model as it is reported: at its maximum, or adjusted for bias."""
-        return (
-            Point(self.design, self.links, self.adjustment.coefficients) if self.adjustment else self.maximum
-        )
+        adjusted = self.adjustment
+        return Point(self.design, self.links, adjusted.coefficients) if adjusted else self.maximum
 
     @cached_property
     def leave_one_out(self) -> LeaveOneOut:
@@ -105,6 +104,5 @@ def estimate_from(design: Design, problem: Problem, fit: Fits, llnull: np.ndarra
 
 def estimate(design: Design, links: Links) -> Estimate:
     problem = problem_of(design, links)
-    return estimate_from(
-        design, problem, fit_thoroughly(problem, np.ones(problem.width, bool)), null_llf(problem)
-    )
+    fit = fit_thoroughly(problem, np.ones(problem.width, bool))
+    return estimate_from(design, problem, fit, null_llf(problem))

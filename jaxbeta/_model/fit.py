@@ -256,9 +256,8 @@ class Fit:
             estimator = covariance.read_estimator(self._design, cov, groups, bread)
             return nested.wald_test_of(other, self._point, estimator)
         small, large = self._by_size(other)
-        return nested.wald_test(
-            small.point, large.point, covariance.read_estimator(large.design, cov, groups, bread)
-        )
+        estimator = covariance.read_estimator(large.design, cov, groups, bread)
+        return nested.wald_test(small.point, large.point, estimator)
 
     def reset_test(self, *, powers: Sequence[int] = (2,), submodel: str = "mean") -> ChiSquaredTest:
         """Test for misspecification, by adding `powers` of the fitted η to the "mean" or to "both"."""
@@ -291,10 +290,8 @@ class Fit:
             raise InputError(f'q is for quantiles. Pass kind="quantile" with it, and not kind={kind!r}.')
         rows = self._rows(new, for_precision=kind in KINDS_OF_PRECISION)
 
-        def column(probability: Any) -> np.ndarray:
-            return prediction.predict_from(
-                self._point.links, rows, self._point.coefficients, kind, q=probability
-            )
+        def column(level: Any) -> np.ndarray:
+            return prediction.predict_from(self._point.links, rows, self._point.coefficients, kind, q=level)
 
         if (listed := np.array(q, object)).ndim:
             return pd.DataFrame({each: column(each) for each in listed.ravel()}, rows.index)
@@ -319,23 +316,18 @@ class Fit:
         estimator = covariance.read_estimator(self._design, cov, groups, bread)
         check_alpha(alpha)
         if kind == "response":
-            return self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2]).set_axis(
-                ["lower", "upper"], axis=1
-            )
+            quantiles = self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2])
+            return quantiles.set_axis(["lower", "upper"], axis=1)
         rows = self._rows(new)
-        return pd.DataFrame(
-            prediction.confidence_band(self._point, rows, kind, alpha, estimator).T,
-            rows.index,
-            ["lower", "upper"],
-        )
+        band = prediction.confidence_band(self._point, rows, kind, alpha, estimator)
+        return pd.DataFrame(band.T, rows.index, ["lower", "upper"])
 
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
         """Responses drawn from the model, with a column for each of the `draws`."""
         whole_number("draws", draws)
         rows = self._rows(new, for_precision=True)
-        return pd.DataFrame(
-            prediction.draw_responses(self._point, rows, draws, generator_from(seed)).T, rows.index
-        )
+        responses = prediction.draw_responses(self._point, rows, draws, generator_from(seed))
+        return pd.DataFrame(responses.T, rows.index)
 
     def marginal_effects(
         self,

@@ -71,13 +71,11 @@ class Point:
     @property
     def without_estimate(self) -> np.ndarray:
         """(k,): the coefficients that separation has left where the fit stopped."""
-        directions = self.separation.directions
-        return np.concatenate(
-            [
-                self.separation._replace(directions=directions[part.places]).affects(basis.to_user)
-                for part, basis in zip(self.design.parts, self.bases, strict=True)
-            ]
-        )
+        found = []
+        for part, basis in zip(self.design.parts, self.bases, strict=True):
+            own = Separation(self.separation.directions[part.places])
+            found.append(own.affects(basis.to_user))
+        return np.concatenate(found)
 
     @cached_property
     def unit_weights(self) -> np.ndarray:

@@ -96,17 +96,8 @@ def set_title(ax: Axes, title: str, remark: str = "") -> None:
     inches = ax.get_position().width * ax.figure.figure.get_figwidth() - max(0, labels - 6) / _LETTERS_AN_INCH
     width = max(24, int(inches * _LETTERS_AN_INCH))
     remark = "\n".join(textwrap.fill(line, width) or line for line in remark.splitlines())
-    ax.set_title(
-        title, loc="left", fontsize="medium", fontweight="bold", pad=8 + 12 * len(remark.splitlines())
-    )
+    pad = 8 + 12 * len(remark.splitlines())
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", pad=pad)
     if remark:
-        ax.annotate(
-            remark,
-            (0, 1),
-            (0, 5),
-            xycoords="axes fraction",
-            textcoords="offset points",
-            va="bottom",
-            fontsize="small",
-            color=GREY,
-        )
+        style: dict[str, Any] = {"va": "bottom", "fontsize": "small", "color": GREY}
+        ax.annotate(remark, (0, 1), (0, 5), xycoords="axes fraction", textcoords="offset points", **style)

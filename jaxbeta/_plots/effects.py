@@ -85,16 +85,9 @@ def effects(
         handles.append(Line2D([], [], color=colour, marker=marker))
     _label_axis(ax, variable, x, levels)
     if by is not None:
-        ax.legend(
-            handles,
-            distinct_literals(curves),
-            title=literal(by),
-            frameon=False,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
-    response = literal(design.response)
-    ax.set_ylabel(_Y_LABELS[submodel].format(response))
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(handles, distinct_literals(curves), title=literal(by), frameon=False, **beside)
+    ax.set_ylabel(_Y_LABELS[submodel].format(literal(design.response)))
     spread = "intervals" if is_factor else "band"
     remarks = [
         (f"{100 * (1 - alpha):g}% confidence {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}")
@@ -104,11 +97,7 @@ def effects(
         * (design.data.shape[1] > len(varied) + len(held)),
         remark_on_sample(shown, y),
     ]
-    set_title(
-        ax,
-        f"The {NAMES[submodel]} against {literal(variable)}",
-        "\n".join(filter(None, remarks)),
-    )
+    set_title(ax, f"The {NAMES[submodel]} against {literal(variable)}", "\n".join(filter(None, remarks)))
     return ax
 
 

@@ -156,10 +156,8 @@ def draw_points(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, crowd: int 
 def _draw_inside_and_outside(
     ax: Axes, x: np.ndarray, y: np.ndarray, shown: np.ndarray, outside: np.ndarray, of_what: str = ""
 ) -> None:
-    for chosen, colour, marker, side in (
-        (~outside, BLUE, "o", "inside"),
-        (outside, VERMILION, "^", "outside"),
-    ):
+    groups = (~outside, BLUE, "o", "inside"), (outside, VERMILION, "^", "outside")
+    for chosen, colour, marker, side in groups:
         some, label = shown[chosen[shown]], f"{chosen.sum():,} {side}{of_what}"
         draw_points(ax, x[some], y[some], colour, marker=marker, label=label)
 

@@ -46,9 +46,8 @@ def term_map(
         ranking = rankings[-1 if side else 0]
         if submodel.terms:
             ranks_by = selection._ranks_by(ranking, criterion)
-            chosen = [
-                term_names(design, mask)[side] for mask in ranking.masks[_best(ranking, ranks_by)[:models]]
-            ]
+            masks = ranking.masks[_best(ranking, ranks_by)[:models]]
+            chosen = [term_names(design, mask)[side] for mask in masks]
             cells = [[term in own if term in submodel.terms else np.nan for own in chosen] for term in terms]
             halves.append((list(_COLOURS)[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
 
@@ -107,11 +106,8 @@ def criterion_by_size(
     direction = "larger" if ranks_by.larger_is_better else "smaller"
     ax.set(xlabel="coefficients, k", ylabel=f"{ranks_by.name} ({direction} is better)")
     among = "among all models" if complete else f"only among the {ranking.n_fitted:,} models fitted"
-    set_title(
-        ax,
-        f"Best {ranks_by.name} of each size",
-        f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}",
-    )
+    remark = f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}"
+    set_title(ax, f"Best {ranks_by.name} of each size", remark)
     return ax
 
 
@@ -161,8 +157,7 @@ def _require_selection(selection: Any) -> None:
 
 def _candidates(selection: Selection) -> list[str]:
     _require_selection(selection)
-    design = selection._design
-    if not (terms := list(dict.fromkeys(term for side in design.submodels.values() for term in side.terms))):
+    if not (terms := list(dict.fromkeys(selection._design.terms))):
         raise InputError("The selection had no candidate terms to plot. Name some in its formula.")
     return terms
 

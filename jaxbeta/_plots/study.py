@@ -36,9 +36,8 @@ def percent_correct(
             colour, label = PALETTE[style], literal(name)
             panel.plot(line["n"], line["percent_correct"], marker=_MARKERS[style], color=colour, label=label)
             panel.plot(line["n"], line["published"], ":", color=colour)
-        axes_or_new(panel).set(
-            xlabel="n", ylabel="percent correct", xticks=rows["n"].unique(), ylim=(0, None)
-        )
+        sizes = rows["n"].unique()
+        axes_or_new(panel).set(xlabel="n", ylabel="percent correct", xticks=sizes, ylim=(0, None))
         set_title(panel, f"Model {model}", "dotted: as published")
     grid.flat[0].legend(frameon=False)
     return grid

@@ -52,9 +52,8 @@ def term_map(selection: Selection, terms: int) -> Image | Note:
 
 def importance(selection: Selection, terms: int) -> Image | Note:
     description = "A term near 1 is in almost every model that has weight."
-    return _image(
-        partial(plots.importance, selection, sample=True), description, height_for_terms(terms) + 0.6
-    )
+    draw = partial(plots.importance, selection, sample=True)
+    return _image(draw, description, height_for_terms(terms) + 0.6)
 
 
 def by_size(selection: Selection) -> Iterator[Image | Note]:

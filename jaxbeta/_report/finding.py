@@ -62,10 +62,8 @@ def how_it_was_chosen(selection: Selection) -> Iterator[str]:
         behind = float(np.diff(last.criteria[0]._loss(last.measures)[places])[0])
         differing = changes(design, *last.masks[places])
         where = _and([f"the {side} ({words})" for side, words in differing.items() if words])
-        verdict = (
-            "scores almost as well, so the exact choice is uncertain" if behind < _CLOSE else "scores worse"
-        )
-        yield f"The next best differs in {where}, and {verdict}."
+        close = "scores almost as well, so the exact choice is uncertain"
+        yield f"The next best differs in {where}, and {close if behind < _CLOSE else 'scores worse'}."
 
 
 def _and(names: list[str] | tuple[str, ...]) -> str:

@@ -51,15 +51,10 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
     effects, caveats = _effects(fit, errors)
     paragraphs = [" ".join(finding.what_it_says(fit, effects))] if fit.converged else []
     alerts = [*fit.notes, *notes_on_errors(read_estimator(fit._design, **errors))]
+    effect_parts = [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else []
     sections: list[Section] = [
-        (
-            "Effects",
-            [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else [],
-        ),
-        (
-            "Coefficients",
-            [glossary.COEFFICIENTS, *(part for block in coefficients for part in _plain(block))],
-        ),
+        ("Effects", effect_parts),
+        ("Coefficients", [glossary.COEFFICIENTS, *(part for each in coefficients for part in _plain(each))]),
         ("The fit", [glossary.FIT, _without(facts, ["Formula"]), *figures.observed(fit)]),
     ]
     if selection is not None:
@@ -75,6 +70,7 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
         sections.append(("Diagnostics", [glossary.DIAGNOSTICS, *figures.diagnostics(fit)]))
     alerts = list(dict.fromkeys([*alerts, *[SELECTED] * fit._selected]))
     said = [Note(words) for words in alerts]
+    unsaid = {heading: [part for part in parts if part not in said] for heading, parts in sections if parts}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxbeta._report", "."),
         autoescape=True,
@@ -88,9 +84,7 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
         paragraphs=paragraphs,
         model=glossary.of_model(fit._design.family),
         alerts=alerts,
-        sections={
-            heading: [part for part in parts if part not in said] for heading, parts in sections if parts
-        },
+        sections=unsaid,
         version=__version__,
     )
 
@@ -121,9 +115,8 @@ def _effect_parts(
         shown = list(clearest.index[: _MOST_EFFECT_PLOTS[side]])
         which = "each variable"
         if len(shown) < len(clearest):
-            which = f"{len(shown)} of its {len(clearest)} variables" + ", the clearest" * bool(
-                clearest.notna().all()
-            )
+            which = f"{len(shown)} of its {len(clearest)} variables"
+            which += ", the clearest" if clearest.notna().all() else ""
         points = "the rows' scaled distances from their means" if side == "dispersion" else "the data"
         yield Note(
             f"The {NAMES[side]} along {which}, with the others at typical values. The points are {points}."
@@ -133,20 +126,18 @@ def _effect_parts(
 
 def _search_sections(selection: Selection) -> Iterator[Section]:
     design, rankings = selection._design, selection._rankings
-    facts = _without(
-        describe.facts(*selection._parts()), ["Response", "Log-likelihood", "Observations", "Links"]
-    )
+    said_elsewhere = ["Response", "Log-likelihood", "Observations", "Links"]
+    facts = _without(describe.facts(*selection._parts()), said_elsewhere)
     explained = glossary.of_search(selection.method, rankings)
     yield "The choice", [explained, facts, Note(selection.claim)]
     importance = selection._importance(None, sample=True)
-    plots = (
-        [figures.term_map(selection, len(importance)), *figures.by_size(selection)] if len(importance) else []
-    )
+    terms = len(importance)
+    plots = [figures.term_map(selection, terms), *figures.by_size(selection)] if terms else []
     yield "Runners-up", [*describe.runners_up(design, rankings), *plots]
-    if len(importance):
+    if terms:
         table = by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}")
         notes = map(Note, importance.attrs["notes"])
-        bars = figures.importance(selection, len(importance))
+        bars = figures.importance(selection, terms)
         yield "Importance", [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
 
 

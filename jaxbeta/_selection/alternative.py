@@ -10,7 +10,7 @@ from jaxbeta._search.coverage import Claim
 from jaxbeta._search.search import Found, budgeted_search
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, two_step
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import Request
 
@@ -34,16 +34,15 @@ def guarded_alternative(candidates: Candidates, request: Request, found: dict[st
         made = len(guarded.winner) > 0
         return Choice(space.terms(guarded.winner.masks[0]) if made else part.kept, np.array(made))
 
-    choice = (
-        choose("joint", space, criteria[0])
-        if request.method == "joint"
-        else two_step(space, criteria, choose)
-    )
+    if request.method == "joint":
+        choice = choose("joint", space, criteria[0])
+    else:
+        choice = two_step(space, criteria, choose)
     if not choice.made:
         return ""
     mask, by = space.masks(choice.terms), " and ".join(dict.fromkeys(each.name for each in criteria))
     same = (mask == [*found.values()][-1].winner.masks[0]).all()
-    model = "this same one" if same else design.subset(*term_numbers(design, mask)).formula
+    model = "this same one" if same else design_of(design, mask).formula
     lead = "Under the guard, which credits no model with more than it earns on rows left out, the best"
     if set(claims) == {Claim.ALL_FITTED}:
         return f"{lead} model by {by} is {model}. Select with guard=True to get it."

@@ -13,7 +13,7 @@ from jaxbeta._model.inference.covariance import read_estimator, user_covariance,
 from jaxbeta._model.point import Point, training_rows
 from jaxbeta._model.prediction import PREDICTIONS, predict_from
 from jaxbeta._selection.averaging_weights import Weighing
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.separated import without_estimate
 from jaxbeta._summary import PVALUE, Block, Facts, Note, Summary, Table
 
@@ -36,7 +36,7 @@ class Average:
 
     def __init__(self, weighing: Weighing, cov: str, groups: Any, bread: str) -> None:
         used, design = np.asarray(weighing.masks.any(0)), weighing.design
-        self._design = design.subset(*term_numbers(design, used))
+        self._design = design_of(design, used)
         self._estimator = read_estimator(self._design, cov, groups, bread)
         self._links, self._weighing = weighing.links, weighing
         self._masks = weighing.masks[:, used]
@@ -118,24 +118,14 @@ class Average:
             "Share of all weight": self._weighing.in_percent(self._weighing.share_of_all),
             "Standard errors": f"from {self._estimator}",
         }
-        full = self.tidy().set_axis(self.params.index)
-        table = pd.DataFrame(
-            {
-                "full": self.params,
-                "std err": self.bse,
-                "P>|z|": full["p_value"],
-                "[0.025": full["low"],
-                "0.975]": full["high"],
-                "conditional": self.conditional_params,
-                "cond. std err": self.conditional_bse,
-            }
-        )
+        columns = {"estimate": "full", "std_error": "std err", "p_value": "P>|z|"}
+        columns |= {"low": "[0.025", "high": "0.975]"}
+        table = self.tidy().set_axis(self._design.labels)[list(columns)].rename(columns=columns)
+        table["conditional"], table["cond. std err"] = self.conditional_params, self.conditional_bse
         formats = dict.fromkeys(table.columns, "#.5g") | {"P>|z|": PVALUE}
         blocks: list[Block] = [Facts(facts)]
-        blocks += [
-            Table(table.loc[side].rename_axis(None), side.capitalize(), formats)
-            for side in table.index.unique(0)
-        ]
+        for side in table.index.unique(0):
+            blocks.append(Table(table.loc[side].rename_axis(None), side.capitalize(), formats))
         notes = [_LEGEND, *self._weighing.notes, *self._weighing.doubts(of_importance=False)]
         notes += [_SEPARATED] * bool(self._unestimated.any())
         blocks += map(Note, dict.fromkeys([*notes, *notes_on_errors(self._estimator), *self._design.notes]))
@@ -161,10 +151,8 @@ class Average:
         """(models, columns), each model's own."""
         variances = np.zeros(self._masks.shape)
         for own, mask, coefficients in zip(variances, self._masks, self._coefficients, strict=True):
-            model = self._design.subset(*term_numbers(self._design, mask))
-            own[mask] = np.diag(
-                user_covariance(Point(model, self._links, coefficients[mask]), self._estimator)
-            )
+            point = Point(design_of(self._design, mask), self._links, coefficients[mask])
+            own[mask] = np.diag(user_covariance(point, self._estimator))
         return variances
 
     def _mean(self, weights: np.ndarray) -> pd.Series:

@@ -97,12 +97,9 @@ class Weighing:
     def sampled(self) -> Sampled | None:
         """None if there is no need of it, or no means."""
         space, coefficients = self.ranking.space, self.ranking.coefficients[self.places]
-        if (
-            self.is_complete
-            or self._is_validated
-            or space is None
-            or not isinstance(self.criterion, Penalised)
-        ):
+        if self.is_complete or self._is_validated:
+            return None
+        if space is None or not isinstance(self.criterion, Penalised):
             return None
         problem = problem_of(self.design, self.links)
         return sample_weight(problem, space, self.criterion, self.masks, coefficients, self.loss)
@@ -150,9 +147,8 @@ class Weighing:
             basis = f"{name} weights, {len(self.places):,} kept models{held}"
             return _Importance(self.weights @ self.masks, "kept", share, basis, doubts, [])
         fitted = "" if self.ranking.coverage.exact else " fitted so far"
-        count = f"{self.ranking.counts[Status.CONVERGED]:,} " * (
-            self.design.boundary is None
-        )  # fits, not pairs
+        # With a boundary submodel the counts are of fits, and not of the pairs of them that make models.
+        count = "" if self.design.boundary else f"{self.ranking.counts[Status.CONVERGED]:,} "
         basis = f"{name} weights, all {count}models{fitted}"
         return _Importance(np.exp(self._log_sums - self._log_sums[0]), "all", share, basis, doubts, [])
 
@@ -207,9 +203,8 @@ class Weighing:
 def weight_table(weighing: Weighing) -> pd.DataFrame:
     name = weighing.criterion.name
     models = tables.top_models(weighing.design, weighing.ranking, weighing.criterion)
-    frame = models[[*weighing.design.submodels, "k", "llf", name]].assign(
-        delta=weighing.delta, weight=weighing.weights
-    )
+    shown = [*weighing.design.submodels, "k", "llf", name]
+    frame = models[shown].assign(delta=weighing.delta, weight=weighing.weights)
     frame.attrs = {"criterion": name, "share": weighing.share, "notes": weighing.notes}
     return frame
 
@@ -219,8 +214,8 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     design, by_step = steps[0].design, {each.ranking.step: each for each in steps}
     weighings = {side: by_step.get(step_of(side), steps[0]) for side in design.submodels}
     found = {side: each.importance(sample) for side, each in weighings.items()}
-    names = dict.fromkeys(term for submodel in design.submodels.values() for term in submodel.terms)
-    frame = pd.DataFrame(np.nan, pd.Index(list(names), dtype=str, name="term"), list(design.submodels))
+    names = pd.Index(list(dict.fromkeys(design.terms)), dtype=str, name="term")
+    frame = pd.DataFrame(np.nan, names, list(design.submodels))
     first = 0
     for side, each in found.items():
         submodel = getattr(design, side)
@@ -231,15 +226,11 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     frame.columns.name = " | ".join(dict.fromkeys(each.basis for each in found.values()))
     notes = [note for each in steps for note in each.notes]
     notes += [note for each in found.values() for note in (*each.doubts, *each.notes)]
-    frame.attrs = {
-        "criterion": {side: each.criterion.name for side, each in weighings.items()},
-        **{
-            name: {side: getattr(each, name) for side, each in found.items()}
-            for name in ("over", "share", "basis")
-        },
-        "doubts": list(dict.fromkeys(doubt for each in found.values() for doubt in each.doubts)),
-        "notes": list(dict.fromkeys(notes)),
-    }
+    frame.attrs["criterion"] = {side: each.criterion.name for side, each in weighings.items()}
+    for name in ("over", "share", "basis"):
+        frame.attrs[name] = {side: getattr(each, name) for side, each in found.items()}
+    frame.attrs["doubts"] = list(dict.fromkeys(doubt for each in found.values() for doubt in each.doubts))
+    frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
 
 

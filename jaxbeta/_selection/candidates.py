@@ -38,9 +38,8 @@ def build_space(
         term_of_column.append(-1)
         for term, columns in enumerate(part.submodel.term_columns, firsts[SUBMODELS.index(part.role)]):
             term_of_column += [term] * len(columns)
-    for submodel, first, names in zip(
-        submodels, firsts, (keep, keep_dispersion, keep_boundary), strict=False
-    ):
+    to_keep = (keep, keep_dispersion, keep_boundary)
+    for submodel, first, names in zip(submodels, firsts, to_keep, strict=False):
         for term, parents in enumerate(submodel.parents):
             needs[first + term, [first + parent for parent in parents if hierarchy]] = True
         kept[[first + term for term in _find_terms(submodel, names)]] = True
@@ -49,10 +48,9 @@ def build_space(
     kept |= needs[kept].any(0)
     possible &= ~excludes.diagonal() & ~excludes[kept].any(0)
     if len(barred := np.flatnonzero(kept & ~possible)):
-        terms = [term for submodel in submodels for term in submodel.terms]
         raise InputError(
-            f"The rules contradict keep: no model can have {listed([terms[term] for term in barred])} under "
-            f"them ({rules}). Keep fewer terms, or change the rules."
+            f"The rules contradict keep: no model can have {listed(design.terms[term] for term in barred)} "
+            f"under them ({rules}). Keep fewer terms, or change the rules."
         )
     most, free = _limits(max_terms, len(side), len(submodels)), ~kept & possible
     for number, name in enumerate(design.submodels):
@@ -63,6 +61,11 @@ def build_space(
             )
         free[side == number] &= count < most[number]
     return Space(np.array(term_of_column), side, needs, kept, free, most, excludes, str(rules))
+
+
+def design_of(design: Design, mask: np.ndarray) -> Design:
+    """The design of the one model that has the columns in `mask`."""
+    return design.subset(*term_numbers(design, mask))
 
 
 def term_names(design: Design, mask: np.ndarray) -> tuple[tuple[str, ...], ...]:

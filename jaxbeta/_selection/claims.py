@@ -42,9 +42,8 @@ def _claim(ranking: Ranking) -> str:
         return "Every model was fitted."
     if coverage.claim == Claim.PROVED:
         proved = "best model is" if coverage.n_proved == 1 else f"{coverage.n_proved:,} best models are"
-        return f"The {proved} proved, {_CONDITION}." + " The others are the best found." * (
-            not coverage.exact
-        )
+        others = "" if coverage.exact else " The others are the best found."
+        return f"The {proved} proved, {_CONDITION}.{others}"
     found = f"This is the best model found in {ranking.n_fitted:,} fits, and is not proved to be the best."
     if coverage.gap is None or not math.isfinite(coverage.gap):
         return found

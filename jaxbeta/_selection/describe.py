@@ -44,23 +44,20 @@ def facts(
     steps = ", then ".join(ranking.criteria[0].name for ranking in rankings)
     why = f", the paper's advice for n = {design.nobs:,.6g}" if advised else ""
     counts = [large_count(sum(getattr(each, name) for each in rankings)) for name in ("n_fitted", "n_failed")]
-    return Facts(
-        {
-            "Response": design.response,
-            **{side.capitalize(): own.terms for side, own in best.design.submodels.items()},
-            **({} if design.family == "beta" else {"Family": describe_boundary(design)}),
-            "Log-likelihood": f"{best.llf:.5f}",
-            "Observations": design.nobs,
-            "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
-            "Method": method,
-            "Criterion": (steps if criterion == steps or "," in criterion else f"{criterion} ({steps})")
-            + why,
-            "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
-            "Models": "{}, of which {} fitted and {} failed".format(number_of_models(rankings), *counts),
-            **_restrictions(rankings),
-            **_candidates(design),
-        }
-    )
+    named = steps if criterion == steps or "," in criterion else f"{criterion} ({steps})"
+    values = {
+        "Response": design.response,
+        **{side.capitalize(): own.terms for side, own in best.design.submodels.items()},
+        **({} if design.family == "beta" else {"Family": describe_boundary(design)}),
+        "Log-likelihood": f"{best.llf:.5f}",
+        "Observations": design.nobs,
+        "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
+        "Method": method,
+        "Criterion": named + why,
+        "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
+        "Models": "{}, of which {} fitted and {} failed".format(number_of_models(rankings), *counts),
+    }
+    return Facts(values | _restrictions(rankings) | _candidates(design))
 
 
 def large_count(count: int) -> str:
@@ -82,21 +79,18 @@ def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:
             f"Only an exhaustive search ranks by all {len(criteria_for(design))} criteria. The others rank "
             "by their own."
         )
-    if design.boundary and any(
-        each.search == "exhaustive" and each.n_fitted < each.n_models for each in rankings
-    ):
+    spared_fits = any(each.search == "exhaustive" and each.n_fitted < each.n_models for each in rankings)
+    if design.boundary and spared_fits:
         yield Note(_IN_PARTS)
     yield from _failure_notes(design, tuple(rankings))
 
 
 def changes(design: Design, best: np.ndarray, mask: np.ndarray) -> dict[str, str]:
     """For each submodel, what `mask` adds to the best model and drops from it, such as "+a, −b"."""
-    sides = zip(
-        design.submodels, term_names(design, mask & ~best), term_names(design, best & ~mask), strict=True
-    )
+    adds, drops = term_names(design, mask & ~best), term_names(design, best & ~mask)
     return {
         side: ", ".join([*(f"+{term}" for term in added), *(f"−{term}" for term in dropped)])
-        for side, added, dropped in sides
+        for side, added, dropped in zip(design.submodels, adds, drops, strict=True)
     }
 
 
@@ -145,17 +139,10 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         **({} if ranking.measures.credited is None else {"credited": ranking.measures.credited[shown]}),
         "k": ranking.masks[shown].sum(1),
     }
-    yield Table(
-        pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1)),
-        f"{heading}Best by {criterion.name} ({direction} is better)",
-        {
-            "llf": ".4f",
-            "credited": ".4f",
-            "Δ": ".2f",
-            "weight": ".3f",
-            criterion.name: ".5f" if criterion.larger_is_better else ".3f",
-        },
-    )
+    formats = {"llf": ".4f", "credited": ".4f", "Δ": ".2f", "weight": ".3f"}
+    formats[criterion.name] = ".5f" if criterion.larger_is_better else ".3f"
+    frame = pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1))
+    yield Table(frame, f"{heading}Best by {criterion.name} ({direction} is better)", formats)
     if ranking.search != "exhaustive":
         return
     agreeing: dict[int, list[str]] = {}
@@ -180,10 +167,8 @@ def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
     )
     findings: dict[str, None] = {}
     for number, (side, whole) in enumerate(design.submodels.items()):
-        fits_in = len(design.y) > len(whole.columns)
-        for part in (
-            [whole] if fits_in else [whole.subset(term_numbers(design, mask)[number]) for mask in failed]
-        ):
+        examples = (whole.subset(term_numbers(design, mask)[number]) for mask in failed)
+        for part in [whole] if len(design.y) > len(whole.columns) else examples:
             columns = Columns(part.matrix, design.weights * design.informing(side), 0)
             own = {term: list(places) for term, places in zip(part.terms, part.term_columns, strict=True)}
             empty = [term for term in own if not columns.values[:, own[term]].any(0).all()]
@@ -192,6 +177,5 @@ def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
             if related := [term for term in own if term not in empty and columns.dependent[own[term]].any()]:
                 findings[f"the columns of {listed(related)} are linearly dependent"] = None
     where = "" if design.family == "beta" else ", on the rows that inform the submodel"
-    return f"The cause{where}: {'; '.join(findings)}. Remove a redundant term, or merge levels." * bool(
-        findings
-    )
+    cause = f"The cause{where}: {'; '.join(findings)}. Remove a redundant term, or merge levels."
+    return cause if findings else ""

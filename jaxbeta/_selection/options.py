@@ -67,29 +67,14 @@ class Options:
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def design(self, formula: str, data: Any, search: bool = True) -> Design:
-        return build_design(
-            formula,
-            data,
-            weights=self.weights,
-            weights_kind=self.weights_kind,
-            boundary=self.boundary,
-            search=search,
-        )
+        weighting = {"weights": self.weights, "weights_kind": self.weights_kind}
+        return build_design(formula, data, **weighting, boundary=self.boundary, search=search)
 
     def candidates(self, formula: str, data: Any) -> Candidates:
         links, design = find_links(self.link, self.dispersion_link), self.design(formula, data)
         submodels = list(design.submodels.values())
         rules = Rules.check(self.exclude, self.requires, self.max_correlation, submodels)
-        return Candidates(
-            design,
-            links,
-            build_space(
-                design,
-                self.keep,
-                self.keep_dispersion,
-                self.max_terms,
-                self.hierarchy,
-                rules,
-                self.keep_boundary,
-            ),
+        space = build_space(
+            design, self.keep, self.keep_dispersion, self.max_terms, self.hierarchy, rules, self.keep_boundary
         )
+        return Candidates(design, links, space)

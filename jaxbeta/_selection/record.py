@@ -23,13 +23,8 @@ def write_selection(
     design: Design, method: str, criterion: str, advised: bool, rankings: tuple[Ranking, ...], best: Estimate
 ) -> tuple[Meta, Arrays]:
     meta, arrays = write_estimate(best, design)
-    meta |= {
-        "content": "selection",
-        "method": method,
-        "criterion": criterion,
-        "advised": advised,
-        "steps": [],
-    }
+    meta |= {"content": "selection", "method": method, "criterion": criterion, "advised": advised}
+    meta["steps"] = []
     meta |= {f"{role}_terms": side.terms for role, side in best.design.submodels.items()}
     for ranking in rankings:
         # The count is text because other programs read a JSON number as a float.
@@ -51,9 +46,8 @@ def write_selection(
 
 def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
     sides = design.submodels.items()
-    chosen = design.subset(
-        *([side.terms.index(term) for term in meta[f"{role}_terms"]] for role, side in sides)
-    )
+    terms = [[side.terms.index(term) for term in meta[f"{role}_terms"]] for role, side in sides]
+    chosen = design.subset(*terms)
     rankings = tuple(_read_ranking(step, within(step["step"], arrays)) for step in meta["steps"])
     best = read_estimate(meta, arrays, chosen)
     return design, meta["method"], meta["criterion"], meta["advised"], rankings, best
@@ -61,9 +55,8 @@ def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
 
 def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
     as_stored: Meta = {name: (meta | arrays)[stored] for name, stored in SCHEMAS["Ranking"].items()}
-    weights = within("log_weights", arrays) or dict(
-        zip(_WEIGHTS_OF_VERSION_1, arrays["log_weights"], strict=True)
-    )
+    weights = within("log_weights", arrays)
+    weights = weights or dict(zip(_WEIGHTS_OF_VERSION_1, arrays["log_weights"], strict=True))
     ranking = Ranking(
         criteria=tuple(map(find_criterion, meta["criteria"])),
         n_models=int(meta["n_models"]),
@@ -78,15 +71,9 @@ def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
     gap = None if np.isnan(arrays["gap"]) else float(arrays["gap"])
     if "claim" not in meta:  # version 1 says only whether the search finished
         n_proved = len(ranking.best(ranking.criteria[0])) if meta["exact"] else int(gap == 0)
-        claim = (
-            Claim.FOUND if not n_proved else Claim.PROVED if ranking.search == "bound" else Claim.ALL_FITTED
-        )
-        meta = meta | {
-            "claim": claim,
-            "ending": Ending.FINISHED if meta["exact"] else Ending.STOPPED,
-            "n_proved": n_proved,
-        }
-    coverage = Coverage(
-        Claim(meta["claim"]), Ending(meta["ending"]), meta["n_proved"], gap, meta["n_false_bounds"]
-    )
-    return replace(ranking, coverage=coverage)
+        proof = Claim.PROVED if ranking.search == "bound" else Claim.ALL_FITTED
+        claim = proof if n_proved else Claim.FOUND
+        ending = Ending.FINISHED if meta["exact"] else Ending.STOPPED
+    else:
+        claim, ending, n_proved = Claim(meta["claim"]), Ending(meta["ending"]), meta["n_proved"]
+    return replace(ranking, coverage=Coverage(claim, ending, n_proved, gap, meta["n_false_bounds"]))

@@ -89,11 +89,8 @@ class Request:
     def _validation(self, problem: Problem, step: int) -> Validation | None:
         if (folds := self.folds[step]) is None:
             return self.guard_for(problem) if self.guard else None
-        return Folds(
-            problem,
-            one_observation(problem.weights, self.relative or self.criteria[step].name != "LOO"),
-            folds,
-        )
+        whole_rows = self.relative or self.criteria[step].name != "LOO"
+        return Folds(problem, one_observation(problem.weights, whole_rows), folds)
 
     def identity(self) -> dict[str, Any]:
         criteria = [criterion.name for criterion in self.criteria]
@@ -136,11 +133,8 @@ class Request:
             most_cost = (SEARCH.proof_budget - sum(each.cost for each in found.values())) / steps
             budget = Budget(SEARCH.budget / len(spaces), most_cost)
             # Every model that might lead under another criterion would need its folds too.
-            others = [
-                each
-                for each in (*self.criteria, *also)
-                if not isinstance(each, CV) and not isinstance(criterion, CV)
-            ]
+            others = [each for each in (*self.criteria, *also) if not isinstance(each, CV)]
+            others = [] if isinstance(criterion, CV) else others
             criteria = tuple({each.name: each for each in (criterion, *others)}.values())
             evaluator = replace(common, criteria=criteria, validation=self._validation(problem, len(found)))
             found[step] = search_in_parts(self.search, evaluator, part, own, step, budget)

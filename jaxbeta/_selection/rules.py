@@ -37,14 +37,10 @@ class Rules:
         pairs = [(term, needed) for term, all_needed in requires.items() for needed in _names(all_needed)]
         for name in (name for names in (*groups, *pairs) for name in names):
             if all(_place(submodel, name) is None for submodel in submodels):
-                raise unknown_name(
-                    "term", name, [*dict.fromkeys(t for each in submodels for t in each.terms)]
-                )
-        return cls(
-            tuple(map(tuple, groups)),
-            tuple(pairs),
-            None if max_correlation is None else float(max_correlation),
-        )
+                terms = dict.fromkeys(term for submodel in submodels for term in submodel.terms)
+                raise unknown_name("term", name, terms)
+        limit = None if max_correlation is None else float(max_correlation)
+        return cls(tuple(map(tuple, groups)), tuple(pairs), limit)
 
     def __str__(self) -> str:
         parts = [f"at most one of {', '.join(map(str, group))}" for group in self.exclude]
@@ -72,10 +68,11 @@ class Rules:
         np.fill_diagonal(excludes, False)
         stated = needs @ excludes @ needs.T
         if len(torn := np.flatnonzero(stated.diagonal())):
+            first, second = np.argwhere(excludes & needs[torn[0]] & needs[torn[0], :, None])[0]
             raise InputError(
                 f"The rules contradict each other: {submodel.terms[torn[0]]!r} can be in no model, as it "
-                f"needs {_a_clash(submodel, excludes, needs[torn[0]])}, which exclude each other. Remove one "
-                "of the rules."
+                f"needs {submodel.terms[first]!r} and {submodel.terms[second]!r}, which exclude each other. "
+                "Remove one of the rules."
             )
         return needs, needs @ (excludes | self._correlated(design, submodel)) @ needs.T, ~(needs @ lacking)
 
@@ -94,11 +91,6 @@ class Rules:
 
 
 NO_RULES = Rules()
-
-
-def _a_clash(submodel: Submodel, excludes: np.ndarray, terms: np.ndarray) -> str:
-    first, second = np.argwhere(excludes & terms & terms[:, None])[0]
-    return f"{submodel.terms[first]!r} and {submodel.terms[second]!r}"
 
 
 def _names(value: Any) -> list[Any]:

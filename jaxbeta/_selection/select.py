@@ -18,7 +18,7 @@ from jaxbeta._run.runner import Runner
 from jaxbeta._search.upgrade import upgrade_checkpoint
 from jaxbeta._selection import claims
 from jaxbeta._selection.alternative import guarded_alternative
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.folds import doubts_of_folds
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.ranking import Ranking
@@ -100,15 +100,14 @@ def select(
             unscored = doubts_of_folds(design, found.values())
         design = replace(design, notes=(*design.notes, *unscored))
         last = list(found.values())[-1]
-        chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
+        chosen = design_of(design, last.winner.masks[0])
         best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
         best = replace(best, guarded=bool(request.guard))
         wanted = best.fragility.fragile and not request.guard and not job.interrupted
         alternative = guarded_alternative(candidates, request, found, job) if wanted else ""
     rankings = tuple(Ranking.of(step, each, request.top, request.groups) for step, each in found.items())
-    selection = Selection(
-        design, request.method, request.name, criterion is None, rankings, best, alternative
-    )
+    advised = criterion is None
+    selection = Selection(design, request.method, request.name, advised, rankings, best, alternative)
     for doubt in filter(None, [*claims.doubts(rankings), *unscored, " ".join(selection._cautions)]):
         warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
     return selection

@@ -24,7 +24,7 @@ from jaxbeta._search.search import SEARCHES
 from jaxbeta._selection import claims, describe, record, tables
 from jaxbeta._selection.averaging import Average
 from jaxbeta._selection.averaging_weights import Weighing, importance_table, weighing_criterion, weight_table
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
@@ -155,7 +155,7 @@ class Selection:
         measures = ranking.measures.take(place)._replace(credited=None, held_out=None)
         estimate = replace(
             self._best,
-            design=self._design.subset(*term_numbers(self._design, mask)),
+            design=design_of(self._design, mask),
             coefficients=ranking.coefficients[place[0], mask],
             llf=float(measures.llf[0]),
             diverged_above=False,
@@ -256,14 +256,10 @@ class Selection:
         space = replace(first.space, free=first.space.free | last.space.free)
         criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
         search = "local" if (search, self.search) == ("auto", "local") else one_of("search", search, SEARCHES)
+        guard = any(ranking.is_guarded for ranking in self._rankings)
+        relative, folds = self._design.weights_kind == "relative", (first.folds, last.folds)[: len(criteria)]
         request = Request(self.method, self.criterion, criteria, search, 1)
-        request = replace(
-            request,
-            guard=any(ranking.is_guarded for ranking in self._rankings),
-            relative=self._design.weights_kind == "relative",
-            folds=(first.folds, last.folds)[: len(criteria)],
-            groups=first.groups,
-        )
+        request = replace(request, guard=guard, relative=relative, folds=folds, groups=first.groups)
         return Candidates(self._design, self._best.links, space), request
 
     def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:

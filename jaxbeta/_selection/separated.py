@@ -5,7 +5,7 @@ import numpy as np
 from jaxbeta._engine.families.links import Links
 from jaxbeta._input.design import Design
 from jaxbeta._model.point import Point
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 
 SOME_SEPARATED = (
     "Separated: {:,} of the best models, but not the winner. Their terms rule out 0, 1 or a value between "
@@ -23,8 +23,6 @@ def without_estimate(design: Design, links: Links, masks: np.ndarray, coefficien
     for own, mask, values in zip(found, masks, coefficients, strict=True):
         if (key := mask[deciding].tobytes()) not in known:
             known[key] = own
-            own[mask] = Point(
-                design.subset(*term_numbers(design, mask)), links, values[mask]
-            ).without_estimate
+            own[mask] = Point(design_of(design, mask), links, values[mask]).without_estimate
         own[:] = known[key]
     return found

@@ -44,14 +44,10 @@ def failures(design: Design, rankings: tuple[Ranking, ...]) -> pd.DataFrame:
     counts = np.sum([ranking.counts for ranking in rankings], axis=0)
     masks = np.concatenate([ranking.failed_masks for ranking in rankings])
     status = np.concatenate([ranking.failed_status for ranking in rankings])
-    rows = {
-        kind.label: (
-            int(counts[kind]),
-            [term_names(design, mask) for mask in masks[status == kind]],
-            kind.message,
-        )
-        for kind in Status
-        if kind != Status.CONVERGED and counts[kind]
-    }
+    rows = {}
+    for kind in Status:
+        if kind != Status.CONVERGED and counts[kind]:
+            examples = [term_names(design, mask) for mask in masks[status == kind]]
+            rows[kind.label] = (int(counts[kind]), examples, kind.message)
     index = pd.Index(list(rows), name="status", dtype=object)
     return pd.DataFrame(list(rows.values()), index, ["models", "examples", "message"])

@@ -88,9 +88,8 @@ def advise(
     methods, rows = methods if design.family == "beta" else methods.at_boundaries(), _observations(design)
 
     if mask is None:
-        mask, doubts = plan.first_choice(
-            candidates, Request.check("two-step", None, "auto", 1, design.nobs).on(design, guard)
-        )
+        request = Request.check("two-step", None, "auto", 1, design.nobs).on(design, guard)
+        mask, doubts = plan.first_choice(candidates, request)
         notes += doubts
     fit = fit_thoroughly(problem, mask)
     if not fit.converged[0]:
@@ -99,7 +98,6 @@ def advise(
     notes += doubts_of_refit(truth, float(fit.llf[0]))
     simulated = _on_rows(design, rows)
     linear = predictors(training_rows(simulated), problem.to_user_scale(fit.params[0]))
-    own_design, relative = simulated if design.classes else None, design.weights_kind == "relative"
     experiment = Experiment(
         problem_of(simulated, links),
         space,
@@ -108,14 +106,13 @@ def advise(
         seed,
         methods,
         check_guard(guard),
-        relative,
-        own_design,
+        relative=design.weights_kind == "relative",
+        design=simulated if design.classes else None,
     )
     identity = {"task": "advise", "formula": design.formula, **space.identity(), "candidates": candidates}
     outcomes = conduct(experiment, plan, identity)
-    names = [term for side in design.submodels.values() for term in side.terms]
     notes = [*design.notes, *notes, _CAVEAT]
-    return Study(experiment, outcomes, plan.count, names, simulated.data, design.response, {}, notes)
+    return Study(experiment, outcomes, plan.count, design.terms, simulated.data, design.response, {}, notes)
 
 
 def _on_rows(design: Design, rows: np.ndarray) -> Design:

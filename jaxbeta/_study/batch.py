@@ -42,11 +42,8 @@ class _Batch:
     def outcomes(self) -> Outcomes:
         while True:
             choices = self._experiment.choices(self._choose)
-            if not len(
-                approximate := np.flatnonzero(
-                    self._contending & (self._fits.error > 0) & self._fits.converged
-                )
-            ):
+            approximate = np.flatnonzero(self._contending & (self._fits.error > 0) & self._fits.converged)
+            if not len(approximate):
                 n_failed = (~self._fits.converged)[self._places].sum(1)
                 return Outcomes(*choices, np.full_like(n_failed, self._experiment.space.size), n_failed)
             self._evaluator.refine(self._fits, approximate)
@@ -56,9 +53,8 @@ class _Batch:
         """Under the guard, a model has its whole ℓ until it has been validated."""
         measures = self._evaluator.measure(fits)
         if measures.credited is not None:
-            measures = measures._replace(
-                credited=np.where(np.isnan(fits.validated), measures.llf, measures.credited)
-            )
+            credited = np.where(np.isnan(fits.validated), measures.llf, measures.credited)
+            measures = measures._replace(credited=credited)
         return losses_of(self._evaluator.criteria, measures)
 
     def _inside(self, part: Space) -> np.ndarray:
@@ -66,10 +62,8 @@ class _Batch:
         if part.key not in self._parts:
             keys, wanted = model_keys(self._terms & ~part.free), model_keys(part.kept).reshape(-1, 1)
             # Each choice of the fixed terms has equally many models.
-            order = np.argsort(keys, kind="stable")
-            self._parts[part.key] = order[
-                np.searchsorted(keys[order], wanted) + np.arange((keys == keys[0]).sum())
-            ]
+            order, count = np.argsort(keys, kind="stable"), (keys == keys[0]).sum()
+            self._parts[part.key] = order[np.searchsorted(keys[order], wanted) + np.arange(count)]
         return np.broadcast_to(self._parts[part.key], (len(self._places), self._parts[part.key].shape[1]))
 
     def _choose(self, _: str, part: Space, criterion: Criterion) -> Choice:

@@ -99,12 +99,8 @@ class Bootstrap:
             values = draw.problem.to_user_scale(fit.maxima[0]) * mask
             coefficients.append(np.where(outcomes.made[number, 0], values, np.nan))
         never = np.zeros(len(coefficients), bool)
-        samples = Samples(
-            **vars(outcomes[: len(never)]),
-            coefficients=np.array(coefficients),
-            lacking=never,
-            entangled=never,
-        )
+        kept = vars(outcomes[: len(never)])
+        samples = Samples(**kept, coefficients=np.array(coefficients), lacking=never, entangled=never)
         return to_arrays(Resampling(1, samples), STAGE) if coefficients else {}
 
     def _draw(self, number: int, most_draws: int = _MOST_DRAWS) -> _Draw:
@@ -134,26 +130,22 @@ class Bootstrap:
             name: replace(getattr(design, name), matrix=getattr(design, name).matrix[:, own])
             for name, own in zip(design.submodels, draw.problem.by_side(columns), strict=False)
         }
+        gone_but_kept = np.bincount(space.side[space.kept & gone], minlength=len(space.most))
         left = replace(
             space,
             term_of_column=space.term_of_column[columns],
             needs=space.needs & ~gone | np.eye(len(gone), dtype=bool),
             kept=space.kept & ~gone,
             free=space.free & ~gone,
-            most=tuple(
-                most - int((space.kept & gone)[space.side == side].sum())
-                for side, most in enumerate(space.most)
-            ),
+            most=tuple((space.most - gone_but_kept).tolist()),
         )
         reduced = replace(design, weights=draw.problem.weights, **submodels)
         return problem_of(reduced, self.candidates.links), left, columns
 
     def _unidentified(self, sample: Problem, mask: np.ndarray) -> np.ndarray:
         """Without its baseline, say, a factor's coefficients and the intercept mean something else."""
-        unknown = []
-        for part, side, own in zip(
-            self.candidates.design.parts, sample.sides, sample.by_side(mask), strict=True
-        ):
+        unknown, parts = [], self.candidates.design.parts
+        for part, side, own in zip(parts, sample.sides, sample.by_side(mask), strict=True):
             rows = part.submodel.matrix[side.weights > 0][:, own]
             unknown.append(Columns(rows, np.ones(len(rows)), None).dependent)
         spread = np.zeros(len(mask), bool)

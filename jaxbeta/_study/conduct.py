@@ -35,13 +35,10 @@ def _chunk_size(count: int, experiment: Experiment, _: None) -> int:
 def conduct(experiment: Experiment, replications: Replications, identity: Mapping[str, Any]) -> Outcomes:
     _announce(experiment, replications.count)
     problem, methods, of = experiment.problem, experiment.methods, experiment.distribution
-    columns = [side.values for side in problem.sides]
+    ends = [] if of.ends is None else np.exp(of.ends[:2])
     own = {
-        "true model": [
-            digest([*of.shapes, *([] if of.ends is None else np.exp(of.ends[:2]))]),
-            experiment.truth.tolist(),
-        ],
-        "covariates": digest(columns),
+        "true model": [digest([*of.shapes, *ends]), experiment.truth.tolist()],
+        "covariates": digest([side.values for side in problem.sides]),
         "links": repr(problem.links),
         "seed": experiment.seed,
         "approaches and criteria": methods.entries,
@@ -49,16 +46,14 @@ def conduct(experiment: Experiment, replications: Replications, identity: Mappin
         **({} if experiment.rng == "numpy" else {"rng": experiment.rng}),
         "experiment": replace(experiment, problem=None),  # type: ignore[arg-type]  # its columns are above
     }
-    return replications.run(
-        choose_in, partial(_chunk_size, replications.count), experiment, {**identity, **own}
-    )
+    chunk_size = partial(_chunk_size, replications.count)
+    return replications.run(choose_in, chunk_size, experiment, {**identity, **own})
 
 
 def _announce(experiment: Experiment, count: int) -> None:
     spaces = map(experiment.part, experiment.methods.approaches)
-    fits = count * max(
-        sum(part.size for _, part in independent_parts(experiment.problem, each)) for each in spaces
-    )
+    sizes = (sum(part.size for _, part in independent_parts(experiment.problem, each)) for each in spaces)
+    fits = count * max(sizes)
     seconds = seconds_for(experiment.problem, fits)
     outlook = f"The study needs at least {fits:,} fits, which take one CPU core about {duration(seconds)}"
     advice = "Use fewer replications or candidates, or leave 'joint' out of the approaches."

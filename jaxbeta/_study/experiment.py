@@ -155,9 +155,8 @@ class Experiment:
             return self.space
         if approach == "dispersion_given_true_mean":
             return self.space.fixing(0, self.truth)
-        return self.space.fixing(
-            1, self.truth if approach == "mean_given_true_dispersion" else self.space.kept
-        )
+        held = self.truth if approach == "mean_given_true_dispersion" else self.space.kept
+        return self.space.fixing(1, held)
 
 
 @dataclass

@@ -45,17 +45,10 @@ def reproduce_paper(
             check_writable(Path(folder) / name, "file")
     cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), list[pd.DataFrame]()
     bar = Bar("cells", wants_progress(progress))
+    run = partial(simulate, replications=replications, seed=seed, executor=executor, progress=progress)
     for model, n in cells:
         bar.report(len(frames) / len(cells), f"model {model}, n = {n}")
-        study = simulate(
-            model=model,
-            n=n,
-            replications=replications,
-            seed=seed,
-            checkpoint=saved and saved / f"seed{seed}-model{model}-n{n}.zip",
-            executor=executor,
-            progress=progress,
-        )
+        study = run(model=model, n=n, checkpoint=saved and saved / f"seed{seed}-model{model}-n{n}.zip")
         if study.replications < replications:
             raise KeyboardInterrupt
         counts = {name: getattr(study, name) for name in ("n_fitted", "n_failed", "n_clipped")}
@@ -95,30 +88,24 @@ def _write(folder: Path, results: pd.DataFrame, slopes: pd.DataFrame) -> None:
 
     frequencies, joint, both, density = (folder / name for name in _FILES)
     model = "logit μ = {:g} + {:g}x, log φ = {:g} + {:g}x, x ~ U(0, 1), n = {}".format(*_BETA, *_GAMMA, _ROWS)
-    tables = [
-        partial(write_text, folder / _TABLE.format(approach), "table", _table(str(approach), rows))
-        for approach, rows in results.groupby("approach", sort=False)
+    outputs = [partial(write_text, frequencies, "table", results.to_csv(index=False))]
+    for approach, rows in results.groupby("approach", sort=False):
+        path = folder / _TABLE.format(approach)
+        outputs.append(partial(write_text, path, "table", _table(str(approach), rows)))
+    outputs += [
+        partial(save_percent_correct, results, BEST_JOINT, joint),
+        partial(save_percent_correct, results, BEST_OF_BOTH, both),
+        partial(save_slope_densities, slopes, _BETA[1], model, density),
     ]
-    deliver(
-        [
-            partial(write_text, frequencies, "table", results.to_csv(index=False)),
-            *tables,
-            partial(save_percent_correct, results, BEST_JOINT, joint),
-            partial(save_percent_correct, results, BEST_OF_BOTH, both),
-            partial(save_slope_densities, slopes, _BETA[1], model, density),
-        ]
-    )
+    deliver(outputs)
 
 
 def _table(approach: str, rows: pd.DataFrame) -> str:
-    cells = rows.assign(
-        cell=[f"{a:.1f} ({b:.1f})" for a, b in zip(rows["percent_correct"], rows["published"], strict=True)]
-    )
+    pairs = zip(rows["percent_correct"], rows["published"], strict=True)
+    cells = rows.assign(cell=[f"{ours:.1f} ({theirs:.1f})" for ours, theirs in pairs])
     wide = cells.pivot(index="criterion", columns=["model", "n"], values="cell").sort_index(axis=1)
-    lines = [
-        ["", *(f"model {model}, n = {n}" for model, n in wide.columns)],
-        ["---"] + ["--:"] * wide.shape[1],
-    ]
-    lines += [[name, *wide.loc[name]] for name in rows["criterion"].unique()]
+    header = ["", *(f"model {model}, n = {n}" for model, n in wide.columns)]
+    rule = ["---"] + ["--:"] * wide.shape[1]
+    lines = [header, rule, *([name, *wide.loc[name]] for name in rows["criterion"].unique())]
     heading = f"# {approach}\n\nPercent correct, with the published value in brackets.\n\n"
     return heading + "".join(f"| {' | '.join(line)} |\n" for line in lines)

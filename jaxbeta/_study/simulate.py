@@ -75,16 +75,8 @@ def simulate(
     if problem.mean.dependent.any() or problem.dispersion.dependent.any():
         raise InputError("X or Z has a column that is a combination of others. Remove it, or use more rows.")
     truth = np.concatenate([beta[1:], gamma[1:]]) != 0
-    experiment = Experiment(
-        problem,
-        _all_subsets(len(beta), len(gamma)),
-        truth,
-        distribution,
-        seed,
-        methods,
-        check_guard(guard),
-        rng=one_of("rng", rng, RNGS),
-    )
+    space, guard, rng = _all_subsets(len(beta), len(gamma)), check_guard(guard), one_of("rng", rng, RNGS)
+    experiment = Experiment(problem, space, truth, distribution, seed, methods, guard, rng=rng)
     outcomes = conduct(experiment, plan, {"task": "simulate"})
 
     # A column that both submodels share has one name.
@@ -115,9 +107,8 @@ def _coefficients(beta: Any, gamma: Any, model: Any) -> tuple[np.ndarray, np.nda
 
 def _covariates(X: Any, Z: Any, n: Any, widths: tuple[int, int], seed: int) -> tuple[np.ndarray, np.ndarray]:
     if X is None and Z is None:
-        n = whole_number(
-            "n", 100 if n is None else n, 3, min(_limits.MAX_ROWS, _limits.MAX_CELLS // sum(widths))
-        )
+        most = min(_limits.MAX_ROWS, _limits.MAX_CELLS // sum(widths))
+        n = whole_number("n", 100 if n is None else n, 3, most)
         drawn = np.column_stack([np.ones(n), generator(seed, 0).uniform(size=(n, max(widths) - 1))])
         X, Z = drawn[:, : widths[0]], drawn[:, : widths[1]]
     X, Z = finite_array("X", Z if X is None else X, [2]), finite_array("Z", X if Z is None else Z, [2])
@@ -136,7 +127,5 @@ def _covariates(X: Any, Z: Any, n: Any, widths: tuple[int, int], seed: int) -> t
 def _all_subsets(p: int, q: int) -> Space:
     terms = np.arange(p + q - 2)
     nothing = np.zeros(len(terms), bool)
-    term_of_column = np.insert(terms, [0, p - 1], -1)
-    return Space(
-        term_of_column, (terms >= p - 1) * 1, np.diag(~nothing), nothing, ~nothing, (p, q), np.diag(nothing)
-    )
+    term_of_column, side = np.insert(terms, [0, p - 1], -1), (terms >= p - 1) * 1
+    return Space(term_of_column, side, np.diag(~nothing), nothing, ~nothing, (p, q), np.diag(nothing))

@@ -32,7 +32,6 @@ class Stability:
     ) -> None:
         self._bootstrap, self._samples, self._wanted, self._notes = bootstrap, samples, wanted, notes
         self._design, self._space = bootstrap.candidates.design, bootstrap.candidates.space
-        self._names = [term for side in self._design.submodels.values() for term in side.terms]
         self._n_groups = None if bootstrap.groups is None else int(bootstrap.groups.max()) + 1
         self._original, self._chosen = self._space.terms(original), samples.terms[samples.made]
 
@@ -55,7 +54,7 @@ class Stability:
     def terms(self) -> pd.DataFrame:
         """How often each term is chosen, and whether it is `chosen` on the data themselves."""
         submodels = [SUBMODELS[side] for side in self._space.side]
-        frame = pd.DataFrame({"submodel": submodels, "term": self._names})
+        frame = pd.DataFrame({"submodel": submodels, "term": self._design.terms})
         return frame.assign(**self._percentages(self._chosen.sum(0)), chosen=self._original)
 
     @property
@@ -63,7 +62,7 @@ class Stability:
         """How often each model is chosen, commonest first. The data's own choice is always listed."""
         models, counts = np.unique(np.vstack([self._chosen, self._original]), axis=0, return_counts=True)
         own = (models == self._original).all(1)
-        frame = name_terms(models, self._names, self._space)
+        frame = name_terms(models, self._design.terms, self._space)
         frame = frame.assign(**self._percentages(counts - own), chosen=own)
         return frame.sort_values("percent", ascending=False, kind="stable", ignore_index=True)
 
@@ -121,9 +120,8 @@ class Stability:
                 f"{count:,} of the samples lack a rare level or value. There the term competes with the "
                 "columns that it has left, and an interval skips the samples that cannot estimate it."
             )
-        if self._design.family != "beta" and (
-            count := np.isnan(samples.coefficients[samples.made[:, 0]]).any(1).sum()
-        ):
+        unknown = np.isnan(samples.coefficients[samples.made[:, 0]]).any(1)
+        if self._design.family != "beta" and (count := unknown.sum()):
             yield (
                 f"In {count:,} of the samples the chosen model is separated, or lacks a level. The "
                 "intervals skip what those cannot estimate, which may be infinite, and so are too short."

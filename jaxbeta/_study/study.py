@@ -111,9 +111,8 @@ class Study:
         outcomes, entries = self._outcomes, self._experiment.methods.entries
         frame = pd.DataFrame(entries * len(outcomes), columns=["approach", "criterion"])
         frame.insert(0, "replication", np.arange(len(outcomes)).repeat(len(entries)))
-        names = name_terms(
-            outcomes.terms.reshape(len(frame), len(self._names)), self._names, self._experiment.space
-        )
+        terms = outcomes.terms.reshape(len(frame), len(self._names))
+        names = name_terms(terms, self._names, self._experiment.space)
         names.loc[~outcomes.made.ravel()] = None
         return frame.join(names)
 

@@ -28,12 +28,10 @@ def check_machine(m: int) -> tuple[Summary, bool]:
         with jax.default_device(device):
             with engine_settings():
                 precision = "float64" if float(jax.numpy.ones(()) + 2.0**-52) > 1 else "float32"
-            rows.append(
-                (str(device), device.device_kind, precision, largest_batch(device, 2 * m + 2), *_errors(data))
-            )
-    devices = pd.DataFrame(
-        rows, columns=["device", "kind", "precision", "batch", "error in ℓ", "ℓ left to gain"]
-    )
+            batch = largest_batch(device, 2 * m + 2)
+            rows.append((str(device), device.device_kind, precision, batch, *_errors(data)))
+    columns = ["device", "kind", "precision", "batch", "error in ℓ", "ℓ left to gain"]
+    devices = pd.DataFrame(rows, columns=columns)
     accurate = bool((devices.iloc[:, -2:] <= TOLERANCE).all(axis=None))
 
     seconds = []
@@ -50,12 +48,11 @@ def check_machine(m: int) -> tuple[Summary, bool]:
         "Second run": f"{seconds[1]:.2f} s, or {selection.n_models / seconds[1]:,.0f} fits a second",
         "Accuracy": f"within {TOLERANCE:g} of SciPy" if accurate else "FAILED: do not use this device",
     }
-    blocks: list[Block] = [
-        Facts(facts),
-        Table(devices, "Devices", dict.fromkeys(devices.columns[-2:], ".1e"), index=False),
-    ]
-    hint: list[Block] = [Note("JAX sees no GPU. For an NVIDIA one, install jaxbeta's cuda extra.")]
-    return Summary("Machine check", blocks + hint * (jax.default_backend() == "cpu")), accurate
+    formats = dict.fromkeys(columns[-2:], ".1e")
+    blocks: list[Block] = [Facts(facts), Table(devices, "Devices", formats, index=False)]
+    if jax.default_backend() == "cpu":
+        blocks.append(Note("JAX sees no GPU. For an NVIDIA one, install jaxbeta's cuda extra."))
+    return Summary("Machine check", blocks), accurate
 
 
 def _errors(data: pd.DataFrame) -> tuple[float, float]:
@@ -75,8 +72,7 @@ def _errors(data: pd.DataFrame) -> tuple[float, float]:
         slopes = [densities(eta + a, nu + b) - densities(eta - a, nu - b) for a, b in ((h, 0), (0, h))]
         scores = np.hstack([X * slope[:, None] / (2 * h) for slope in slopes])[:, mask]
         total = scores.sum(0)
-        errors.append(
-            (abs(densities(eta, nu).sum() - llf), total @ np.linalg.solve(scores.T @ scores, total) / 2)
-        )
+        gain = total @ np.linalg.solve(scores.T @ scores, total) / 2
+        errors.append((abs(densities(eta, nu).sum() - llf), gain))
     worst = np.max(errors, axis=0)
     return float(worst[0]), float(worst[1])

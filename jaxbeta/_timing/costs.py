@@ -136,10 +136,6 @@ def summarise_costs(comparison: pd.DataFrame) -> Summary:
     shown = comparison[["m", "way", "n_fitted", "seconds", *factors, "exact", "agrees"]]
     formats = {"seconds": ".3f"} | dict.fromkeys(factors, ",.1f")
     last = comparison.drop_duplicates("way", keep="last")[["way", "m", "mean", "dispersion"]]
-    return Summary(
-        "The cost of joint and two-step selection",
-        [
-            Table(shown, "Factors are multiples of the two-step search", formats, index=False),
-            Table(last, "The choices at the largest m", index=False),
-        ],
-    )
+    costs = Table(shown, "Factors are multiples of the two-step search", formats, index=False)
+    choices = Table(last, "The choices at the largest m", index=False)
+    return Summary("The cost of joint and two-step selection", [costs, choices])

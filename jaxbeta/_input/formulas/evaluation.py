@@ -184,9 +184,8 @@ class _Guard(ast.NodeTransformer):
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(
-        ast.Attribute(ast.Name("_arithmetic", ast.Load()), function, ast.Load()), [*arguments], []
-    )
+    module = ast.Name("_arithmetic", ast.Load())
+    return ast.Call(ast.Attribute(module, function, ast.Load()), [*arguments], [])
 
 
 def _is_numeric_ufunc(name: str) -> bool:

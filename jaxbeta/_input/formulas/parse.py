@@ -75,11 +75,8 @@ def _parse(formula: str, columns: Collection[str], reserved: Collection[str]) ->
 
     response = next(iter(atoms))
     written_out = {name for expression in atoms for name in expression.variables}
-    taken = {
-        *reserved,
-        *response.variables,
-        *(name for each in filter(_is_offset, atoms) for name in each.variables),
-    }
+    in_offsets = [name for each in filter(_is_offset, atoms) for name in each.variables]
+    taken = {*reserved, *response.variables, *in_offsets}
     others = [name for name in columns if name not in taken] if "." in right.split() else []
     dot = [atom(Expression.of_column(name)) for name in others]
     by_name = {name: expression for expression, name in atoms.items()}
@@ -101,10 +98,10 @@ def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
             yield f"I({''.join(tokens[start + 1 : stop - 1])})", True
         elif re.fullmatch(rf"{BACKTICKED}|\.*\w[\w.:]*", token, re.DOTALL):
             while stop < len(tokens) and tokens[stop][0] in "([.$":
-                is_bracket = tokens[stop][0] in "(["
-                stop = (
-                    _after_bracket(tokens, stop, formula) if is_bracket else stop + 1 + (tokens[stop] == "$")
-                )
+                if tokens[stop][0] in "([":
+                    stop = _after_bracket(tokens, stop, formula)
+                else:
+                    stop += 2 if tokens[stop] == "$" else 1
             yield "".join(tokens[start:stop]), True
         elif not token.isspace():
             raise InputError(
@@ -196,10 +193,8 @@ def _side(terms: list[tuple[str, ...]], by_name: dict[str, Expression], response
                 )
         if len(product) > 1 and any(map(_is_offset, product)):
             raise InputError("An offset cannot be part of an interaction. Add it alone: + offset(...).")
-    return Side(
-        tuple(product for product in products if not _is_offset(product[0])),
-        tuple(product[0] for product in products if _is_offset(product[0])),
-    )
+    offsets = tuple(product[0] for product in products if _is_offset(product[0]))
+    return Side(tuple(product for product in products if not _is_offset(product[0])), offsets)
 
 
 def _holds_response(factor: Expression, response: Expression) -> bool:

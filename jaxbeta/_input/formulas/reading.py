@@ -105,14 +105,12 @@ class _Respell(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         joint = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return functools.reduce(
-            lambda left, right: ast.BinOp(left, joint, right), map(self.visit, node.values)
-        )
+        operands = map(self.visit, node.values)
+        return functools.reduce(lambda left, right: ast.BinOp(left, joint, right), operands)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        return ast.UnaryOp(
-            ast.Invert() if isinstance(node.op, ast.Not) else node.op, self.visit(node.operand)
-        )
+        symbol = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(symbol, self.visit(node.operand))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if self._has_r_operators and isinstance(node.op, ast.Mod | ast.FloorDiv | ast.MatMult):

@@ -148,11 +148,8 @@ def _with_every_digit(numbers: pa.ChunkedArray) -> pd.Series:
 
 def _has_code_na(raw: pa.ChunkedArray, values: pa.ChunkedArray) -> bool:
     """Whether NA stands among codes like EU and US, where it is North America or Namibia."""
-    return (
-        values.null_count < len(values)
-        and _all_match(values, "^[A-Z]{2}$")
-        and bool(_first_match(raw, "^NA$"))
-    )
+    are_codes = values.null_count < len(values) and _all_match(values, "^[A-Z]{2}$")
+    return are_codes and bool(_first_match(raw, "^NA$"))
 
 
 def _other(text: pa.ChunkedArray) -> pd.Series:

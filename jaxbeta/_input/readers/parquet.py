@@ -28,10 +28,10 @@ def read_parquet(content: bytes, file_size: int) -> pd.DataFrame:
         if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
             # Writers list these levels as they met them, which would give another baseline than a CSV's.
             levels = column.cat.categories
-            is_text = levels.inferred_type == "string"
-            frame[name] = (
-                column.astype(levels.dtype) if is_text else column.cat.set_categories(levels.sort_values())
-            )
+            if levels.inferred_type == "string":
+                frame[name] = column.astype(levels.dtype)
+            else:
+                frame[name] = column.cat.set_categories(levels.sort_values())
     return frame
 
 

@@ -37,10 +37,8 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None, missin
     tables = {str(name): each for name, each in objects.items() if isinstance(each, _Table)}
     if not tables:
         raise InputError("This R file holds no data frame. Save one, with saveRDS(as.data.frame(x), path).")
-    names = list(tables)
-    table = tables[
-        only_part(names, "data frame") if sheet is None else named_part(sheet, names, "data frame")
-    ]
+    names, kind = list(tables), "data frame"
+    table = tables[only_part(names, kind) if sheet is None else named_part(sheet, names, kind)]
     refuse_too_large(table.rows, len(table.names))
     refuse_duplicate_names(table.names)
     stored = dict(zip(table.names, table.columns, strict=True))
@@ -115,9 +113,8 @@ def _by_class(column: pd.Series, attributes: Attributes) -> pd.Series:
         return as_times(column, 86_400, "1970-01-01")
     if "POSIXct" in attributes["class"]:  # as the clock showed them in their own time zone, if they have one
         zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-        return (
-            as_times(column, 1, "1970-01-01").dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
-        )
+        times = as_times(column, 1, "1970-01-01").dt.tz_localize("UTC")
+        return times.dt.tz_convert(zone).dt.tz_localize(None)
     if "na_range" in attributes:
         column = column.mask(column.between(*attributes["na_range"]))
     return column.mask(column.isin(attributes.get("na_values", ())))

@@ -65,11 +65,8 @@ def _is_workbook(archive: zipfile.ZipFile) -> bool:
 
 def _choose(archive: zipfile.ZipFile, sheet: str | int | None) -> tuple[zipfile.ZipInfo, str | int | None]:
     # macOS adds hidden files of its own, and people add a README.
-    names = [
-        entry.filename
-        for entry in archive.infolist()
-        if entry.file_size and not PurePosixPath(entry.filename).name.startswith(".")
-    ]
+    files = [entry.filename for entry in archive.infolist() if entry.file_size]
+    names = [name for name in files if not PurePosixPath(name).name.startswith(".")]
     tables = list(filter(_TABLES.search, names)) or names
     if sheet is not None and (sheet in names or len(tables) > 1):
         name, sheet = named_part(sheet, names if sheet in names else tables, "zipped file"), None

@@ -24,10 +24,8 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
         raise InputError("The workbook has a password. Save a copy without one.") from error
     if sheet is None:
         visible = calamine.SheetVisibleEnum.Visible
-        shown = [
-            book.get_sheet_by_name(each.name) for each in book.sheets_metadata if each.visible == visible
-        ]
-        filled = {page.name: page for page in shown if page.height}
+        names = [each.name for each in book.sheets_metadata if each.visible == visible]
+        filled = {page.name: page for page in map(book.get_sheet_by_name, names) if page.height}
         # A sheet of notes has one row or one column.
         tables = [name for name, page in filled.items() if min(page.height, page.width) > 1]
         page = filled[only_part(tables or list(filled), "sheet")]

@@ -63,7 +63,6 @@ def _refits(point: Point, responses: np.ndarray) -> Iterator[Point]:
         batches = ((problem_of(replace(design, y=y), links), y[None]) for y in usable)  # type: ignore[assignment]
     for problem, ys in batches:
         fits = fit_models(problem, np.ones((len(ys), problem.width), bool), np.arange(len(ys)))
-        for y, params in zip(
-            ys[fits.converged], problem.to_user_scale(fits.params[fits.converged]), strict=True
-        ):
+        maxima = problem.to_user_scale(fits.params[fits.converged])
+        for y, params in zip(ys[fits.converged], maxima, strict=True):
             yield Point(replace(design, y=y), links, params)

@@ -82,9 +82,7 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
         # The coefficients of the column that is 1 in such a row, and 0 elsewhere.
         indicators = basis.values[alone] * design.weights[alone, None] @ basis.to_user.T
         needed = (np.abs(indicators) * np.ptp(side.matrix, axis=0) > 1e-6).any(0)
-        terms += [
-            term for term, own in zip(side.terms, side.term_columns, strict=True) if needed[[*own]].any()
-        ]
+        terms += side.terms_with(needed)
     return (
         f"{name_rows(design.index, loo.alone).replace('r', 'R', 1)} cannot be left out: "
         f"{'it' if loo.alone.sum() == 1 else 'each'} is alone at a level of {listed(dict.fromkeys(terms))}, "
@@ -118,9 +116,8 @@ def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     if refit.converged:
         if not point.design.interior[row]:
             return []
-        usual = point.rows_at(
-            [eta[[row]], np.median(nu)[None], *(end[[row]] for end in ends)], np.array([row])
-        ).llf[0]
+        at_median = [eta[[row]], np.median(nu)[None], *(end[[row]] for end in ends)]
+        usual = point.rows_at(at_median, np.array([row])).llf[0]
         if not usual > (point.rows.llf[row] + refit.log_density) / 2:
             return []
     else:  # the row whose precision diverged

@@ -91,15 +91,13 @@ class LeaveOneOut:
 
     def _refit(self, rows: np.ndarray) -> None:
         (problem, fit), bases = self._fitted, self.point.bases
-        refits, held_out = refit_without(
-            problem, fit[0 * rows], Folding(np.arange(problem.n_rows), self._left_out, rows)
-        )
+        folding = Folding(np.arange(problem.n_rows), self._left_out, rows)
+        refits, held_out = refit_without(problem, fit[0 * rows], folding)
         parts = zip(problem.by_side(problem.to_user_scale(refits.params)), bases, strict=True)
         coefficients = np.hstack([own @ basis.to_user.T for own, basis in parts])
-        found = zip(
-            rows.tolist(), refits.converged, held_out / problem.weights[rows], coefficients, strict=True
-        )
-        self.refits |= {each[0]: Refit(*each) for each in found}
+        densities = held_out / problem.weights[rows]
+        for row, *found in zip(rows.tolist(), refits.converged, densities, coefficients, strict=True):
+            self.refits[row] = Refit(row, *found)
 
     @cached_property
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:

@@ -29,9 +29,8 @@ def cooks_distance(point: Point) -> np.ndarray:
     if design.family == "ordered":
         squares = rows.score[0] ** 2 / rows.expected[0]
     else:
-        squares = np.where(
-            design.interior, _from_mu(point) ** 2 * np.exp(-point.beta.log_interior_variance), 0
-        )
+        squares = _from_mu(point) ** 2 * np.exp(-point.beta.log_interior_variance)
+        squares = np.where(design.interior, squares, 0)
     return hat * squares * design.weights / (len(design.mean.columns) * _complement(hat) ** 2)
 
 

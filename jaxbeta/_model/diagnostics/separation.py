@@ -37,9 +37,8 @@ def find_separation(design: Design, bases: Sequence[Basis], predictors: Predicto
     gram = 0.0
     for log_probability, score in zip(logs.value, logs.score, strict=True):
         root = np.sqrt(weights) * (np.exp(log_probability) * weights / weights.mean() > least)
-        odds = np.hstack(
-            [bases[place].values * (root * by)[:, None] for place, by in zip(reads, score - own, strict=True)]
-        )
+        sides = zip(reads, score - own, strict=True)
+        odds = np.hstack([bases[place].values * (root * by)[:, None] for place, by in sides])
         gram = gram + odds.T @ odds
     assert isinstance(gram, np.ndarray)
     if design.family == "ordered":  # the beta density pins η in the interior rows
@@ -54,11 +53,7 @@ def find_separation(design: Design, bases: Sequence[Basis], predictors: Predicto
     for part, basis in zip(design.parts, bases, strict=True):
         side = part.submodel
         moved = np.abs(basis.to_user @ free[part.places]).max(1) * basis.spread(side.matrix) > _NO_PART
-        terms += [
-            term
-            for term, columns in zip(side.terms, side.term_columns, strict=True)
-            if moved[[*columns]].any()
-        ]
+        terms += side.terms_with(moved)
     finding = (
         f"The fit is separated: through {listed(dict.fromkeys(terms))}, some rows have no chance of 0, of 1 "
         "or of a value between, so coefficients run to infinity. The log-likelihood is its supremum, and "

@@ -33,9 +33,7 @@ class DateParts:
         return frame
 
     def _submodel(self, side: Submodel) -> Submodel:
-        terms = (
-            replace(term, factors=tuple(map(self._expression, term.factors))) for term in side.coded_terms
-        )
+        terms = (replace(own, factors=tuple(map(self._expression, own.factors))) for own in side.coded_terms)
         offsets = map(self._expression, side.offset_expressions)
         return replace(side, coded_terms=tuple(terms), offset_expressions=tuple(offsets))
 

@@ -17,14 +17,11 @@ NAMES = {
 
 def terms_by_quantity(design: Design) -> dict[str, tuple[str, ...]]:
     """What a model describes, each with the terms that move it."""
-    return {
-        quantity: tuple(
-            dict.fromkeys(
-                term for role in roles_behind(design, quantity) for term in design.submodels[role].terms
-            )
-        )
-        for quantity in (*SUBMODELS, *(design.classes.ends if design.classes else ()))
-    }
+    terms = {}
+    for quantity in (*SUBMODELS, *(design.classes.ends if design.classes else ())):
+        sides = [design.submodels[role] for role in roles_behind(design, quantity)]
+        terms[quantity] = tuple(dict.fromkeys(term for side in sides for term in side.terms))
+    return terms
 
 
 def effects_table(effects: pd.DataFrame, quantity: str) -> Table:

@@ -44,9 +44,8 @@ def marginal_effects(
             by_row = _in_each_row(point, design, submodel, frame, change)
             table[:, number] = [np.average(by_row[rows], 0, design.weights[rows]) for rows in groups.values()]
             if np.isnan(by_row).any():
-                caveats.append(
-                    f"The slope in {change.name!r} is not finite at {scenario}, and is given as NaN."
-                )
+                caveat = f"The slope in {change.name!r} is not finite at {scenario}, and is given as NaN."
+                caveats.append(caveat)
         averages.append(np.concatenate(table))
         labels += [(*scenario.values(), *key, each.name, each.label) for key in groups for each in changes]
     for caveat in caveats:

@@ -27,11 +27,8 @@ def read_at(design: Design, at: Any) -> list[dict[str, Any]]:
             raise unknown_name("variable", name, design.data.columns)
         if not values or any(np.ndim(value) or pd.isna(value) for value in values):
             raise InputError(f"at needs a value, or a list of values, for {name!r}, with none missing.")
-    combined = (
-        zip(*lists.values(), strict=True)
-        if isinstance(at, pd.DataFrame) and lists
-        else itertools.product(*lists.values())
-    )
+    by_row = isinstance(at, pd.DataFrame) and lists
+    combined = zip(*lists.values(), strict=True) if by_row else itertools.product(*lists.values())
     scenarios = [dict(zip(lists, values, strict=True)) for values in itertools.islice(combined, _MOST + 1)]
     if len(scenarios) > _MOST:
         raise InputError(f"at has more than {_MOST:,} combinations of values. Give fewer.")

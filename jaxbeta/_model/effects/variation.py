@@ -148,9 +148,7 @@ class Variable:
         distinct = data.drop_duplicates(others)
         if len(distinct) <= _TEMPLATES:
             return distinct, True
-        spreads = [
-            distinct.sort_values(name, key=lambda column: column.factorize(True)[0]) for name in others
-        ]
+        spreads = (distinct.sort_values(name, key=lambda each: each.factorize(True)[0]) for name in others)
         picks = np.linspace(0, len(distinct) - 1, _TEMPLATES).astype(int)
         return pd.concat([spread.iloc[picks] for spread in spreads]).drop_duplicates(others), False
 
@@ -165,9 +163,8 @@ class Variable:
 
         def at(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
             frame = templates.iloc[rows.repeat(points.shape[1])]
-            return self._evaluate(expression, frame, self.from_numbers(points.ravel())).reshape(
-                *points.shape, -1
-            )
+            values = self._evaluate(expression, frame, self.from_numbers(points.ravel()))
+            return values.reshape(*points.shape, -1)
 
         rows = np.arange(len(templates))
         extent = np.ptp(at(rows, np.tile(grid, (len(rows), 1))), axis=(0, 1))

@@ -92,9 +92,8 @@ def _adjustment(point: Point, variances: np.ndarray) -> np.ndarray:
     for sign, shape, first, second in ((1, a, u1, u2), (1, b, v1, v2), (-1, a + b, 0 * u1, 0)):
         of_trace, of_square = _polygamma_remainders(shape)
         square = first**2 * in_eta + 2 * first * w1 * cross + w1**2 * in_nu
-        total += (
-            sign * (of_square * square + of_trace * (second * in_eta + w2 * in_nu)) * np.array([first, w1])
-        )
+        factor = of_square * square + of_trace * (second * in_eta + w2 * in_nu)
+        total += sign * factor * np.array([first, w1])
     return total / 2
 
 

@@ -24,13 +24,12 @@ class Checks(NamedTuple):
 
 def run_checks(fit: Fit) -> Checks:
     against = "the dispersion terms" if fit.dispersion_terms else "the mean's terms"
+    varying = "the dispersion is not constant. Try terms for it, as in y ~ x | x"
     tests = {
         "Score test": (
             fit.dispersion_test,
             f"The score test sets constant dispersion against one that varies with {against}.",
-            ""
-            if fit.dispersion_terms
-            else "the dispersion is not constant. Try terms for it, as in y ~ x | x",
+            "" if fit.dispersion_terms else varying,
         ),
         "RESET test": (
             fit.reset_test,
@@ -49,7 +48,6 @@ def run_checks(fit: Fit) -> Checks:
             rows.append((name, test.statistic, test.df, test.pvalue))
             notes.append(meaning)
             if fault and test.pvalue < _LEVEL:
-                doubts.append(
-                    f"The {name} rejects this model at the {_LEVEL:.0%} level, which suggests that {fault}."
-                )
+                verdict = f"The {name} rejects this model at the {_LEVEL:.0%} level"
+                doubts.append(f"{verdict}, which suggests that {fault}.")
     return Checks(pd.DataFrame(rows, columns=["test", "statistic", "df", "pvalue"]), notes, doubts)

@@ -95,13 +95,9 @@ def _meat(point: Point, estimator: Estimator) -> np.ndarray:
         by_row = point.rows.score
         products = np.array([by_row[a] * by_row[b] for a, b in predictor_pairs(len(by_row))])
         return sum_over_rows(point, products * weights * point.unit_weights)
-    totals = np.array(
-        [
-            np.bincount(estimator.clusters, column * by_row)
-            for basis, by_row in zip(point.bases, point.rows.score * weights, strict=True)
-            for column in basis.values.T
-        ]
-    )
+    sides = zip(point.bases, point.rows.score * weights, strict=True)
+    scores = (column * by_row for basis, by_row in sides for column in basis.values.T)
+    totals = np.array([np.bincount(estimator.clusters, each) for each in scores])
     count = totals.shape[1]
     return totals @ totals.T * count / (count - 1)
 
@@ -185,9 +181,5 @@ def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
 
 def spread_to_rows(point: Point, matrix: np.ndarray) -> np.ndarray:
     """From a k × k covariance to that of each row's predictors, as ηη, ην, νν."""
-    return np.array(
-        [
-            np.einsum("ij,ij->i", left @ matrix[rows, columns], right)
-            for left, right, rows, columns in _blocks(point)
-        ]
-    )
+    pairs = [(left @ matrix[rows, columns], right) for left, right, rows, columns in _blocks(point)]
+    return np.array([np.einsum("ij,ij->i", left, right) for left, right in pairs])

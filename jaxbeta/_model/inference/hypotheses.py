@@ -34,10 +34,8 @@ def read_hypothesis(design: Design, text: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         rows = []
         for equation in masked.split(","):
-            first, second, *others = (
-                _linear(ast.parse(side.strip(), mode="eval").body, used, k)
-                for side in re.split("==?", equation)
-            )
+            trees = (ast.parse(side.strip(), mode="eval").body for side in re.split("==?", equation))
+            first, second, *others = (_linear(tree, used, k) for tree in trees)
             rows += [_paired(first, -side) for side in (second, *others)]
         system = np.vstack(rows)
         if not np.isfinite(system).all():

@@ -16,11 +16,9 @@ _TOLERANCE = 1e-7
 def doubt_of_sandwich(design: Design, clusters: np.ndarray | None) -> str:
     """What to warn of, if anything. Without `clusters`, each row is its own."""
     unit, numbers = ("row", np.arange(len(design.y))) if clusters is None else ("cluster", clusters)
-    terms = [
-        term
-        for role, submodel in design.submodels.items()
-        for term in _terms_on_one(submodel, design.weights * design.informing(role), numbers)
-    ]
+    terms = []
+    for role, submodel in design.submodels.items():
+        terms += _terms_on_one(submodel, design.weights * design.informing(role), numbers)
     doubt = (
         f"Some coefficients of {listed(dict.fromkeys(terms))} rest on a single {unit}, whose variance a "
         "sandwich cannot estimate. Their standard errors and p-values, and those of effects and predictions "

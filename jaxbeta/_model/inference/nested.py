@@ -32,10 +32,8 @@ def wald_test(small: Point, large: Point, estimator: Estimator) -> ChiSquaredTes
     restrictions = _restrictions(small, large)
     offsets = [part.submodel.offset for part in small.design.parts]
     sides = zip(large.bases, large.predictors, offsets, strict=True)
-    gap = (
-        np.concatenate([basis.coordinates(fitted - offset) for basis, fitted, offset in sides]) @ restrictions
-    )
-    return _wald(large, restrictions, gap, estimator)
+    gap = np.concatenate([basis.coordinates(fitted - offset) for basis, fitted, offset in sides])
+    return _wald(large, restrictions, gap @ restrictions, estimator)
 
 
 def wald_test_of(hypothesis: str, point: Point, estimator: Estimator) -> ChiSquaredTest:

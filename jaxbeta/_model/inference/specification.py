@@ -59,10 +59,8 @@ def reset_test(point: Point, llf: float, powers: Any, submodel: str) -> ChiSquar
         raise InputError("RESET needs powers of the linear predictor, which is infinite in a separated fit.")
     wider: dict[str, Any] = {}
     for role in SUBMODELS[: 1 + (submodel == "both")]:
-        side = design.submodels[role]
-        wider[role] = replace(
-            side, matrix=_extended(side.matrix, added, design.weights * design.informing(role))
-        )
+        side, weights = design.submodels[role], design.weights * design.informing(role)
+        wider[role] = replace(side, matrix=_extended(side.matrix, added, weights))
     problem = problem_of(replace(design, **wider), point.links)
     if not (df := problem.width - len(point.coefficients)):
         raise InputError(
