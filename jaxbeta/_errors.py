@@ -2,6 +2,7 @@
 
 import difflib
 import unicodedata
+import warnings
 from collections.abc import Iterable
 
 
@@ -11,6 +12,11 @@ class InputError(ValueError):
 
 class JaxbetaWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give a `JaxbetaWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    warnings.warn(message, JaxbetaWarning, stacklevel=stacklevel + 1)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import click
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._limits import MAX_ROWS
 from jaxbeta._writing import check_writable
 
@@ -84,11 +83,9 @@ def _reading_file(command: Command) -> Command:
             return command(data=None, **options)
         data = read_table(file, **flags)
         if (weight := data.attrs.get("weight")) and "weights" in options and options["weights"] is None:
-            warnings.warn(
+            warn(
                 f"The file declares {weight!r} as its weight, which was not applied. To apply it, give "
-                f"--weights {weight}, with --weights-kind relative if it is a survey weight.",
-                JaxbetaWarning,
-                stacklevel=2,
+                f"--weights {weight}, with --weights-kind relative if it is a survey weight."
             )
         return command(data=data, **options)
 

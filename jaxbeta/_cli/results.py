@@ -1,7 +1,6 @@
 """The commands that use a saved result."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import click
 import jaxbeta as jb
 from jaxbeta._cli import options
 from jaxbeta._cli.output import effects_summary, show, to_json
+from jaxbeta._errors import warn
 
 _result = options.group(
     click.argument("result", type=click.Path(path_type=Path)),
@@ -119,11 +119,9 @@ def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
                 span = f"{one_line(low)} to {one_line(high)}"
                 findings.append(f"{name!r} is outside {span} in {name_rows(new.index, outside)}")
     if findings:
-        warnings.warn(
+        warn(
             f"Some values lie outside the range of the training data: {'; '.join(findings)}. Those "
-            "predictions extrapolate, and may be far off.",
-            jb.JaxbetaWarning,
-            stacklevel=2,
+            "predictions extrapolate, and may be far off."
         )
 
 

@@ -1,13 +1,12 @@
 """Value labels of Stata and SPSS. A labelled column is a factor or numbers, according to its use."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._input.table import listed
 
 _NEEDS_LEVELS = re.compile(r"""['"]|\b(C|factor|relevel)\(""")
@@ -39,10 +38,8 @@ def recode(column: pd.Series, labels: Mapping[Any, str], as_numbers: bool | None
     elif as_numbers is False:
         return as_factor(column, labels)
     if found := [f"{code:.15g} = {labels[code]!r}" for code in sorted(labels.keys() & column.unique())]:
-        warnings.warn(
+        warn(
             f"Column {column.name!r} was read as numbers, though it has labels ({listed(found)}). If a code "
-            "means missing, give it to --na. If the codes are categories, put the column in C().",
-            JaxbetaWarning,
-            stacklevel=2,
+            "means missing, give it to --na. If the codes are categories, put the column in C()."
         )
     return column

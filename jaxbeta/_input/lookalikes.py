@@ -3,12 +3,11 @@
 import itertools
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 
 import numpy as np
 
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._input.formulas.factors import Levels
 
 _STRAY_SHARE = 0.25  # of the rows of the commoner spelling
@@ -27,10 +26,9 @@ def warn_of_lookalike_levels(label: str, factor: Levels) -> None:
             rare, common = sorted((counts[one], counts[other]))
             is_stray = len(word) > 2 or word == "no" or rare <= _STRAY_SHARE * common
             if _bare(one) == _bare(other) or (is_stray and not are_codes):
-                warnings.warn(
+                warn(
                     f"{label!r} has the levels {one!r} and {other!r}, which look alike but count as "
                     "different. If they are the same, spell them the same.",
-                    JaxbetaWarning,
                     stacklevel=4,
                 )
                 return
@@ -39,10 +37,9 @@ def warn_of_lookalike_levels(label: str, factor: Levels) -> None:
 def warn_of_rounded_codes(label: str, factor: Levels) -> None:
     """pandas reads whole numbers with a gap as floats, and long codes have then already lost digits."""
     if any(isinstance(level, float) and abs(level) > 2**53 for level in factor.levels):
-        warnings.warn(
+        warn(
             f"{label!r} has codes with more digits than their type, float, can hold, so some levels may have "
             "merged. Read the column as text.",
-            JaxbetaWarning,
             stacklevel=4,
         )
 

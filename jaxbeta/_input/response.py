@@ -1,12 +1,11 @@
 """The response: in [0, 1], not constant, and either modelled at 0 and 1 or squeezed off them."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.columns import refuse_numbers_as_text
 from jaxbeta._input.formulas.expressions import Expression
 from jaxbeta._input.formulas.factors import learn_factor, numeric_column
@@ -97,14 +96,13 @@ def leave_boundary(
             f"use (y(n − 1) + ½)/n.{harm}"
         )
     if (share := weights[on_boundary].sum() / n) > _BIASING_SHARE:
-        warnings.warn(
+        warn(
             f"{share:.0%} of the response {label!r} is on the boundary, exactly 0 or 1. Squeezing so many "
             'values can bias the fit; boundary="inflated" or "ordered" may suit these data better.',
-            JaxbetaWarning,
             stacklevel=4,
         )
     if harm:
-        warnings.warn(f"The response {label!r} was squeezed.{harm}", JaxbetaWarning, stacklevel=4)
+        warn(f"The response {label!r} was squeezed.{harm}", stacklevel=4)
     note = (
         f"The response was {found}{remark}, so all of it was squeezed to (y(n − 1) + ½)/n, with n = {n:.12g}."
     )

@@ -1,12 +1,11 @@
 """The weights of the rows, and whether they count observations."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.columns import get_column, refuse_numbers_as_text
 from jaxbeta._input.table import as_frame, counted, name_rows
 
@@ -68,12 +67,11 @@ def warn_unless_counts(weights: np.ndarray, y: np.ndarray) -> None:
         sign = f"they average {mean:,.0f}"
     else:
         return
-    warnings.warn(
+    warn(
         f"The weights do not look like counts of repeated rows, since {sign}. Taken as such they turn "
         f"{counted(len(weights), 'row')} into n = {weights.sum():,.6g}, on which the standard errors and "
         "the criteria rest. Put numbers of trials in the dispersion, as in y ~ x | log(trials); for areas, "
         'populations or survey weights pass weights_kind="relative" (--weights-kind relative); and only if '
         'each row stands for so many identical ones, weights_kind="frequency".',
-        JaxbetaWarning,
         stacklevel=4,
     )

@@ -1,12 +1,11 @@
 """New rows that lie far from the fitted ones: the warning, and the guard's cap on their precision."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxbeta._engine.families.rowwise import rowwise
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._input.design import Design, Encoded
 from jaxbeta._input.table import listed, name_rows
 from jaxbeta._model.inference.covariance import EXPECTED
@@ -28,11 +27,10 @@ def encode_for_prediction(design: Design, new: Any) -> Encoded:
         far |= outside.any(1)
         terms += submodel.terms_with(outside.any(0))
     if terms:
-        warnings.warn(
+        warn(
             f"The values of {listed(dict.fromkeys(terms))} lie far outside the range of the training data in "
             f"{name_rows(rows.index, far)}. Predictions there may be far off, and their intervals much too "
             "narrow. Check those values and their units, or fit to data that cover them.",
-            JaxbetaWarning,
             stacklevel=4,
         )
     return rows
@@ -51,10 +49,9 @@ def cap_precision(point: Point, rows: Encoded) -> Encoded:
         capped = own.log_phi > np.log(cap) + 1e-6
     if not capped.any():
         return rows
-    warnings.warn(
+    warn(
         f"In {name_rows(rows.index, capped)} the model would predict more precisely than it knows the mean, "
         "so the guard has lowered the precision to match. Look for extreme covariates.",
-        JaxbetaWarning,
         stacklevel=4,
     )
     shift = np.zeros(len(nu))

@@ -1,6 +1,5 @@
 """A fitted beta regression."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import jaxbeta
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
 from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.status import Status
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
@@ -180,7 +179,7 @@ class Fit:
             causes.append(f"The fit finds no maximum without {name_rows(self._design.index, failed)}.")
         if causes:
             message = " ".join([*causes, "loo() is NaN there, and a sum that skips NaN flatters the model."])
-            warnings.warn(message, JaxbetaWarning, stacklevel=2)
+            warn(message)
         return pd.Series(densities, self._design.index, name="loo")
 
     @property
@@ -428,9 +427,9 @@ def fit(
     with compile_notices():
         found = estimate(design, links)
     if not found.converged:
-        warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
+        warn(found.failure_message)
     elif design.family != "beta" and (note := found.maximum.separation.note):
-        warnings.warn(note, JaxbetaWarning, stacklevel=2)
+        warn(note)
     elif bias is not None:
         found = replace(found, adjustment=adjust(found.maximum, bias))
     return Fit(found)

@@ -1,7 +1,6 @@
 """Choose the terms of both submodels."""
 
 import time
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 
 from jaxbeta._arguments import seconds_or_none
 from jaxbeta._engine.kernels import Abandoned, abandon_when
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._model.estimate import criteria_for, estimate_from
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job
@@ -109,5 +108,5 @@ def select(
     advised = criterion is None
     selection = Selection(design, request.method, request.name, advised, rankings, best, alternative)
     for doubt in filter(None, [*claims.doubts(rankings), *unscored, " ".join(selection._cautions)]):
-        warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
+        warn(doubt)
     return selection

@@ -1,6 +1,5 @@
 """The result of a selection."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ import pandas as pd
 import jaxbeta
 from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import Criterion, find_criterion, standard_spelling
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._model.estimate import Estimate
@@ -288,4 +287,4 @@ class Selection:
 
 def _warn_of(doubts: Sequence[str]) -> None:
     if doubts:
-        warnings.warn(" ".join(doubts), JaxbetaWarning, stacklevel=3)
+        warn(" ".join(doubts), stacklevel=3)

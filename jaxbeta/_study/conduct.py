@@ -1,6 +1,5 @@
 """Carry out an experiment."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbeta import _limits
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._run.identity import digest
 from jaxbeta._search.outlook import duration, seconds_for
 from jaxbeta._search.split import independent_parts
@@ -60,4 +59,4 @@ def _announce(experiment: Experiment, count: int) -> None:
     if fits > _limits.MAX_EXHAUSTIVE_MODELS:
         raise InputError(f"{outlook}, and the limit is {_limits.MAX_EXHAUSTIVE_MODELS:,}. {advice}")
     if seconds > _WORTH_A_WARNING:
-        warnings.warn(f"{outlook}. {advice}", JaxbetaWarning, stacklevel=4)
+        warn(f"{outlook}. {advice}", stacklevel=4)

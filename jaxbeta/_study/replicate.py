@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import seconds_or_none, whole_number
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._run.archive import Arrays
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job, Progress
@@ -117,7 +116,7 @@ class Replications:
                 f"The search of the data themselves stopped early, {why}. Its choice is only the best found."
             )
         for doubt in doubts:
-            warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+            warn(doubt, stacklevel=3)
         return steps[-1].winner.masks[0], doubts
 
     def run(
@@ -137,7 +136,7 @@ class Replications:
             job = Job(runner, self._progress, saved, self._deadline)
             outcomes = job.drive(STAGE, chunks).outcomes[: self.count]
         if len(outcomes) < self.count:
-            warnings.warn(stopped_early(len(outcomes), self.count), JaxbetaWarning, stacklevel=stacklevel)
+            warn(stopped_early(len(outcomes), self.count), stacklevel=stacklevel)
         return outcomes
 
     def _cutoff(self, share: float) -> float:

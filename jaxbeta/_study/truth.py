@@ -1,12 +1,11 @@
 """The candidates for a study of the user's own true model, with all that this model brings along."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._model.fit import Fit
 from jaxbeta._selection.options import Candidates, Options
@@ -51,7 +50,7 @@ def doubts_of_refit(truth: Any, llf: float) -> list[str]:
         f"{truth._estimate.llf:.3f}. So its rows, response, weights, link or offset differ here. To simulate "
         "from the fit as it is, pass the data and the arguments that it had."
     )
-    warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+    warn(doubt, stacklevel=3)
     return [doubt]
 
 

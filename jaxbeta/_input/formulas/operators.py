@@ -5,7 +5,6 @@ Operators that would quietly do nothing, as in (x - 3)^2 or x*x, were meant as a
 
 import functools
 import operator
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
 from jaxbeta import _limits
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 
 Terms = Any  # an OrderedSet of formulaic's terms
 _NESTING_PRECEDENCE = 250  # in R, %in% binds more tightly than * and /, and less so than :
@@ -81,11 +80,9 @@ class _Resolver(DefaultOperatorResolver):
         if any(self._text([term]).startswith("offset(") for term in right):
             raise InputError("An offset cannot be removed with '-'. To subtract x, write + offset(-x).")
         if not self._has_dot and not any(term in left for term in right):
-            warnings.warn(
+            warn(
                 f"In a formula '-' removes terms, and there is no {self._text(right)} before it to remove. "
-                "For a difference, write it inside I(...).",
-                JaxbetaWarning,
-                stacklevel=2,
+                "For a difference, write it inside I(...)."
             )
         return left - right
 

@@ -1,7 +1,6 @@
 """From columns of text to numbers, booleans, dates or text, with their missing values."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.columns import has_long_integers
 from jaxbeta._input.table import from_arrow, name_rows
 
@@ -44,10 +43,9 @@ def read_columns(
         if decimal in marks[name] and numerals[name].null_count < len(text):
             columns[name] = mask_missing(_numbers(numerals[name], decimal), missing)
         elif "NA" not in missing and _has_code_na(texts[name], text):
-            warnings.warn(
+            warn(
                 f"Column {name!r} holds two-letter codes, so NA was read as one. If it means missing, give "
                 "--na NA.",
-                JaxbetaWarning,
                 stacklevel=3,
             )
             columns[name] = pc.if_else(pc.equal(texts[name], "NA"), "NA", text).to_pandas()
@@ -76,11 +74,9 @@ def as_times(counts: pd.Series, unit: float, origin: str | None) -> pd.Series:
     first, last = ((np.datetime64(day) - start) / np.timedelta64(1, "s") for day in ("0001", "10000"))
     seconds = counts.to_numpy(float) * unit
     if (wild := (seconds < first) | (seconds >= last)).any():
-        warnings.warn(
+        warn(
             f"Column {counts.name!r} has a time outside the years 1 to 9999 in "
-            f"{name_rows(counts.index + 1, wild)}, which was read as missing. Correct it if you need it.",
-            JaxbetaWarning,
-            stacklevel=2,
+            f"{name_rows(counts.index + 1, wild)}, which was read as missing. Correct it if you need it."
         )
     elapsed = (np.where(wild, np.nan, counts) * (unit * 1e6)).round().astype("timedelta64[us]")
     return pd.Series(elapsed if origin is None else start + elapsed, name=counts.name)

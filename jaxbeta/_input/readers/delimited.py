@@ -5,7 +5,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -15,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.readers.file_limits import MAX_LINE, refuse_too_large
 from jaxbeta._input.readers.layout import SAMPLE_ROWS, Row, is_number
 
@@ -102,9 +101,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             "Export it again as CSV, or give its --encoding."
         )
     if encoding is None and chosen == "cp1252" and (word := re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)):
-        warnings.warn(
+        warn(
             f"The file is not UTF-8, so it was read as cp1252. If {word[0]!r} looks wrong, give --encoding.",
-            JaxbetaWarning,
             stacklevel=4,
         )
     return text.lstrip("\ufeff").removesuffix(_END_OF_FILE).encode(errors="replace")

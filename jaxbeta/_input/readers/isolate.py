@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, JaxbetaWarning, warn
 from jaxbeta._input.readers.file_limits import damaged
 
 Result = TypeVar("Result")
@@ -39,7 +39,7 @@ def isolated(kind: str, file_size: int, parse: Callable[..., Result], *arguments
     if done.returncode == 0:
         outcome, doubts = pickle.loads(done.stdout)
         for doubt in doubts:
-            warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
+            warn(doubt)
         if isinstance(outcome, InputError):
             raise outcome
         return outcome

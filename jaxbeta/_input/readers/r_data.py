@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.readers.cells import as_times
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.labelled import with_labels
@@ -96,7 +96,7 @@ def _column(name: str, values: Any, rows: int) -> pd.Series | None:
         column = pd.Series(np.asarray(values).ravel(), name=name).mask(np.ma.getmaskarray(values).ravel())
     else:
         message = f"Column {name!r} was left out, since it holds a list or a matrix. Split it in R to use it."
-        warnings.warn(message, JaxbetaWarning, stacklevel=2)
+        warn(message)
         return None
     if column.dtype.kind == "O":
         _refuse_undecoded(column.dropna().unique())

@@ -1,13 +1,11 @@
 """Rows that sum up other rows, and so are no observations."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.table import name_rows
 
 _TOTAL = r"(grand |sub[- ]?)?tota(le?s?|al|ux)|sum(m[ae])?|(ins)?gesamt|(gesamt)?ergebnis|overall"
@@ -25,7 +23,7 @@ def check_totals(frame: pd.DataFrame, footer: int | None) -> pd.DataFrame:
                 f"{doubt} Remove totals, or skip the last N rows with --skip-footer N. If all rows are "
                 "observations, give --skip-footer 0."
             )
-        warnings.warn(f"{doubt} It was kept as an observation.", JaxbetaWarning, stacklevel=2)
+        warn(f"{doubt} It was kept as an observation.")
     return frame
 
 

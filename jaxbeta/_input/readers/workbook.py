@@ -3,12 +3,11 @@
 import datetime
 import io
 import re
-import warnings
 from typing import Any
 
 import python_calamine as calamine
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.parts import named_part, only_part
 from jaxbeta._input.readers.sheet_xml import inspect_sheet
@@ -38,12 +37,10 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
         if i < len(rows) and j < len(rows[i]):
             rows[i][j] = ""
     if uncalculated:
-        warnings.warn(
+        warn(
             f"Formulas with no saved result were read as missing: {len(uncalculated):,} of them, from line "
             f"{uncalculated[0][0] + 1:,}, column {uncalculated[0][1] + 1}. To calculate them, open the "
-            "workbook in a spreadsheet program and save it again.",
-            JaxbetaWarning,
-            stacklevel=2,
+            "workbook in a spreadsheet program and save it again."
         )
     for (top, j), (bottom, _) in page.merged_cell_ranges or merged:
         for row in rows[top + 1 : bottom + 1]:

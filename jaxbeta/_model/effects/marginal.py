@@ -1,6 +1,5 @@
 """Average marginal effects of the raw variables on E[y], on σ, or on the chance of an end."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._input.design import Design
 from jaxbeta._model.effects.changes import Contrast, Slope, changes_of
 from jaxbeta._model.effects.dates import DateParts
@@ -49,7 +48,7 @@ def marginal_effects(
         averages.append(np.concatenate(table))
         labels += [(*scenario.values(), *key, each.name, each.label) for key in groups for each in changes]
     for caveat in caveats:
-        warnings.warn(caveat, JaxbetaWarning, stacklevel=3)
+        warn(caveat, stacklevel=3)
     found = np.concatenate(averages)
     columns = wald_columns(found[:, 0], standard_errors(point, estimator, found[:, 1:]), alpha)
     index = pd.MultiIndex.from_tuples(labels, names=[*scenarios[0], *by_names, "variable", "change"])

@@ -5,7 +5,6 @@ back to the user's columns.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -15,7 +14,7 @@ import numpy as np
 
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._engine.families.base import predictor_pairs
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._model.alignment import group_numbers
 from jaxbeta._model.inference.lone_clusters import doubt_of_sandwich
@@ -67,7 +66,7 @@ def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimat
         return Estimator(cov)
     clusters = None if groups is None else group_numbers(design, groups)
     if doubt := doubt_of_sandwich(design, clusters):
-        warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+        warn(doubt, stacklevel=3)
     return Estimator(bread, sandwich=True, clusters=clusters, doubt=doubt)
 
 
