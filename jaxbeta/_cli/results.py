@@ -9,7 +9,6 @@ import click
 import jaxbeta as jb
 from jaxbeta._cli import options
 from jaxbeta._cli.output import effects_summary, show, to_json
-from jaxbeta._errors import warn
 
 _result = options.group(
     click.argument("result", type=click.Path(path_type=Path)),
@@ -85,6 +84,7 @@ def predict(
 
     from jaxbeta._errors import unknown_name
     from jaxbeta._input.export import write_csv
+    from jaxbeta._model.extrapolation import encode_for_prediction
 
     if absent := [name for name in ids if name not in data]:
         raise unknown_name("column", absent[0], data.columns)
@@ -98,31 +98,12 @@ def predict(
     predicted = pd.concat(columns, axis=1)
     while predicted.columns.isin(copied.columns).any():
         predicted = predicted.add_prefix("predicted_")
-    _warn_of_extrapolation(model._design.data, data)
+    # For a far row this repeats the words of `predict`, and the command shows each warning once.
+    encode_for_prediction(model._design, data, strict=True)
     printed = io.StringIO()
     # Whole numbers with a gap were read as floats, and an id of 7 must not come back as 7.0.
     write_csv(pd.concat([copied.convert_dtypes(), predicted], axis=1), out or printed)
     show(printed.getvalue().encode(), newline=False)  # UTF-8 as in --out, so that every id is kept
-
-
-def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
-    from jaxbeta._input.columns import get_column
-    from jaxbeta._input.table import name_rows
-    from jaxbeta._summary import one_line
-
-    findings = []
-    for name, known in fitted.items():
-        column = get_column(new, name, known.dtype.kind in "fiu")
-        if any({known.dtype.kind, column.dtype.kind} <= set(kinds) for kinds in ("fiu", "M", "m")):
-            low, high = known.min(), known.max()
-            if (outside := ((column < low) | (column > high)).to_numpy(bool, na_value=False)).any():
-                span = f"{one_line(low)} to {one_line(high)}"
-                findings.append(f"{name!r} is outside {span} in {name_rows(new.index, outside)}")
-    if findings:
-        warn(
-            f"Some values lie outside the range of the training data: {'; '.join(findings)}. Those "
-            "predictions extrapolate, and may be far off."
-        )
 
 
 @click.command()

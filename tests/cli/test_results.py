@@ -56,6 +56,13 @@ def test_predictions_overwrite_no_column_and_warn_outside_the_training_range(sav
     assert "'x1' is outside" in done.stderr and "row 5" in done.stderr and "x3" not in done.stderr
 
 
+@pytest.mark.parametrize(("excess", "words"), [(0.01, "Some values lie outside"), (9, "lie far outside")])
+def test_a_row_outside_the_training_range_gets_one_warning(saved, file, excess, words):
+    DATA.assign(x1=DATA["x1"].mask(DATA.index == 4, DATA["x1"].max() + excess)).to_csv(file, index=False)
+    (said,) = run("predict", saved, file, "--interval", "mean", "--quantiles", "0.5").stderr.splitlines()
+    assert words in said and "'x1' is outside" in said and "row 5" in said
+
+
 def test_effects_are_those_of_the_fit(saved):
     printed = document("effects", saved, "--at", "x1=0.2", "--at", "x1=0.8", "--at", "tall=False")["effects"]
     expected = jb.fit(FORMULA, DATA).marginal_effects(at={"x1": [0.2, 0.8], "tall": False})
