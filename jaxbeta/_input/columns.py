@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxbeta._errors import InputError, unknown_name
-from jaxbeta._input.labels import recode
+from jaxbeta._input.labels import labels_of, recode, respell
 from jaxbeta._input.table import from_arrow, listed, name_rows
 
 _PERCENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%")
@@ -33,7 +33,7 @@ def get_column(frame: pd.DataFrame, name: str, as_numbers: bool | None = None) -
         raise unknown_name("column", name, frame.columns)
     if isinstance(column, pd.DataFrame):
         raise InputError(f"{column.shape[1]} columns are named {name!r}. Rename or remove all but one.")
-    if labels := frame.attrs.get("jaxbeta.codebook", {}).get(name):
+    if (labels := labels_of(frame, name)) and not any(isinstance(code, str) for code in labels):
         column = recode(column, labels, as_numbers)
     try:
         return _plain(column, name)
@@ -43,6 +43,12 @@ def get_column(frame: pd.DataFrame, name: str, as_numbers: bool | None = None) -
         raise InputError(
             f"Cannot use column {name!r}, of type {column.dtype} ({error}). Convert it to numbers or text."
         ) from error
+
+
+def get_column_like(frame: pd.DataFrame, name: str, fitted: pd.Series) -> pd.Series:
+    """A column of new rows, with any value labels read as they were in the `fitted` column."""
+    column, labels = get_column(frame, name, fitted.dtype.kind in "fiu"), labels_of(frame, name)
+    return respell(column, labels, fitted) if labels and column.dtype.kind == "O" else column
 
 
 def has_long_integers(values: Any) -> bool:

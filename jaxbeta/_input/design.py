@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._errors import InputError, shortened, unknown_name
-from jaxbeta._input.columns import get_column
+from jaxbeta._input.columns import get_column_like
 from jaxbeta._input.formulas.evaluation import refuse_unsafe
 from jaxbeta._input.formulas.expressions import Expression
 from jaxbeta._input.formulas.factors import apply_factor, collect_factors, levels_of, numeric_column
@@ -288,7 +288,7 @@ class Design:
 
     def _encode_submodel(self, submodel: Submodel, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         used = variables_of(submodel.expressions)
-        columns = {name: get_column(frame, name, self.data[name].dtype.kind in "fiu") for name in used}
+        columns = {name: get_column_like(frame, name, self.data[name]) for name in used}
         complete = np.ones(len(frame), dtype=bool)
         for column in columns.values():
             complete &= column.notna().to_numpy()

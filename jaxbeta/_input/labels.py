@@ -1,6 +1,7 @@
 """Value labels of Stata and SPSS. A labelled column is a factor or numbers, according to its use."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,10 @@ class Codebook(dict[str, dict[Any, str]]):
 
     def __deepcopy__(self, _: object) -> "Codebook":
         return self  # pandas would copy all of it each time that a column is taken
+
+
+def labels_of(frame: pd.DataFrame, name: str) -> Mapping[Any, str]:
+    return frame.attrs.get("jaxbeta.codebook", {}).get(name, {})
 
 
 def needs_levels(expression: str) -> bool:
@@ -43,3 +48,16 @@ def recode(column: pd.Series, labels: Mapping[Any, str], as_numbers: bool | None
             "means missing, give it to --na. If the codes are categories, put the column in C()."
         )
     return column
+
+
+def respell(column: pd.Series, labels: Mapping[Any, str], fitted: pd.Series) -> pd.Series:
+    """A column of labels, in whichever spelling gives only levels that the `fitted` column has.
+
+    The first release read labelled text as its codes, and wrote "label (code)" only if labels in use clashed.
+    """
+    earlier = {}
+    for code, label in labels.items():
+        label = unicodedata.normalize("NFC", label)
+        earlier[label] = code if isinstance(code, str) else label.removesuffix(f" ({code:.15g})")
+    spellings = column, column.astype(object).map(lambda label: earlier.get(label, label))
+    return next((each for each in spellings if each.dropna().isin(fitted.unique()).all()), column)

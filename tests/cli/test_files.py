@@ -51,6 +51,25 @@ def test_predictions_are_utf8_and_take_labelled_numbers_as_the_model_did(tmp_pat
     np.testing.assert_allclose(table["mean"], fit.predict(new))
 
 
+@pytest.mark.parametrize(
+    ("codes", "labels", "as_first_read"),
+    [
+        ([1.0, 2.0], {1: "no", 2: "yes"}, ["no", "yes"]),
+        ([1.0, 2.0], {1: "no", 2: "yes", 8: "unknown", 9: "unknown"}, ["no", "yes"]),
+        (["m", "f"], {"m": "Male", "f": "Female"}, ["m", "f"]),
+        (["m", "f"], {"m": "Male"}, ["m", "f"]),
+    ],
+)
+def test_a_model_of_the_first_release_predicts_from_its_labelled_file(tmp_path, codes, labels, as_first_read):
+    fit = jb.fit("y ~ x1 + g", DATA.assign(g=np.resize(as_first_read, len(DATA))))
+    fit.save(tmp_path / "fit.zip")
+    stored = DATA.assign(g=np.resize(codes, len(DATA)))
+    content = spss(stored, variable_value_labels={"g": labels}, variable_measure={"g": "scale"})
+    (tmp_path / "data.sav").write_bytes(content)
+    printed = run("predict", tmp_path / "fit.zip", tmp_path / "data.sav").stdout_bytes
+    np.testing.assert_allclose(pd.read_csv(io.BytesIO(printed))["mean"], fit.predict())
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
 def test_summaries_spell_out_the_symbols_that_the_output_lacks(fit, encoding):
     with contextlib.redirect_stdout(io.TextIOWrapper(printed := io.BytesIO(), encoding)):

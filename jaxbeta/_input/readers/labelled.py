@@ -73,7 +73,6 @@ def with_labels(
             frame[name] = as_factor(column, labels)
         else:
             frame[name] = column.replace(labels) if column.dtype.kind == "O" else column
-        if column.dtype.kind in "fiu":
-            codebook[name] = dict(labels)
+        codebook[name] = dict(labels)
     frame.attrs["jaxbeta.codebook"] = codebook
     return frame
