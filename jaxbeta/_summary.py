@@ -29,10 +29,8 @@ class Facts:
         return _text_table(self.caption, rows, [False, False])
 
     def html(self) -> str:
-        rows = [
-            _html_cell("th", one_line(name)) + _html_cell("td", one_line(value))
-            for name, value in self.values.items()
-        ]
+        pairs = ((one_line(name), one_line(value)) for name, value in self.values.items())
+        rows = [_html_cell("th", name) + _html_cell("td", value) for name, value in pairs]
         return _html_table(self.caption, rows)
 
 
@@ -52,12 +50,10 @@ class Table:
     def html(self) -> str:
         rows, numeric = self._cells()
         # A cell knows its column's name, so that a narrow page can stack the cells of a row.
-        header = "".join(_html_cell("th", *cell) for cell in zip(rows[0], numeric, strict=True))
-        body = [
-            "".join(_html_cell("td", *cell) for cell in zip(row, numeric, rows[0], strict=True))
-            for row in rows[1:]
-        ]
-        return _html_table(self.caption, [header, *body])
+        lines = ["".join(_html_cell("th", *cell) for cell in zip(rows[0], numeric, strict=True))]
+        for row in rows[1:]:
+            lines.append("".join(_html_cell("td", *cell) for cell in zip(row, numeric, rows[0], strict=True)))
+        return _html_table(self.caption, lines)
 
     def _cells(self) -> tuple[list[list[str]], list[bool]]:
         """The header and the rows, and which columns hold numbers."""
@@ -127,14 +123,11 @@ def one_line(value: Any, spec: str | None = None) -> str:
 def _text_table(caption: str, rows: list[list[str]], numeric: list[bool]) -> str:
     rows = [[*map(printable, row)] for row in rows]
     widths = _fitted([max(map(len, column)) for column in zip(*rows, strict=True)], numeric)
-    lines = [
-        "  ".join(
-            cell.rjust(width) if right else cell.ljust(width)
-            for cell, width, right in zip(line, widths, numeric, strict=True)
-        ).rstrip()
-        for row in rows
-        for line in itertools.zip_longest(*map(_wrapped, row, widths), fillvalue="")
-    ]
+    aligners, lines = [str.rjust if right else str.ljust for right in numeric], []
+    for row in rows:
+        for cells in itertools.zip_longest(*map(_wrapped, row, widths), fillvalue=""):
+            padded = (align(cell, width) for align, cell, width in zip(aligners, cells, widths, strict=True))
+            lines.append("  ".join(padded).rstrip())
     return "\n".join([printable(one_line(caption)), *lines] if caption else lines)
 
 

@@ -8,16 +8,7 @@ from typing import Any
 import click
 
 import jaxbeta as jb
-from jaxbeta._cli import options
-from jaxbeta._cli.output import (
-    effects_summary,
-    fit_document,
-    selection_document,
-    show,
-    show_and_write,
-    to_json,
-    without_repeats,
-)
+from jaxbeta._cli import options, output
 
 _outputs = options.group(
     options.errors,
@@ -34,9 +25,9 @@ def demo() -> None:
     """Select a model for simulated data."""
     from jaxbeta._timing.standard import standard_case
 
-    show("Simulated data: 200 rows and 6 candidates. The true model is x1 + x2 + x3 | x1 + x2.\n")
+    output.show("Simulated data: 200 rows and 6 candidates. The true model is x1 + x2 + x3 | x1 + x2.\n")
     selection = jb.select("y ~ .", standard_case(m=6), method="joint")
-    show(without_repeats(selection.summary(), selection.best.summary()))
+    output.show(output.without_repeats(selection.summary(), selection.best.summary()))
 
 
 @click.command()
@@ -56,13 +47,13 @@ def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **
 
     def text() -> str:
         checks = run_checks(result)
-        document = fit_document(result, errors) | {"tests": checks.results} if as_json else None
+        document = output.fit_document(result, errors) | {"tests": checks.results} if as_json else None
         tests = Summary("Tests", checks.blocks())
         return _printed(result, errors, effects, document, result.summary(**errors), tests)
 
     errors = _take_errors(arguments)
     result = jb.fit(**arguments)
-    show_and_write(text, (save, result.save), (report, partial(result.report, **errors)))
+    output.show_and_write(text, (save, result.save), (report, partial(result.report, **errors)))
     sys.exit(0 if result.converged else 1)
 
 
@@ -87,7 +78,7 @@ def select(
     from jaxbeta._input.export import write_csv
 
     def text() -> str:
-        best, document = selection.best, selection_document(selection, errors) if as_json else None
+        best, document = selection.best, output.selection_document(selection, errors) if as_json else None
         return _printed(best, errors, effects, document, selection.summary(), best.summary(**errors))
 
     def write_table(path: Path) -> None:
@@ -99,7 +90,7 @@ def select(
     errors = _take_errors(arguments)
     selection = jb.select(**arguments)
     write_report = partial(selection.report, **errors)
-    show_and_write(text, (save, selection.save), (table, write_table), (report, write_report))
+    output.show_and_write(text, (save, selection.save), (table, write_table), (report, write_report))
 
 
 def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -120,9 +111,11 @@ def _printed(
     sides = [side for side, terms in terms_by_quantity(model._design).items() if terms and model.converged]
     tables = {side: model.marginal_effects(submodel=side, **errors) for side in sides if effects}
     if document is None:
-        return without_repeats(*summaries, *([effects_summary(model, tables)] if tables else []))
+        return output.without_repeats(
+            *summaries, *([output.effects_summary(model, tables)] if tables else [])
+        )
     flat = {side: table.reset_index() for side, table in tables.items()}
-    return to_json(document | ({"effects": flat} if effects else {}))
+    return output.to_json(document | ({"effects": flat} if effects else {}))
 
 
 COMMANDS = [demo, fit, select]

@@ -144,9 +144,7 @@ def _terms(text: str) -> list[str]:
     return [term.strip() for term in terms]
 
 
-def _requirements(
-    _: click.Context, __: click.Parameter, values: tuple[str, ...]
-) -> dict[str, list[str]] | None:
+def _requirements(_: click.Context, __: click.Parameter, values: tuple) -> dict[str, list[str]] | None:
     requires: dict[str, list[str]] = {}
     for term, *needed in map(_terms, values):
         if not needed:

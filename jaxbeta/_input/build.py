@@ -12,7 +12,7 @@ import pandas as pd
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of
 from jaxbeta._engine.families.ends import ends_of
-from jaxbeta._errors import InputError, unknown_name
+from jaxbeta._errors import InputError
 from jaxbeta._input.columns import get_column, is_percent_text, refuse_numbers_as_text
 from jaxbeta._input.design import Design, Submodel, consecutive_columns, total_weight, variables_of
 from jaxbeta._input.formulas.expressions import quote
@@ -53,8 +53,7 @@ def build_design(
     """
     if weights_kind is not None:
         one_of("weights_kind", weights_kind, WEIGHTS_KINDS)
-    if boundary not in BOUNDARIES:
-        raise unknown_name("boundary", boundary, BOUNDARIES)
+    one_of("boundary", boundary, BOUNDARIES)
     frame = as_frame(data)
     if len(frame) == 0:
         raise InputError("The data have no rows. Check the file or the filter that made them.")
@@ -93,11 +92,9 @@ def build_design(
     rows = take_rows(columns, frame.index, kept)
     case_weights, weights_note = scale_weights(case_weights[kept], weights_kind)
     nobs = total_weight(case_weights)
-    notes = (
-        [f"Dropped {len(frame) - len(rows):,} of {len(frame):,} rows: {_reasons(dropped)}."]
-        if dropped
-        else []
-    )
+    notes = []
+    if dropped:
+        notes.append(f"Dropped {len(frame) - len(rows):,} of {len(frame):,} rows: {_reasons(dropped)}.")
     if nobs <= 2:
         raise InputError(
             f"The smallest model has 2 parameters and needs n > 2, but {_describe_n(nobs, len(rows), notes)}"
@@ -125,9 +122,8 @@ def build_design(
     for each in expressions:
         # A stray word makes its whole column text, even from a row that was dropped.
         if dropped and each.is_column:
-            refuse_numbers_as_text(
-                columns[each.label], each.label, f" If it is a factor, write C({each.text})."
-            )
+            cure = f" If it is a factor, write C({each.text})."
+            refuse_numbers_as_text(columns[each.label], each.label, cure)
     factors = collect_factors(expressions, lambda each: learn_factor(each, rows, {}), len(rows))
     for expression, factor in factors.items():
         if isinstance(factor, Levels):

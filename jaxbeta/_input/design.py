@@ -208,25 +208,17 @@ class Design:
         return self.data.index
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        """The raw columns that the terms use."""
-        return variables_of(self._factors)
-
-    @property
-    def _factors(self) -> list[Expression]:
-        return [factor for submodel in self.submodels.values() for factor in submodel.factors]
-
-    @property
     def _expressions(self) -> list[Expression]:
         return [each for submodel in self.submodels.values() for each in submodel.expressions]
 
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The values, baseline first, of the variables that have no slope: text, booleans and C(x)."""
-        marked = {factor.variables[0] for factor in self._factors if _is_marked_categorical(factor)}
+        factors = [factor for submodel in self.submodels.values() for factor in submodel.factors]
+        marked = {factor.variables[0] for factor in factors if _is_marked_categorical(factor)}
         return {
             name: levels_of(self.data[name])
-            for name in self.variables
+            for name in variables_of(factors)
             if name in marked or self.data[name].dtype.kind not in "fiu"
         }
 

@@ -84,11 +84,10 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
         }
     else:
         table = table[["coef"]].rename(columns={"coef": "last value, not an estimate"})
+    dispersion = f"Dispersion σ, {links.dispersion.name} link"
     captions = {
         "mean": f"Mean μ{' between 0 and 1' * (design.family != 'beta')}, {links.mean.name} link",
-        "dispersion": "Precision φ, log link"
-        if links.dispersion.name == "log_precision"
-        else f"Dispersion σ, {links.dispersion.name} link",
+        "dispersion": "Precision φ, log link" if links.dispersion.name == "log_precision" else dispersion,
     }
     captions |= {part.label: _CAPTIONS_OF_ENDS[part.label] for part in design.parts[2:]}
     formats = dict.fromkeys(table.columns, "#.5g") | {"z": ".2f", "P>|z|": PVALUE}

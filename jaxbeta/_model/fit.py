@@ -191,7 +191,8 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series((self._estimate.adjustment or self._estimate).coefficients, self._labels, copy=True)
+        reported = self._estimate.adjustment or self._estimate
+        return pd.Series(reported.coefficients, self._design.labels, copy=True)
 
     @property
     def bse(self) -> pd.Series:
@@ -205,7 +206,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution."""
-        return pd.Series(covariance.two_sided_pvalues(self.tvalues.to_numpy()), self._labels)
+        return pd.Series(covariance.two_sided_pvalues(self.tvalues.to_numpy()), self._design.labels)
 
     def cov_params(
         self, kind: str = "expected", *, cov: str | None = None, groups: Any = None, bread: str = "observed"
@@ -213,7 +214,7 @@ class Fit:
         """The covariance of `params`. `kind` is another name for `cov`."""
         estimator = covariance.read_estimator(self._design, _either(kind, cov), groups, bread)
         values = covariance.user_covariance(self._point, estimator) if self.converged else np.nan
-        return pd.DataFrame(values, self._labels, self._labels)
+        return pd.DataFrame(values, self._design.labels, self._design.labels)
 
     def conf_int(
         self,
@@ -226,7 +227,7 @@ class Fit:
     ) -> pd.DataFrame:
         """Wald intervals of level 1 − `alpha`. `kind` is another name for `cov`."""
         table = self.tidy(alpha=alpha, cov=_either(kind, cov), groups=groups, bread=bread)
-        return pd.DataFrame(table[["low", "high"]].to_numpy(), self._labels, ["lower", "upper"])
+        return pd.DataFrame(table[["low", "high"]].to_numpy(), self._design.labels, ["lower", "upper"])
 
     def tidy(
         self, *, alpha: float = 0.05, cov: str = "expected", groups: Any = None, bread: str = "observed"
@@ -371,10 +372,6 @@ class Fit:
     @property
     def _point(self) -> Point:
         return self._estimate.point
-
-    @property
-    def _labels(self) -> pd.MultiIndex:
-        return self._design.labels
 
     def _rows(self, new: Any, for_precision: bool = False) -> Encoded:
         if new is None:

@@ -17,7 +17,7 @@ from jaxbeta._writing import replacing
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
-BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
+BLUE, VERMILION = PALETTE[0], PALETTE[3]
 GREY, PALE = "#666666", "#E8E8E8"
 SIZE = (6.4, 4.2)
 

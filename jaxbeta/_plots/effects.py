@@ -89,12 +89,12 @@ def effects(
         ax.legend(handles, distinct_literals(curves), title=literal(by), frameon=False, **beside)
     ax.set_ylabel(_Y_LABELS[submodel].format(literal(design.response)))
     spread = "intervals" if is_factor else "band"
+    band = f"{100 * (1 - alpha):g}% confidence {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}"
+    has_others = design.data.shape[1] > len(varied) + len(held)
     remarks = [
-        (f"{100 * (1 - alpha):g}% confidence {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}")
-        + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
+        band + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
         ", ".join(literal(f"{name} = {value}") for name, value in held.items()),
-        "other variables at their median or commonest level"
-        * (design.data.shape[1] > len(varied) + len(held)),
+        "other variables at their median or commonest level" * has_others,
         remark_on_sample(shown, y),
     ]
     set_title(ax, f"The {NAMES[submodel]} against {literal(variable)}", "\n".join(filter(None, remarks)))

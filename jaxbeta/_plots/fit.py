@@ -16,8 +16,6 @@ from jaxbeta._model.diagnostics.residuals import unit_residuals
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.canvas import BLUE, GREY, PALE, VERMILION, axes_or_new, grid_or_new, literal, set_title
 
-GRID_SIZE = (9.0, 6.6)
-
 _PANELS = {
     "fitted": ("Residuals against the fitted mean", "fitted mean"),
     "row": ("Residuals in the order of the rows", "position of the row"),
@@ -70,7 +68,7 @@ def observed(fit: Fit, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
 def diagnostics(fit: Fit, *, kind: str = "quantile", ax: Any = None) -> np.ndarray:
     """All four plots of `residuals`. `ax` holds four axes, and an array of them is returned."""
     require_fit(fit)
-    grid = grid_or_new(ax, (2, 2), GRID_SIZE)
+    grid = grid_or_new(ax, (2, 2), (9.0, 6.6))
     for panel, against in zip(grid.flat, _PANELS, strict=True):
         residuals(fit, against=against, kind=kind, ax=panel)
     return grid

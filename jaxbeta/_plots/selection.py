@@ -13,21 +13,12 @@ from matplotlib.transforms import offset_copy
 from jaxbeta._arguments import whole_number
 from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import (
-    BLUE,
-    GREEN,
-    ORANGE,
-    PALE,
-    VERMILION,
-    axes_or_new,
-    distinct_literals,
-    set_title,
-)
-from jaxbeta._selection.candidates import term_names
+from jaxbeta._plots.canvas import BLUE, PALE, PALETTE, VERMILION, axes_or_new, distinct_literals, set_title
+from jaxbeta._selection.candidates import SUBMODELS, term_names
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.selection import Selection
 
-_COLOURS = {"mean": BLUE, "dispersion": ORANGE, "boundary": GREEN}
+_COLOURS = dict(zip(SUBMODELS, PALETTE, strict=False))
 _STEPS = {"joint": "", "mean": "step 1, ", "dispersion": "step 2, "}
 
 
@@ -49,23 +40,17 @@ def term_map(
             masks = ranking.masks[_best(ranking, ranks_by)[:models]]
             chosen = [term_names(design, mask)[side] for mask in masks]
             cells = [[term in own if term in submodel.terms else np.nan for own in chosen] for term in terms]
-            halves.append((list(_COLOURS)[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
+            halves.append((SUBMODELS[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
 
     ax = _axes_for_terms(ax, terms)
     ticks: dict[float, str] = {}
     left = 0.0
     for name, basis, cells in halves:
         width = len(cells[0])
-        ax.pcolormesh(
-            left + np.arange(width + 1),
-            np.arange(len(terms) + 1) - 0.5,
-            np.array(cells, float),
-            cmap=ListedColormap([PALE, _COLOURS[name]]),
-            vmin=0,
-            vmax=1,
-            edgecolors="white",
-            linewidth=min(1, 30 / width),
-        )
+        x, y = left + np.arange(width + 1), np.arange(len(terms) + 1) - 0.5
+        colours = ListedColormap([PALE, _COLOURS[name]])
+        borders: dict[str, Any] = {"edgecolors": "white", "linewidth": min(1, 30 / width)}
+        ax.pcolormesh(x, y, np.array(cells, float), cmap=colours, vmin=0, vmax=1, **borders)
         ax.annotate(f"{name}\n{basis}", (left, -0.5), (0, 4), textcoords="offset points", fontsize="small")
         stride = 1 if width <= 5 else 5 * -(-width // 25)
         ticks |= {left + rank - 0.5: str(rank) for rank in (1, *range(stride, width + 1, stride))}

@@ -66,10 +66,8 @@ def _slope_densities(slopes: pd.DataFrame, truth: float, model: str, ax: Axes) -
     grid = np.linspace(slopes.min().min(), slopes.max().max(), 300)
     for colour, (name, estimates) in zip(PALETTE, slopes.items(), strict=False):
         if len(fitted := estimates.dropna()) > 1:
-            label = (
-                f"{name}: mean {fitted.mean():.2f}, SD {fitted.std():.2f}, {estimates.isna().sum()} failed"
-            )
-            ax.plot(grid, gaussian_kde(fitted)(grid), color=colour, label=label)
+            summary = f"mean {fitted.mean():.2f}, SD {fitted.std():.2f}, {estimates.isna().sum()} failed"
+            ax.plot(grid, gaussian_kde(fitted)(grid), color=colour, label=f"{name}: {summary}")
     ax.axvline(truth, ymax=0.8, color=GREY, linestyle=":", label="true value")
     axes_or_new(ax).set(xlabel="estimate of β₂", ylabel="density", ylim=(0, 1.3 * ax.get_ylim()[1]))
     set_title(ax, "Ignoring the dispersion submodel", model)

@@ -67,9 +67,8 @@ def effect(fit: Fit, variable: str, submodel: str, errors: Mapping[str, Any]) ->
 
 
 def observed(fit: Fit) -> Iterator[Image | Note]:
-    description = (
-        "Under a good model, about 5% of the rows lie outside the interval that it predicts for them."
-    )
+    if not fit.converged:
+        return
 
     def draw(ax: Axes) -> Axes:
         # At this size, no corner is sure to be free of points.
@@ -77,8 +76,8 @@ def observed(fit: Fit) -> Iterator[Image | Note]:
             legend.set(loc="upper center", bbox_to_anchor=(0.5, -0.2))
         return ax
 
-    if fit.converged:
-        yield _image(draw, description, _HEIGHT + 0.5)
+    words = "Under a good model, about 5% of the rows lie outside the interval that it predicts for them."
+    yield _image(draw, words, _HEIGHT + 0.5)
 
 
 def diagnostics(fit: Fit) -> Iterator[Image | Note]:

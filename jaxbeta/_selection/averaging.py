@@ -84,7 +84,7 @@ class Average:
     @property
     def pvalues(self) -> pd.Series:
         """Of `params`: two-sided, from the normal distribution."""
-        return self._labelled(self.tidy()["p_value"].to_numpy())
+        return pd.Series(self.tidy()["p_value"].to_numpy(), self._design.labels)
 
     def conf_int(self, alpha: float = 0.05, *, conditional: bool = False) -> pd.DataFrame:
         """Normal intervals of level 1 − `alpha` for the full average, or for the `conditional` one."""
@@ -156,11 +156,8 @@ class Average:
         return variances
 
     def _mean(self, weights: np.ndarray) -> pd.Series:
-        return self._labelled(np.where(self._unestimated, np.nan, (weights * self._coefficients).sum(0)))
+        return pd.Series((weights * self._coefficients).sum(0), self._design.labels).mask(self._unestimated)
 
     def _errors(self, weights: np.ndarray) -> pd.Series:
         spread = (self._coefficients - self._mean(weights).to_numpy()) ** 2
-        return self._labelled(np.sqrt((weights * (self._variances + spread)).sum(0)))
-
-    def _labelled(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, self._design.labels)
+        return pd.Series(np.sqrt((weights * (self._variances + spread)).sum(0)), self._design.labels)

@@ -216,12 +216,9 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     found = {side: each.importance(sample) for side, each in weighings.items()}
     names = pd.Index(list(dict.fromkeys(design.terms)), dtype=str, name="term")
     frame = pd.DataFrame(np.nan, names, list(design.submodels))
-    first = 0
-    for side, each in found.items():
-        submodel = getattr(design, side)
-        columns = [first + own[0] for own in submodel.term_columns]
-        frame[side] = pd.Series(each.by_column[columns].clip(max=1), submodel.terms)
-        first += len(submodel.columns)
+    for part, (side, each) in zip(design.parts, found.items(), strict=False):
+        firsts = [own[0] for own in part.submodel.term_columns]
+        frame[side] = pd.Series(each.by_column[part.places][firsts].clip(max=1), part.submodel.terms)
     # The name of the columns is the one caption that pandas prints.
     frame.columns.name = " | ".join(dict.fromkeys(each.basis for each in found.values()))
     notes = [note for each in steps for note in each.notes]

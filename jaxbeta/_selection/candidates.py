@@ -95,7 +95,5 @@ def _limits(max_terms: Any, no_limit: int, submodels: int) -> tuple[int, ...]:
         raise InputError(
             f"max_terms takes one number, or a pair (mean, dispersion){third}, not {max_terms!r}."
         )
-    return tuple(
-        no_limit if limit is None else min(no_limit, whole_number("max_terms", limit, 0))
-        for limit in (*limits, None)[:submodels]
-    )
+    limits = (*limits, None)[:submodels]
+    return tuple(no_limit if n is None else min(no_limit, whole_number("max_terms", n, 0)) for n in limits)

@@ -17,10 +17,6 @@ _WAYS_ON = {
 }
 
 
-def weakest(rankings: Sequence[Ranking]) -> Claim:
-    return max((ranking.coverage.claim for ranking in rankings), key=list(Claim).index)
-
-
 def in_words(rankings: Sequence[Ranking]) -> str:
     claims = [_claim(ranking) for ranking in rankings]
     if len(set(claims)) > 1:

@@ -13,11 +13,11 @@ from jaxbeta._input.table import listed
 from jaxbeta._model.describe import describe_boundary
 from jaxbeta._model.estimate import Estimate, criteria_for
 from jaxbeta._search.two_step import step_of
-from jaxbeta._selection import claims, tables
+from jaxbeta._selection import tables
 from jaxbeta._selection.candidates import term_names, term_numbers
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.unseen_weight import relative_weights
-from jaxbeta._summary import Block, Facts, Note, Summary, Table
+from jaxbeta._summary import Block, Facts, Note, Table
 
 _RUNNERS_UP = 5
 _MOST_CANDIDATES = 40
@@ -28,14 +28,6 @@ _LEGEND = (
     "coefficients. Δ is how far it is behind, on the scale of −2ℓ: below 2, the data can hardly tell the two "
     "apart. Its weight is exp(−Δ/2), as a share among the {} best models."
 )
-
-
-def summarise(
-    design: Design, about: Facts, rankings: Sequence[Ranking], cautions: Sequence[str], notes: Sequence[str]
-) -> Summary:
-    blocks: list[Block] = [about, *map(Note, [claims.in_words(rankings), *cautions])]
-    blocks += [*runners_up(design, rankings), *map(Note, notes)]
-    return Summary("Beta regression selection", blocks)
 
 
 def facts(
@@ -162,12 +154,10 @@ def _failure_notes(design: Design, rankings: tuple[Ranking, ...]) -> Iterator[No
 
 def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
     """The terms behind rank-deficient models. With too few rows all are dependent, so examples must tell."""
-    failed = np.concatenate(
-        [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
-    )
+    failed = [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
     findings: dict[str, None] = {}
     for number, (side, whole) in enumerate(design.submodels.items()):
-        examples = (whole.subset(term_numbers(design, mask)[number]) for mask in failed)
+        examples = (whole.subset(term_numbers(design, mask)[number]) for mask in np.concatenate(failed))
         for part in [whole] if len(design.y) > len(whole.columns) else examples:
             columns = Columns(part.matrix, design.weights * design.informing(side), 0)
             own = {term: list(places) for term, places in zip(part.terms, part.term_columns, strict=True)}

@@ -69,15 +69,13 @@ class Ranking:
 
     def best(self, criterion: Criterion) -> np.ndarray:
         """The places of the `top` best models under `criterion`, best first."""
-        if criterion.name not in {each.name for each in self.criteria}:
-            raise InputError(self._cannot_rank_by(criterion))
-        return ranked(criterion._loss(self.measures), self.masks)[: self.top]
-
-    def _cannot_rank_by(self, criterion: Criterion) -> str:
-        if self.search != "exhaustive":
-            return (
-                f"This was a {self.search} search, which ranks by its own criterion only, "
-                f"{self.criteria[0].name}. For {criterion.name}, select again with that criterion, or with "
-                "search='exhaustive'."
-            )
-        return f"The search did not keep the best models under {criterion.name}. Select again with it."
+        if criterion.name in {each.name for each in self.criteria}:
+            return ranked(criterion._loss(self.measures), self.masks)[: self.top]
+        name = criterion.name
+        if self.search == "exhaustive":
+            raise InputError(f"The search did not keep the best models under {name}. Select again with it.")
+        raise InputError(
+            f"This was a {self.search} search, which ranks by its own criterion only, "
+            f"{self.criteria[0].name}. For {name}, select again with that criterion, or with "
+            "search='exhaustive'."
+        )

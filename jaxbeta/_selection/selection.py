@@ -28,7 +28,7 @@ from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
 from jaxbeta._selection.separated import SOME_SEPARATED, without_estimate
-from jaxbeta._summary import Summary
+from jaxbeta._summary import Block, Note, Summary
 
 
 class Selection:
@@ -189,7 +189,8 @@ class Selection:
         `criterion` is as in `weights`.
         """
         table = self._importance(criterion, sample)
-        _warn_of(table.attrs["doubts"])
+        if doubts := table.attrs["doubts"]:
+            warn(" ".join(doubts))
         return table
 
     def average(
@@ -207,15 +208,17 @@ class Selection:
         model's standard errors are found, as in `Fit`.
         """
         weighing = self._weighing(self._ranking(step), criterion)
-        _warn_of(weighing.doubts(of_importance=False))
+        if doubts := weighing.doubts(of_importance=False):
+            warn(" ".join(doubts))
         return Average(weighing, cov, groups, bread)
 
     def summary(self) -> Summary:
         last = self._rankings[-1]
         count = 0 if self.best.separated else int(self._separated(last, last.criteria[0]).sum())
         cautions = [*self._cautions, *[SOME_SEPARATED.format(count)] * bool(count)]
-        about = describe.facts(*self._parts())
-        return describe.summarise(self._design, about, self._rankings, cautions, self._best.design.notes)
+        blocks: list[Block] = [describe.facts(*self._parts()), *map(Note, [self.claim, *cautions])]
+        blocks += [*describe.runners_up(self._design, self._rankings), *map(Note, self._best.design.notes)]
+        return Summary("Beta regression selection", blocks)
 
     def report(self, path: str | Path, **errors: Any) -> None:
         """`jaxbeta.report` of this selection: one HTML page with the finding, the runners-up and plots."""
@@ -283,8 +286,3 @@ class Selection:
     def _ranking(self, step: str | None) -> Ranking:
         steps = {ranking.step: ranking for ranking in self._rankings}
         return self._rankings[-1] if step is None else steps[one_of("step", step, list(steps))]
-
-
-def _warn_of(doubts: Sequence[str]) -> None:
-    if doubts:
-        warn(" ".join(doubts), stacklevel=3)

@@ -34,9 +34,8 @@ def winners(ranking: Ranking) -> list[tuple[Criterion, int]]:
 def choices(design: Design, ranking: Ranking) -> pd.DataFrame:
     found = winners(ranking)
     places = [place for _, place in found]
-    frame = _models(design, ranking.masks[places]).assign(
-        llf=ranking.measures.llf[places], value=[each._value(ranking.measures)[at] for each, at in found]
-    )
+    values = [each._value(ranking.measures)[place] for each, place in found]
+    frame = _models(design, ranking.masks[places]).assign(llf=ranking.measures.llf[places], value=values)
     return frame.set_axis(pd.Index([each.name for each, _ in found], name="criterion"))
 
 

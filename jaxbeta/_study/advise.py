@@ -116,10 +116,9 @@ def advise(
 
 
 def _on_rows(design: Design, rows: np.ndarray) -> Design:
-    submodels: dict[str, Any] = {
-        role: replace(side, matrix=side.matrix[rows], offset=side.offset[rows])
-        for role, side in design.submodels.items()
-    }
+    submodels: dict[str, Any] = {}
+    for role, side in design.submodels.items():
+        submodels[role] = replace(side, matrix=side.matrix[rows], offset=side.offset[rows])
     weights = design.weights if design.weights_kind == "relative" else np.ones(len(rows))
     return replace(design, y=design.y[rows], weights=weights, data=design.data.iloc[rows], **submodels)
 

@@ -1,5 +1,6 @@
 """The result of a Monte Carlo study."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,10 +21,9 @@ def name_terms(terms: np.ndarray, names: Sequence[str], space: Space) -> pd.Data
     """The terms in each submodel of each model in `terms` (models, T), as tuples of names."""
     side, count = space.side, len(space.most)
     distinct, inverse = np.unique(terms, axis=0, return_inverse=True)
-    labels = [
-        [tuple(names[j] for j in np.flatnonzero(row & (side == part)).tolist()) for part in range(count)]
-        for row in distinct
-    ]
+    labels = []
+    for row in distinct:
+        labels.append([tuple(itertools.compress(names, row & (side == part))) for part in range(count)])
     frame = pd.DataFrame(labels, columns=SUBMODELS[:count], dtype=object)
     return frame.iloc[inverse.ravel()].reset_index(drop=True)
 

@@ -66,8 +66,7 @@ def _lacks_offsets(design: Design, true: Design, side: str) -> bool:
 
 def _with_offsets(design: Design, true: Design) -> str:
     parts = []
-    for side in design.submodels:
-        own = getattr(design, side)
+    for side, own in design.submodels.items():
         offsets = own.offset_expressions or getattr(true, side).offset_expressions
         written = [term for term in own.coded_terms if not term.implied]
         parts.append(" + ".join(each.text for each in (*written, *offsets)) or "1")

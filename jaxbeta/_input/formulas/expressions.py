@@ -8,7 +8,7 @@ import ast
 import keyword
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -85,7 +85,8 @@ def mask(source: str, columns: Collection[str], written: str | None = None) -> M
             return placeholder(token)
         if keyword.iskeyword(token) or token.startswith(("np.", "contr.")):
             return token
-        owner = next((stem for stem in _stems(token) if stem in columns), None)
+        stems = (token.rsplit(".", dots)[0] for dots in range(1, token.count(".") + 1))
+        owner = next((stem for stem in stems if stem in columns), None)
         if owner is not None and hasattr(pd.Series, token[len(owner) + 1 :].partition(".")[0]):
             return placeholder(owner) + token[len(owner) :]
         names.append((token, after == "("))
@@ -106,11 +107,6 @@ def unmask(tree: ast.expr, variables: tuple[str, ...], spellings: Collection[str
         return PLACEHOLDER.sub(lambda found: quote(variables[int(found[1])]), token, count=1)
 
     return _TOKEN.sub(restore, ast.unparse(tree))
-
-
-def _stems(dotted: str) -> Iterator[str]:
-    while dotted := dotted.rpartition(".")[0]:
-        yield dotted
 
 
 def _syntax_tree(code: str, shown: str) -> ast.expr:

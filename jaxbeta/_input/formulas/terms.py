@@ -47,6 +47,10 @@ class Term:
         codings = zip(self.factors, self.blocks[0], strict=True)
         return frozenset(factor for factor, coding in codings if coding == "numbers")
 
+    def parts(self, block: Block) -> list[tuple[Expression, str]]:
+        """The factors that enter a block, each with its coding."""
+        return [part for part in zip(self.factors, block, strict=True) if part[1] != "absent"]
+
 
 def code_terms(products: Sequence[Product], factors: Factors) -> tuple[Term, ...]:
     """Code each term to span what the intercept and the terms before it do not.
@@ -92,12 +96,7 @@ def build_matrix(
 
 def count_columns(term: Term, factors: Factors) -> int:
     return sum(
-        math.prod(
-            factors[each].width(coding)
-            for each, coding in zip(term.factors, block, strict=True)
-            if coding != "absent"
-        )
-        for block in term.blocks
+        math.prod(factors[each].width(coding) for each, coding in term.parts(block)) for block in term.blocks
     )
 
 
@@ -114,7 +113,7 @@ def _absorb(block: dict[Expression, str], earlier: list[dict[Expression, str]]) 
 def _columns(
     term: Term, block: Block, factors: Factors, rows: int, quoted: bool
 ) -> Iterator[tuple[str, np.ndarray]]:
-    parts = [(each, coding) for each, coding in zip(term.factors, block, strict=True) if coding != "absent"]
+    parts = term.parts(block)
     quoted = quoted or len({each.label for each, _ in parts}) < len(parts)
     named = {each.text if quoted else each.label: (factors[each], coding) for each, coding in parts}
     if len(named) == 1:

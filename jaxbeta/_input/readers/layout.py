@@ -128,11 +128,8 @@ def _has_row_names(names: list[str], body: list[Row]) -> bool:
 def _refuse_doubtful_header(header: Row, body: list[Row]) -> None:
     def cells_above_numbers(row: Row, below: list[Row]) -> list[str]:
         columns = zip(row.cells, *(each.cells for each in below), strict=False)
-        return [
-            top
-            for top, *rest in columns
-            if top.strip().casefold() not in _GAPS and 2 * sum(map(is_number, rest)) > len(rest)
-        ]
+        tops = (top for top, *rest in columns if 2 * sum(map(is_number, rest)) > len(rest))
+        return [top for top in tops if top.strip().casefold() not in _GAPS]
 
     if (tops := cells_above_numbers(header, body)) and 2 * sum(map(is_number, tops)) > len(tops):
         whole = all(top.strip().isdecimal() for top in tops if is_number(top))
@@ -158,11 +155,8 @@ def _evened(rows: Iterable[Row], names: list[str], header_line: int) -> Iterator
         elif len(cells) >= needed and not any(map(str.strip, cells[width:])):
             yield (cells + [""] * width)[:width]
         else:
-            cure = (
-                "Complete or remove that line; if it is the last, the file may be cut off"
-                if len(cells) < width
-                else "Quote the cells that hold the delimiter"
-            )
+            cut_off = "Complete or remove that line; if it is the last, the file may be cut off"
+            cure = cut_off if len(cells) < width else "Quote the cells that hold the delimiter"
             raise InputError(
                 f"Line {line:,}, which begins {cells[0][:30]!r}, has {counted(len(cells), 'cell')}, but the "
                 f"header on line {header_line:,} has {width:,}. {cure}. Or check --delimiter and "

@@ -46,11 +46,8 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
         for row in rows[top + 1 : bottom + 1]:
             if j < len(row) and row.count("") < len(row):  # an empty row stays empty
                 row[j] = rows[top][j]
-    return [
-        (line, [_cell_text(cell, decimal) for cell in row])
-        for line, row in enumerate(rows, start=1)
-        if row.count("") < len(row)
-    ]
+    numbered = ((line, row) for line, row in enumerate(rows, start=1) if row.count("") < len(row))
+    return [(line, [_cell_text(cell, decimal) for cell in row]) for line, row in numbered]
 
 
 def _cell_text(cell: Any, decimal: str) -> str:

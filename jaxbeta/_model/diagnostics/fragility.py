@@ -52,10 +52,11 @@ def check_fragility(loo: LeaveOneOut) -> Fragility:
     terms = tuple(dict.fromkeys(blamed))[:_MOST_TERMS]
     named = name_rows(index[rows], np.ones(len(rows), bool))
     if np.isfinite(found.optimism):
+        loss = f"{found.optimism:,.0f}" if found.optimism < 1e7 else f"{found.optimism:.1e}"
         finding = (
-            f"With each row left out in turn, its log-likelihood falls by {'at least ' * at_least}"
-            f"{_rounded(found.optimism)}, where about {usual:.0f} is usual, and "
-            f"{losses[rows].sum() / found.optimism:.0%} of that comes from {named}."
+            f"With each row left out in turn, its log-likelihood falls by {'at least ' * at_least}{loss}, "
+            f"where about {usual:.0f} is usual, and {losses[rows].sum() / found.optimism:.0%} of that comes "
+            f"from {named}."
         )
     else:
         them = "it" if len(rows) == 1 else "any one of them"
@@ -126,7 +127,3 @@ def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     by_column = (side.matrix[row] - np.median(side.matrix, axis=0)) * gamma * np.sign(nu[row] - np.median(nu))
     by_term = np.array([by_column[list(columns)].sum() for columns in side.term_columns])
     return [side.terms[term] for term in np.argsort(-by_term) if by_term[term] > by_term.max() / 3 > 0]
-
-
-def _rounded(loss: float) -> str:
-    return f"{loss:,.0f}" if loss < 1e7 else f"{loss:.1e}"

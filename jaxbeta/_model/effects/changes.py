@@ -72,10 +72,8 @@ def _between_bins(variable: Variable, bins: np.ndarray) -> list[Contrast]:
         spans = [" to ".join(dict.fromkeys(names[end] for end in run)) for run in own]
         labels.append(", ".join(spans[:3]) + ", …" * (len(spans) > 3))
         firsts.append(values[[own[0][0]]])
-    return [
-        Contrast(variable.name, f"{label} vs {labels[0]}", firsts[0], first)
-        for label, first in zip(labels[1:], firsts[1:], strict=True)
-    ]
+    others = zip(labels[1:], firsts[1:], strict=True)
+    return [Contrast(variable.name, f"{label} vs {labels[0]}", firsts[0], first) for label, first in others]
 
 
 def _across_jumps(variable: Variable, jumps: np.ndarray) -> Iterator[Contrast]:

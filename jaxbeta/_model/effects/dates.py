@@ -9,6 +9,7 @@ import pandas as pd
 from jaxbeta._input.design import Design, Submodel
 from jaxbeta._input.formulas.evaluation import evaluate
 from jaxbeta._input.formulas.expressions import BACKTICKED, STRING, Expression, quote
+from jaxbeta._model.effects.variation import with_values
 
 _PART = re.compile(
     rf"(?P<column>{BACKTICKED}|(?<![\w.])[^\W\d][\w.]*?)\.dt\.(?P<part>\w+(\(\))?)(?![\w.(])|{STRING}|{BACKTICKED}"
@@ -27,9 +28,8 @@ class DateParts:
         self.design = replace(design, **sides, data=self.added_to(design.data))
 
     def added_to(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame.copy(deep=False)
         for name, part in self._parts.items():
-            frame[name] = evaluate(part, frame, {}).array
+            frame = with_values(frame, name, evaluate(part, frame, {}).array)
         return frame
 
     def _submodel(self, side: Submodel) -> Submodel:
@@ -47,7 +47,8 @@ class DateParts:
             self._parts[name] = Expression(match[0], (date,))
             return quote(name)
 
-        text, rest = _PART.sub(as_column, expression.text), _PART.sub(self._without_part, expression.text)
+        text = _PART.sub(as_column, expression.text)
+        rest = _PART.sub(lambda match: "" if match["column"] in self._dates else match[0], expression.text)
         split = {self._parts[name].variables[0] for name in found}
         whole = [
             name
@@ -55,6 +56,3 @@ class DateParts:
             if name not in split or re.search(rf"(?<![\w.]){re.escape(quote(name))}(?!\w)", rest)
         ]
         return replace(expression, text=text, variables=tuple(dict.fromkeys([*whole, *found])))
-
-    def _without_part(self, match: re.Match[str]) -> str:
-        return "" if match["column"] in self._dates else match[0]

@@ -79,12 +79,11 @@ def _in_each_row(
 
     def by_part(of_role: Callable[[str], np.ndarray], intercept: float) -> list[np.ndarray]:
         """Each predictor's columns and last its offset. One that does not matter has only its intercept."""
-        found = {role: of_role(role) for role in roles}
-        constant = [intercept * np.eye(1, len(part.submodel.columns) + 1) for part in parts]
-        return [
-            found.get(part.role, np.broadcast_to(row, (len(frame), row.size)))
-            for part, row in zip(parts, constant, strict=True)
-        ]
+        found, columns = {role: of_role(role) for role in roles}, []
+        for part in parts:
+            constant = intercept * np.eye(1, len(part.submodel.columns) + 1)
+            columns.append(found.get(part.role, np.broadcast_to(constant, (len(frame), constant.size))))
+        return columns
 
     def predictors(columns: list[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(columns, parts, strict=True)

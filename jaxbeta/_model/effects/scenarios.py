@@ -59,10 +59,8 @@ def read_by(design: Design, by: Any) -> tuple[list[str], dict[tuple, np.ndarray]
     are_several = isinstance(by, list | tuple) and 0 < len(by) < len(design.y)
     columns = [align(design, each, "by") for each in (by if are_several else [by])]
     levels = [levels_of(column) for column in columns]
-    codes = [
-        pd.Index(own, dtype=object).get_indexer(column.astype(object))
-        for own, column in zip(levels, columns, strict=True)
-    ]
+    pairs = zip(levels, columns, strict=True)
+    codes = [pd.Index(own, dtype=object).get_indexer(column.astype(object)) for own, column in pairs]
     found, groups = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     if len(found) > _MOST:
         raise InputError(f"by makes {len(found):,} groups. Cut it into a few, as with pd.qcut(data['x'], 4).")

@@ -163,10 +163,8 @@ def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
 def _blocks(point: Point) -> list[tuple[np.ndarray, np.ndarray, slice, slice]]:
     """For each pair of predictors, their bases and the places of their coefficients."""
     bases, parts = point.bases, point.design.parts
-    return [
-        (bases[a].values, bases[b].values, parts[a].places, parts[b].places)
-        for a, b in predictor_pairs(len(parts))
-    ]
+    pairs = predictor_pairs(len(parts))
+    return [(bases[a].values, bases[b].values, parts[a].places, parts[b].places) for a, b in pairs]
 
 
 def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:

@@ -14,8 +14,7 @@ _NESTING_TOLERANCE = 1e-7
 
 def lr_test(small: Point, large: Point, gain: float) -> ChiSquaredTest:
     """`gain` is ℓ of the large model less that of the small."""
-    df = _restrictions(small, large).shape[1]
-    return likelihood_ratio("Likelihood-ratio test", gain, df)
+    return likelihood_ratio("Likelihood-ratio test", gain, df=_restrictions(small, large).shape[1])
 
 
 def likelihood_ratio(name: str, gain: float, df: int) -> ChiSquaredTest:
@@ -38,7 +37,8 @@ def wald_test(small: Point, large: Point, estimator: Estimator) -> ChiSquaredTes
 
 def wald_test_of(hypothesis: str, point: Point, estimator: Estimator) -> ChiSquaredTest:
     multiples, values = read_hypothesis(point.design, hypothesis)
-    if not multiples.any(1).all() or np.linalg.matrix_rank(_to_unit_columns(multiples)) < len(values):
+    used = multiples[:, multiples.any(0)]
+    if not multiples.any(1).all() or np.linalg.matrix_rank(used / np.abs(used).max(0)) < len(values):
         raise InputError(
             f"In {hypothesis!r}, an equation has no coefficient, or repeats or contradicts the others. "
             "Remove it."
@@ -47,11 +47,6 @@ def wald_test_of(hypothesis: str, point: Point, estimator: Estimator) -> ChiSqua
     restrictions, triangle = np.linalg.qr((multiples @ to_user(point)).T)
     gap = np.linalg.solve(triangle.T, multiples @ point.coefficients - values)
     return _wald(point, restrictions, gap, estimator)
-
-
-def _to_unit_columns(matrix: np.ndarray) -> np.ndarray:
-    used = matrix[:, matrix.any(0)]
-    return used / np.abs(used).max(0)
 
 
 def _wald(point: Point, restrictions: np.ndarray, gap: np.ndarray, estimator: Estimator) -> ChiSquaredTest:
