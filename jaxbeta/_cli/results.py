@@ -1,7 +1,6 @@
 """The commands that use a saved result."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +84,7 @@ def predict(
 
     from jaxbeta._errors import unknown_name
     from jaxbeta._input.export import write_csv
+    from jaxbeta._model.extrapolation import encode_for_prediction
 
     if absent := [name for name in ids if name not in data]:
         raise unknown_name("column", absent[0], data.columns)
@@ -98,33 +98,12 @@ def predict(
     predicted = pd.concat(columns, axis=1)
     while predicted.columns.isin(copied.columns).any():
         predicted = predicted.add_prefix("predicted_")
-    _warn_of_extrapolation(model._design.data, data)
+    # For a far row this repeats the words of `predict`, and the command shows each warning once.
+    encode_for_prediction(model._design, data, strict=True)
     printed = io.StringIO()
     # Whole numbers with a gap were read as floats, and an id of 7 must not come back as 7.0.
     write_csv(pd.concat([copied.convert_dtypes(), predicted], axis=1), out or printed)
     show(printed.getvalue().encode(), newline=False)  # UTF-8 as in --out, so that every id is kept
-
-
-def _warn_of_extrapolation(fitted: Any, new: Any) -> None:
-    from jaxbeta._input.columns import get_column
-    from jaxbeta._input.table import name_rows
-    from jaxbeta._summary import one_line
-
-    findings = []
-    for name, known in fitted.items():
-        column = get_column(new, name, known.dtype.kind in "fiu")
-        if any({known.dtype.kind, column.dtype.kind} <= set(kinds) for kinds in ("fiu", "M", "m")):
-            low, high = known.min(), known.max()
-            if (outside := ((column < low) | (column > high)).to_numpy(bool, na_value=False)).any():
-                span = f"{one_line(low)} to {one_line(high)}"
-                findings.append(f"{name!r} is outside {span} in {name_rows(new.index, outside)}")
-    if findings:
-        warnings.warn(
-            f"Some values lie outside the range of the training data: {'; '.join(findings)}. Those "
-            "predictions extrapolate, and may be far off.",
-            jb.JaxbetaWarning,
-            stacklevel=2,
-        )
 
 
 @click.command()
@@ -174,9 +153,8 @@ def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]
 
     at: dict[str, list[Any]] = {}
     for setting in settings:
-        name = max(
-            (each for each in model._design.data if setting.startswith(f"{each}=")), key=len, default=None
-        )
+        named = [each for each in model._design.data if setting.startswith(f"{each}=")]
+        name = max(named, key=len, default=None)
         name, text = (name, setting[len(name) + 1 :]) if name else setting.partition("=")[::2]
         if not text:
             raise jb.InputError(f"--at takes a variable and a value, as in --at age=40, not {setting!r}.")

@@ -1,6 +1,5 @@
 """A fitted beta regression."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import jaxbeta
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
 from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.status import Status
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
 from jaxbeta._input.table import name_rows
@@ -180,7 +179,7 @@ class Fit:
             causes.append(f"The fit finds no maximum without {name_rows(self._design.index, failed)}.")
         if causes:
             message = " ".join([*causes, "loo() is NaN there, and a sum that skips NaN flatters the model."])
-            warnings.warn(message, JaxbetaWarning, stacklevel=2)
+            warn(message)
         return pd.Series(densities, self._design.index, name="loo")
 
     @property
@@ -192,7 +191,8 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series((self._estimate.adjustment or self._estimate).coefficients, self._labels, copy=True)
+        reported = self._estimate.adjustment or self._estimate
+        return pd.Series(reported.coefficients, self._design.labels, copy=True)
 
     @property
     def bse(self) -> pd.Series:
@@ -206,7 +206,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution."""
-        return pd.Series(covariance.two_sided_pvalues(self.tvalues.to_numpy()), self._labels)
+        return pd.Series(covariance.two_sided_pvalues(self.tvalues.to_numpy()), self._design.labels)
 
     def cov_params(
         self, kind: str = "expected", *, cov: str | None = None, groups: Any = None, bread: str = "observed"
@@ -214,7 +214,7 @@ class Fit:
         """The covariance of `params`. `kind` is another name for `cov`."""
         estimator = covariance.read_estimator(self._design, _either(kind, cov), groups, bread)
         values = covariance.user_covariance(self._point, estimator) if self.converged else np.nan
-        return pd.DataFrame(values, self._labels, self._labels)
+        return pd.DataFrame(values, self._design.labels, self._design.labels)
 
     def conf_int(
         self,
@@ -227,7 +227,7 @@ class Fit:
     ) -> pd.DataFrame:
         """Wald intervals of level 1 − `alpha`. `kind` is another name for `cov`."""
         table = self.tidy(alpha=alpha, cov=_either(kind, cov), groups=groups, bread=bread)
-        return pd.DataFrame(table[["low", "high"]].to_numpy(), self._labels, ["lower", "upper"])
+        return pd.DataFrame(table[["low", "high"]].to_numpy(), self._design.labels, ["lower", "upper"])
 
     def tidy(
         self, *, alpha: float = 0.05, cov: str = "expected", groups: Any = None, bread: str = "observed"
@@ -256,9 +256,8 @@ class Fit:
             estimator = covariance.read_estimator(self._design, cov, groups, bread)
             return nested.wald_test_of(other, self._point, estimator)
         small, large = self._by_size(other)
-        return nested.wald_test(
-            small.point, large.point, covariance.read_estimator(large.design, cov, groups, bread)
-        )
+        estimator = covariance.read_estimator(large.design, cov, groups, bread)
+        return nested.wald_test(small.point, large.point, estimator)
 
     def reset_test(self, *, powers: Sequence[int] = (2,), submodel: str = "mean") -> ChiSquaredTest:
         """Test for misspecification, by adding `powers` of the fitted η to the "mean" or to "both"."""
@@ -291,10 +290,8 @@ class Fit:
             raise InputError(f'q is for quantiles. Pass kind="quantile" with it, and not kind={kind!r}.')
         rows = self._rows(new, for_precision=kind in KINDS_OF_PRECISION)
 
-        def column(probability: Any) -> np.ndarray:
-            return prediction.predict_from(
-                self._point.links, rows, self._point.coefficients, kind, q=probability
-            )
+        def column(level: Any) -> np.ndarray:
+            return prediction.predict_from(self._point.links, rows, self._point.coefficients, kind, q=level)
 
         if (listed := np.array(q, object)).ndim:
             return pd.DataFrame({each: column(each) for each in listed.ravel()}, rows.index)
@@ -319,23 +316,18 @@ class Fit:
         estimator = covariance.read_estimator(self._design, cov, groups, bread)
         check_alpha(alpha)
         if kind == "response":
-            return self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2]).set_axis(
-                ["lower", "upper"], axis=1
-            )
+            quantiles = self.predict(new, "quantile", q=[alpha / 2, 1 - alpha / 2])
+            return quantiles.set_axis(["lower", "upper"], axis=1)
         rows = self._rows(new)
-        return pd.DataFrame(
-            prediction.confidence_band(self._point, rows, kind, alpha, estimator).T,
-            rows.index,
-            ["lower", "upper"],
-        )
+        band = prediction.confidence_band(self._point, rows, kind, alpha, estimator)
+        return pd.DataFrame(band.T, rows.index, ["lower", "upper"])
 
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
         """Responses drawn from the model, with a column for each of the `draws`."""
         whole_number("draws", draws)
         rows = self._rows(new, for_precision=True)
-        return pd.DataFrame(
-            prediction.draw_responses(self._point, rows, draws, generator_from(seed)).T, rows.index
-        )
+        responses = prediction.draw_responses(self._point, rows, draws, generator_from(seed))
+        return pd.DataFrame(responses.T, rows.index)
 
     def marginal_effects(
         self,
@@ -380,10 +372,6 @@ class Fit:
     @property
     def _point(self) -> Point:
         return self._estimate.point
-
-    @property
-    def _labels(self) -> pd.MultiIndex:
-        return self._design.labels
 
     def _rows(self, new: Any, for_precision: bool = False) -> Encoded:
         if new is None:
@@ -436,9 +424,9 @@ def fit(
     with compile_notices():
         found = estimate(design, links)
     if not found.converged:
-        warnings.warn(found.failure_message, JaxbetaWarning, stacklevel=2)
+        warn(found.failure_message)
     elif design.family != "beta" and (note := found.maximum.separation.note):
-        warnings.warn(note, JaxbetaWarning, stacklevel=2)
+        warn(note)
     elif bias is not None:
         found = replace(found, adjustment=adjust(found.maximum, bias))
     return Fit(found)

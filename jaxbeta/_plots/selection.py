@@ -13,21 +13,12 @@ from matplotlib.transforms import offset_copy
 from jaxbeta._arguments import whole_number
 from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import (
-    BLUE,
-    GREEN,
-    ORANGE,
-    PALE,
-    VERMILION,
-    axes_or_new,
-    distinct_literals,
-    set_title,
-)
-from jaxbeta._selection.candidates import term_names
+from jaxbeta._plots.canvas import BLUE, PALE, PALETTE, VERMILION, axes_or_new, distinct_literals, set_title
+from jaxbeta._selection.candidates import SUBMODELS, term_names
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.selection import Selection
 
-_COLOURS = {"mean": BLUE, "dispersion": ORANGE, "boundary": GREEN}
+_COLOURS = dict(zip(SUBMODELS, PALETTE, strict=False))
 _STEPS = {"joint": "", "mean": "step 1, ", "dispersion": "step 2, "}
 
 
@@ -46,27 +37,20 @@ def term_map(
         ranking = rankings[-1 if side else 0]
         if submodel.terms:
             ranks_by = selection._ranks_by(ranking, criterion)
-            chosen = [
-                term_names(design, mask)[side] for mask in ranking.masks[_best(ranking, ranks_by)[:models]]
-            ]
+            masks = ranking.masks[_best(ranking, ranks_by)[:models]]
+            chosen = [term_names(design, mask)[side] for mask in masks]
             cells = [[term in own if term in submodel.terms else np.nan for own in chosen] for term in terms]
-            halves.append((list(_COLOURS)[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
+            halves.append((SUBMODELS[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
 
     ax = _axes_for_terms(ax, terms)
     ticks: dict[float, str] = {}
     left = 0.0
     for name, basis, cells in halves:
         width = len(cells[0])
-        ax.pcolormesh(
-            left + np.arange(width + 1),
-            np.arange(len(terms) + 1) - 0.5,
-            np.array(cells, float),
-            cmap=ListedColormap([PALE, _COLOURS[name]]),
-            vmin=0,
-            vmax=1,
-            edgecolors="white",
-            linewidth=min(1, 30 / width),
-        )
+        x, y = left + np.arange(width + 1), np.arange(len(terms) + 1) - 0.5
+        colours = ListedColormap([PALE, _COLOURS[name]])
+        borders: dict[str, Any] = {"edgecolors": "white", "linewidth": min(1, 30 / width)}
+        ax.pcolormesh(x, y, np.array(cells, float), cmap=colours, vmin=0, vmax=1, **borders)
         ax.annotate(f"{name}\n{basis}", (left, -0.5), (0, 4), textcoords="offset points", fontsize="small")
         stride = 1 if width <= 5 else 5 * -(-width // 25)
         ticks |= {left + rank - 0.5: str(rank) for rank in (1, *range(stride, width + 1, stride))}
@@ -107,11 +91,8 @@ def criterion_by_size(
     direction = "larger" if ranks_by.larger_is_better else "smaller"
     ax.set(xlabel="coefficients, k", ylabel=f"{ranks_by.name} ({direction} is better)")
     among = "among all models" if complete else f"only among the {ranking.n_fitted:,} models fitted"
-    set_title(
-        ax,
-        f"Best {ranks_by.name} of each size",
-        f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}",
-    )
+    remark = f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}"
+    set_title(ax, f"Best {ranks_by.name} of each size", remark)
     return ax
 
 
@@ -161,8 +142,7 @@ def _require_selection(selection: Any) -> None:
 
 def _candidates(selection: Selection) -> list[str]:
     _require_selection(selection)
-    design = selection._design
-    if not (terms := list(dict.fromkeys(term for side in design.submodels.values() for term in side.terms))):
+    if not (terms := list(dict.fromkeys(selection._design.terms))):
         raise InputError("The selection had no candidate terms to plot. Name some in its formula.")
     return terms
 

@@ -13,11 +13,11 @@ from jaxbeta._input.table import listed
 from jaxbeta._model.describe import describe_boundary
 from jaxbeta._model.estimate import Estimate, criteria_for
 from jaxbeta._search.two_step import step_of
-from jaxbeta._selection import claims, tables
+from jaxbeta._selection import tables
 from jaxbeta._selection.candidates import term_names, term_numbers
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.unseen_weight import relative_weights
-from jaxbeta._summary import Block, Facts, Note, Summary, Table
+from jaxbeta._summary import Block, Facts, Note, Table
 
 _RUNNERS_UP = 5
 _MOST_CANDIDATES = 40
@@ -30,37 +30,26 @@ _LEGEND = (
 )
 
 
-def summarise(
-    design: Design, about: Facts, rankings: Sequence[Ranking], cautions: Sequence[str], notes: Sequence[str]
-) -> Summary:
-    blocks: list[Block] = [about, *map(Note, [claims.in_words(rankings), *cautions])]
-    blocks += [*runners_up(design, rankings), *map(Note, notes)]
-    return Summary("Beta regression selection", blocks)
-
-
 def facts(
     design: Design, method: str, criterion: str, advised: bool, rankings: Sequence[Ranking], best: Estimate
 ) -> Facts:
     steps = ", then ".join(ranking.criteria[0].name for ranking in rankings)
     why = f", the paper's advice for n = {design.nobs:,.6g}" if advised else ""
     counts = [large_count(sum(getattr(each, name) for each in rankings)) for name in ("n_fitted", "n_failed")]
-    return Facts(
-        {
-            "Response": design.response,
-            **{side.capitalize(): own.terms for side, own in best.design.submodels.items()},
-            **({} if design.family == "beta" else {"Family": describe_boundary(design)}),
-            "Log-likelihood": f"{best.llf:.5f}",
-            "Observations": design.nobs,
-            "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
-            "Method": method,
-            "Criterion": (steps if criterion == steps or "," in criterion else f"{criterion} ({steps})")
-            + why,
-            "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
-            "Models": "{}, of which {} fitted and {} failed".format(number_of_models(rankings), *counts),
-            **_restrictions(rankings),
-            **_candidates(design),
-        }
-    )
+    named = steps if criterion == steps or "," in criterion else f"{criterion} ({steps})"
+    values = {
+        "Response": design.response,
+        **{side.capitalize(): own.terms for side, own in best.design.submodels.items()},
+        **({} if design.family == "beta" else {"Family": describe_boundary(design)}),
+        "Log-likelihood": f"{best.llf:.5f}",
+        "Observations": design.nobs,
+        "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
+        "Method": method,
+        "Criterion": named + why,
+        "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
+        "Models": "{}, of which {} fitted and {} failed".format(number_of_models(rankings), *counts),
+    }
+    return Facts(values | _restrictions(rankings) | _candidates(design))
 
 
 def large_count(count: int) -> str:
@@ -82,21 +71,18 @@ def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:
             f"Only an exhaustive search ranks by all {len(criteria_for(design))} criteria. The others rank "
             "by their own."
         )
-    if design.boundary and any(
-        each.search == "exhaustive" and each.n_fitted < each.n_models for each in rankings
-    ):
+    spared_fits = any(each.search == "exhaustive" and each.n_fitted < each.n_models for each in rankings)
+    if design.boundary and spared_fits:
         yield Note(_IN_PARTS)
     yield from _failure_notes(design, tuple(rankings))
 
 
 def changes(design: Design, best: np.ndarray, mask: np.ndarray) -> dict[str, str]:
     """For each submodel, what `mask` adds to the best model and drops from it, such as "+a, −b"."""
-    sides = zip(
-        design.submodels, term_names(design, mask & ~best), term_names(design, best & ~mask), strict=True
-    )
+    adds, drops = term_names(design, mask & ~best), term_names(design, best & ~mask)
     return {
         side: ", ".join([*(f"+{term}" for term in added), *(f"−{term}" for term in dropped)])
-        for side, added, dropped in sides
+        for side, added, dropped in zip(design.submodels, adds, drops, strict=True)
     }
 
 
@@ -145,17 +131,10 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
         **({} if ranking.measures.credited is None else {"credited": ranking.measures.credited[shown]}),
         "k": ranking.masks[shown].sum(1),
     }
-    yield Table(
-        pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1)),
-        f"{heading}Best by {criterion.name} ({direction} is better)",
-        {
-            "llf": ".4f",
-            "credited": ".4f",
-            "Δ": ".2f",
-            "weight": ".3f",
-            criterion.name: ".5f" if criterion.larger_is_better else ".3f",
-        },
-    )
+    formats = {"llf": ".4f", "credited": ".4f", "Δ": ".2f", "weight": ".3f"}
+    formats[criterion.name] = ".5f" if criterion.larger_is_better else ".3f"
+    frame = pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1))
+    yield Table(frame, f"{heading}Best by {criterion.name} ({direction} is better)", formats)
     if ranking.search != "exhaustive":
         return
     agreeing: dict[int, list[str]] = {}
@@ -175,15 +154,11 @@ def _failure_notes(design: Design, rankings: tuple[Ranking, ...]) -> Iterator[No
 
 def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
     """The terms behind rank-deficient models. With too few rows all are dependent, so examples must tell."""
-    failed = np.concatenate(
-        [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
-    )
+    failed = [each.failed_masks[each.failed_status == Status.RANK_DEFICIENT] for each in rankings]
     findings: dict[str, None] = {}
     for number, (side, whole) in enumerate(design.submodels.items()):
-        fits_in = len(design.y) > len(whole.columns)
-        for part in (
-            [whole] if fits_in else [whole.subset(term_numbers(design, mask)[number]) for mask in failed]
-        ):
+        examples = (whole.subset(term_numbers(design, mask)[number]) for mask in np.concatenate(failed))
+        for part in [whole] if len(design.y) > len(whole.columns) else examples:
             columns = Columns(part.matrix, design.weights * design.informing(side), 0)
             own = {term: list(places) for term, places in zip(part.terms, part.term_columns, strict=True)}
             empty = [term for term in own if not columns.values[:, own[term]].any(0).all()]
@@ -192,6 +167,5 @@ def _dependence(design: Design, rankings: tuple[Ranking, ...]) -> str:
             if related := [term for term in own if term not in empty and columns.dependent[own[term]].any()]:
                 findings[f"the columns of {listed(related)} are linearly dependent"] = None
     where = "" if design.family == "beta" else ", on the rows that inform the submodel"
-    return f"The cause{where}: {'; '.join(findings)}. Remove a redundant term, or merge levels." * bool(
-        findings
-    )
+    cause = f"The cause{where}: {'; '.join(findings)}. Remove a redundant term, or merge levels."
+    return cause if findings else ""

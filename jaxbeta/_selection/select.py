@@ -1,7 +1,6 @@
 """Choose the terms of both submodels."""
 
 import time
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 
 from jaxbeta._arguments import seconds_or_none
 from jaxbeta._engine.kernels import Abandoned, abandon_when
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._model.estimate import criteria_for, estimate_from
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job
@@ -18,7 +17,7 @@ from jaxbeta._run.runner import Runner
 from jaxbeta._search.upgrade import upgrade_checkpoint
 from jaxbeta._selection import claims
 from jaxbeta._selection.alternative import guarded_alternative
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.folds import doubts_of_folds
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.ranking import Ranking
@@ -100,15 +99,14 @@ def select(
             unscored = doubts_of_folds(design, found.values())
         design = replace(design, notes=(*design.notes, *unscored))
         last = list(found.values())[-1]
-        chosen = design.subset(*term_numbers(design, last.winner.masks[0]))
+        chosen = design_of(design, last.winner.masks[0])
         best = estimate_from(chosen, problem, last.winner, last.evaluator.llnull)
         best = replace(best, guarded=bool(request.guard))
         wanted = best.fragility.fragile and not request.guard and not job.interrupted
         alternative = guarded_alternative(candidates, request, found, job) if wanted else ""
     rankings = tuple(Ranking.of(step, each, request.top, request.groups) for step, each in found.items())
-    selection = Selection(
-        design, request.method, request.name, criterion is None, rankings, best, alternative
-    )
+    advised = criterion is None
+    selection = Selection(design, request.method, request.name, advised, rankings, best, alternative)
     for doubt in filter(None, [*claims.doubts(rankings), *unscored, " ".join(selection._cautions)]):
-        warnings.warn(doubt, JaxbetaWarning, stacklevel=2)
+        warn(doubt)
     return selection

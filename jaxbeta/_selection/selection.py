@@ -1,6 +1,5 @@
 """The result of a selection."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ import pandas as pd
 import jaxbeta
 from jaxbeta._arguments import one_of, whole_number
 from jaxbeta._criteria import Criterion, find_criterion, standard_spelling
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
 from jaxbeta._model.estimate import Estimate
@@ -24,12 +23,12 @@ from jaxbeta._search.search import SEARCHES
 from jaxbeta._selection import claims, describe, record, tables
 from jaxbeta._selection.averaging import Average
 from jaxbeta._selection.averaging_weights import Weighing, importance_table, weighing_criterion, weight_table
-from jaxbeta._selection.candidates import term_numbers
+from jaxbeta._selection.candidates import design_of
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.request import Request
 from jaxbeta._selection.separated import SOME_SEPARATED, without_estimate
-from jaxbeta._summary import Summary
+from jaxbeta._summary import Block, Note, Summary
 
 
 class Selection:
@@ -155,7 +154,7 @@ class Selection:
         measures = ranking.measures.take(place)._replace(credited=None, held_out=None)
         estimate = replace(
             self._best,
-            design=self._design.subset(*term_numbers(self._design, mask)),
+            design=design_of(self._design, mask),
             coefficients=ranking.coefficients[place[0], mask],
             llf=float(measures.llf[0]),
             diverged_above=False,
@@ -190,7 +189,8 @@ class Selection:
         `criterion` is as in `weights`.
         """
         table = self._importance(criterion, sample)
-        _warn_of(table.attrs["doubts"])
+        if doubts := table.attrs["doubts"]:
+            warn(" ".join(doubts))
         return table
 
     def average(
@@ -208,15 +208,17 @@ class Selection:
         model's standard errors are found, as in `Fit`.
         """
         weighing = self._weighing(self._ranking(step), criterion)
-        _warn_of(weighing.doubts(of_importance=False))
+        if doubts := weighing.doubts(of_importance=False):
+            warn(" ".join(doubts))
         return Average(weighing, cov, groups, bread)
 
     def summary(self) -> Summary:
         last = self._rankings[-1]
         count = 0 if self.best.separated else int(self._separated(last, last.criteria[0]).sum())
         cautions = [*self._cautions, *[SOME_SEPARATED.format(count)] * bool(count)]
-        about = describe.facts(*self._parts())
-        return describe.summarise(self._design, about, self._rankings, cautions, self._best.design.notes)
+        blocks: list[Block] = [describe.facts(*self._parts()), *map(Note, [self.claim, *cautions])]
+        blocks += [*describe.runners_up(self._design, self._rankings), *map(Note, self._best.design.notes)]
+        return Summary("Beta regression selection", blocks)
 
     def report(self, path: str | Path, **errors: Any) -> None:
         """`jaxbeta.report` of this selection: one HTML page with the finding, the runners-up and plots."""
@@ -256,14 +258,10 @@ class Selection:
         space = replace(first.space, free=first.space.free | last.space.free)
         criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
         search = "local" if (search, self.search) == ("auto", "local") else one_of("search", search, SEARCHES)
+        guard = any(ranking.is_guarded for ranking in self._rankings)
+        relative, folds = self._design.weights_kind == "relative", (first.folds, last.folds)[: len(criteria)]
         request = Request(self.method, self.criterion, criteria, search, 1)
-        request = replace(
-            request,
-            guard=any(ranking.is_guarded for ranking in self._rankings),
-            relative=self._design.weights_kind == "relative",
-            folds=(first.folds, last.folds)[: len(criteria)],
-            groups=first.groups,
-        )
+        request = replace(request, guard=guard, relative=relative, folds=folds, groups=first.groups)
         return Candidates(self._design, self._best.links, space), request
 
     def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:
@@ -288,8 +286,3 @@ class Selection:
     def _ranking(self, step: str | None) -> Ranking:
         steps = {ranking.step: ranking for ranking in self._rankings}
         return self._rankings[-1] if step is None else steps[one_of("step", step, list(steps))]
-
-
-def _warn_of(doubts: Sequence[str]) -> None:
-    if doubts:
-        warnings.warn(" ".join(doubts), JaxbetaWarning, stacklevel=3)

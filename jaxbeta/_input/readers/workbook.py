@@ -3,12 +3,11 @@
 import datetime
 import io
 import re
-import warnings
 from typing import Any
 
 import python_calamine as calamine
 
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.readers.file_limits import refuse_too_large
 from jaxbeta._input.readers.parts import named_part, only_part
 from jaxbeta._input.readers.sheet_xml import inspect_sheet
@@ -24,10 +23,8 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
         raise InputError("The workbook has a password. Save a copy without one.") from error
     if sheet is None:
         visible = calamine.SheetVisibleEnum.Visible
-        shown = [
-            book.get_sheet_by_name(each.name) for each in book.sheets_metadata if each.visible == visible
-        ]
-        filled = {page.name: page for page in shown if page.height}
+        names = [each.name for each in book.sheets_metadata if each.visible == visible]
+        filled = {page.name: page for page in map(book.get_sheet_by_name, names) if page.height}
         # A sheet of notes has one row or one column.
         tables = [name for name, page in filled.items() if min(page.height, page.width) > 1]
         page = filled[only_part(tables or list(filled), "sheet")]
@@ -40,22 +37,17 @@ def sheet_rows(content: bytes, sheet: str | int | None, decimal: str) -> list[tu
         if i < len(rows) and j < len(rows[i]):
             rows[i][j] = ""
     if uncalculated:
-        warnings.warn(
+        warn(
             f"Formulas with no saved result were read as missing: {len(uncalculated):,} of them, from line "
             f"{uncalculated[0][0] + 1:,}, column {uncalculated[0][1] + 1}. To calculate them, open the "
-            "workbook in a spreadsheet program and save it again.",
-            JaxbetaWarning,
-            stacklevel=2,
+            "workbook in a spreadsheet program and save it again."
         )
     for (top, j), (bottom, _) in page.merged_cell_ranges or merged:
         for row in rows[top + 1 : bottom + 1]:
             if j < len(row) and row.count("") < len(row):  # an empty row stays empty
                 row[j] = rows[top][j]
-    return [
-        (line, [_cell_text(cell, decimal) for cell in row])
-        for line, row in enumerate(rows, start=1)
-        if row.count("") < len(row)
-    ]
+    numbered = ((line, row) for line, row in enumerate(rows, start=1) if row.count("") < len(row))
+    return [(line, [_cell_text(cell, decimal) for cell in row]) for line, row in numbered]
 
 
 def _cell_text(cell: Any, decimal: str) -> str:

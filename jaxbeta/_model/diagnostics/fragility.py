@@ -52,10 +52,11 @@ def check_fragility(loo: LeaveOneOut) -> Fragility:
     terms = tuple(dict.fromkeys(blamed))[:_MOST_TERMS]
     named = name_rows(index[rows], np.ones(len(rows), bool))
     if np.isfinite(found.optimism):
+        loss = f"{found.optimism:,.0f}" if found.optimism < 1e7 else f"{found.optimism:.1e}"
         finding = (
-            f"With each row left out in turn, its log-likelihood falls by {'at least ' * at_least}"
-            f"{_rounded(found.optimism)}, where about {usual:.0f} is usual, and "
-            f"{losses[rows].sum() / found.optimism:.0%} of that comes from {named}."
+            f"With each row left out in turn, its log-likelihood falls by {'at least ' * at_least}{loss}, "
+            f"where about {usual:.0f} is usual, and {losses[rows].sum() / found.optimism:.0%} of that comes "
+            f"from {named}."
         )
     else:
         them = "it" if len(rows) == 1 else "any one of them"
@@ -82,9 +83,7 @@ def note_on_lone_rows(loo: LeaveOneOut) -> str:
         # The coefficients of the column that is 1 in such a row, and 0 elsewhere.
         indicators = basis.values[alone] * design.weights[alone, None] @ basis.to_user.T
         needed = (np.abs(indicators) * np.ptp(side.matrix, axis=0) > 1e-6).any(0)
-        terms += [
-            term for term, own in zip(side.terms, side.term_columns, strict=True) if needed[[*own]].any()
-        ]
+        terms += side.terms_with(needed)
     return (
         f"{name_rows(design.index, loo.alone).replace('r', 'R', 1)} cannot be left out: "
         f"{'it' if loo.alone.sum() == 1 else 'each'} is alone at a level of {listed(dict.fromkeys(terms))}, "
@@ -118,9 +117,8 @@ def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     if refit.converged:
         if not point.design.interior[row]:
             return []
-        usual = point.rows_at(
-            [eta[[row]], np.median(nu)[None], *(end[[row]] for end in ends)], np.array([row])
-        ).llf[0]
+        at_median = [eta[[row]], np.median(nu)[None], *(end[[row]] for end in ends)]
+        usual = point.rows_at(at_median, np.array([row])).llf[0]
         if not usual > (point.rows.llf[row] + refit.log_density) / 2:
             return []
     else:  # the row whose precision diverged
@@ -129,7 +127,3 @@ def _dispersion_terms(point: Point, refit: Refit) -> list[str]:
     by_column = (side.matrix[row] - np.median(side.matrix, axis=0)) * gamma * np.sign(nu[row] - np.median(nu))
     by_term = np.array([by_column[list(columns)].sum() for columns in side.term_columns])
     return [side.terms[term] for term in np.argsort(-by_term) if by_term[term] > by_term.max() / 3 > 0]
-
-
-def _rounded(loss: float) -> str:
-    return f"{loss:,.0f}" if loss < 1e7 else f"{loss:.1e}"

@@ -1,6 +1,5 @@
 """Average marginal effects of the raw variables on E[y], on σ, or on the chance of an end."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha
-from jaxbeta._errors import JaxbetaWarning
+from jaxbeta._errors import warn
 from jaxbeta._input.design import Design
 from jaxbeta._model.effects.changes import Contrast, Slope, changes_of
 from jaxbeta._model.effects.dates import DateParts
@@ -44,13 +43,12 @@ def marginal_effects(
             by_row = _in_each_row(point, design, submodel, frame, change)
             table[:, number] = [np.average(by_row[rows], 0, design.weights[rows]) for rows in groups.values()]
             if np.isnan(by_row).any():
-                caveats.append(
-                    f"The slope in {change.name!r} is not finite at {scenario}, and is given as NaN."
-                )
+                caveat = f"The slope in {change.name!r} is not finite at {scenario}, and is given as NaN."
+                caveats.append(caveat)
         averages.append(np.concatenate(table))
         labels += [(*scenario.values(), *key, each.name, each.label) for key in groups for each in changes]
     for caveat in caveats:
-        warnings.warn(caveat, JaxbetaWarning, stacklevel=3)
+        warn(caveat, stacklevel=3)
     found = np.concatenate(averages)
     columns = wald_columns(found[:, 0], standard_errors(point, estimator, found[:, 1:]), alpha)
     index = pd.MultiIndex.from_tuples(labels, names=[*scenarios[0], *by_names, "variable", "change"])
@@ -81,12 +79,11 @@ def _in_each_row(
 
     def by_part(of_role: Callable[[str], np.ndarray], intercept: float) -> list[np.ndarray]:
         """Each predictor's columns and last its offset. One that does not matter has only its intercept."""
-        found = {role: of_role(role) for role in roles}
-        constant = [intercept * np.eye(1, len(part.submodel.columns) + 1) for part in parts]
-        return [
-            found.get(part.role, np.broadcast_to(row, (len(frame), row.size)))
-            for part, row in zip(parts, constant, strict=True)
-        ]
+        found, columns = {role: of_role(role) for role in roles}, []
+        for part in parts:
+            constant = intercept * np.eye(1, len(part.submodel.columns) + 1)
+            columns.append(found.get(part.role, np.broadcast_to(constant, (len(frame), constant.size))))
+        return columns
 
     def predictors(columns: list[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(columns, parts, strict=True)

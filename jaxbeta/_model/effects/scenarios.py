@@ -27,11 +27,8 @@ def read_at(design: Design, at: Any) -> list[dict[str, Any]]:
             raise unknown_name("variable", name, design.data.columns)
         if not values or any(np.ndim(value) or pd.isna(value) for value in values):
             raise InputError(f"at needs a value, or a list of values, for {name!r}, with none missing.")
-    combined = (
-        zip(*lists.values(), strict=True)
-        if isinstance(at, pd.DataFrame) and lists
-        else itertools.product(*lists.values())
-    )
+    by_row = isinstance(at, pd.DataFrame) and lists
+    combined = zip(*lists.values(), strict=True) if by_row else itertools.product(*lists.values())
     scenarios = [dict(zip(lists, values, strict=True)) for values in itertools.islice(combined, _MOST + 1)]
     if len(scenarios) > _MOST:
         raise InputError(f"at has more than {_MOST:,} combinations of values. Give fewer.")
@@ -62,10 +59,8 @@ def read_by(design: Design, by: Any) -> tuple[list[str], dict[tuple, np.ndarray]
     are_several = isinstance(by, list | tuple) and 0 < len(by) < len(design.y)
     columns = [align(design, each, "by") for each in (by if are_several else [by])]
     levels = [levels_of(column) for column in columns]
-    codes = [
-        pd.Index(own, dtype=object).get_indexer(column.astype(object))
-        for own, column in zip(levels, columns, strict=True)
-    ]
+    pairs = zip(levels, columns, strict=True)
+    codes = [pd.Index(own, dtype=object).get_indexer(column.astype(object)) for own, column in pairs]
     found, groups = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     if len(found) > _MOST:
         raise InputError(f"by makes {len(found):,} groups. Cut it into a few, as with pd.qcut(data['x'], 4).")

@@ -5,7 +5,6 @@ back to the user's columns.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -15,7 +14,7 @@ import numpy as np
 
 from jaxbeta._arguments import check_alpha, one_of
 from jaxbeta._engine.families.base import predictor_pairs
-from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._model.alignment import group_numbers
 from jaxbeta._model.inference.lone_clusters import doubt_of_sandwich
@@ -67,7 +66,7 @@ def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimat
         return Estimator(cov)
     clusters = None if groups is None else group_numbers(design, groups)
     if doubt := doubt_of_sandwich(design, clusters):
-        warnings.warn(doubt, JaxbetaWarning, stacklevel=3)
+        warn(doubt, stacklevel=3)
     return Estimator(bread, sandwich=True, clusters=clusters, doubt=doubt)
 
 
@@ -95,13 +94,9 @@ def _meat(point: Point, estimator: Estimator) -> np.ndarray:
         by_row = point.rows.score
         products = np.array([by_row[a] * by_row[b] for a, b in predictor_pairs(len(by_row))])
         return sum_over_rows(point, products * weights * point.unit_weights)
-    totals = np.array(
-        [
-            np.bincount(estimator.clusters, column * by_row)
-            for basis, by_row in zip(point.bases, point.rows.score * weights, strict=True)
-            for column in basis.values.T
-        ]
-    )
+    sides = zip(point.bases, point.rows.score * weights, strict=True)
+    scores = (column * by_row for basis, by_row in sides for column in basis.values.T)
+    totals = np.array([np.bincount(estimator.clusters, each) for each in scores])
     count = totals.shape[1]
     return totals @ totals.T * count / (count - 1)
 
@@ -168,10 +163,8 @@ def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
 def _blocks(point: Point) -> list[tuple[np.ndarray, np.ndarray, slice, slice]]:
     """For each pair of predictors, their bases and the places of their coefficients."""
     bases, parts = point.bases, point.design.parts
-    return [
-        (bases[a].values, bases[b].values, parts[a].places, parts[b].places)
-        for a, b in predictor_pairs(len(parts))
-    ]
+    pairs = predictor_pairs(len(parts))
+    return [(bases[a].values, bases[b].values, parts[a].places, parts[b].places) for a, b in pairs]
 
 
 def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
@@ -185,9 +178,5 @@ def sum_over_rows(point: Point, entries: np.ndarray) -> np.ndarray:
 
 def spread_to_rows(point: Point, matrix: np.ndarray) -> np.ndarray:
     """From a k × k covariance to that of each row's predictors, as ηη, ην, νν."""
-    return np.array(
-        [
-            np.einsum("ij,ij->i", left @ matrix[rows, columns], right)
-            for left, right, rows, columns in _blocks(point)
-        ]
-    )
+    pairs = [(left @ matrix[rows, columns], right) for left, right, rows, columns in _blocks(point)]
+    return np.array([np.einsum("ij,ij->i", left, right) for left, right in pairs])
