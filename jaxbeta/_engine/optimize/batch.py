@@ -220,7 +220,7 @@ def _refine(
         at = objective.evaluate(along.data, model, stepped.astype(params.dtype), None)
         step, decrement = newton_step(swept, stepped.astype(params.dtype), at.gradient)
         usable = swept.definite & jnp.isfinite(at.value) & (jnp.abs(decrement) < APPROXIMATE_ERROR)
-        error = jnp.where(jnp.abs(decrement) < 10 * SAME_MAXIMUM, SAME_MAXIMUM, APPROXIMATE_ERROR)
+        error = jnp.where(jnp.abs(decrement) < SAME_MAXIMUM, SAME_MAXIMUM, APPROXIMATE_ERROR)
         status = jnp.where(usable, Status.CONVERGED, Status.NOT_CONVERGED)
         params = jnp.where(usable, stepped + step, params)
         return Solved(params, at.value + decrement / 2, at.llf + decrement / 2, status, error, None, None)
