@@ -92,3 +92,37 @@ def one_step_loo(y, X, Z, params):
 def names(mask):
     """The terms of one of `all_masks`, as a table gives them."""
     return tuple(tuple(f"x{j}" for j in np.flatnonzero(side)[1:]) for side in mask.reshape(2, -1))
+
+
+def laplace(y, X, Z, mean=1.0, dispersion=0.25, weights=None):
+    """Under a prior of these scales: the mode, its covariance, and the log evidence."""
+    w, r = np.ones(len(y)) if weights is None else weights, X.shape[1]
+    centre = np.average(np.hstack([X, Z]), 0, w)
+    spread = np.sqrt(np.average((np.hstack([X, Z]) - centre) ** 2, 0, w))
+    centre[[0, r]], spread[[0, r]] = 0, 1
+    X, Z = np.hsplit((np.hstack([X, Z]) - centre) / spread, [r])
+    tau = np.r_[np.full(r, mean**-2.0), (np.maximum(1, np.abs(Z).max(0) / 3) / dispersion) ** 2]
+    tau[[0, r]] = 0
+
+    def information(theta):
+        mu, sigma = special.expit(X @ theta[:r]), special.expit(Z @ theta[r:])
+        phi = sigma**-2 - 1
+        by_eta = np.hstack([X * (phi * mu * (1 - mu))[:, None], 0 * Z])
+        by_nu = np.hstack([0 * X, Z * (-2 * (1 - sigma) / sigma**2)[:, None]])
+        slopes = [by_eta + mu[:, None] * by_nu, (1 - mu)[:, None] * by_nu - by_eta, by_nu]
+        curves = special.polygamma(1, [mu * phi, (1 - mu) * phi, phi]) * [[1], [1], [-1]] * w
+        return sum((each.T * curve) @ each for each, curve in zip(slopes, curves, strict=True)) + np.diag(tau)
+
+    theta = np.zeros(len(tau))
+    theta[[0, r]] = special.logit([y.mean(), np.sqrt(y.var() / y.mean() / (1 - y.mean()))])
+    for _ in range(2000):
+        step = np.linalg.solve(information(theta), w @ scores(y, X, Z, theta) - tau * theta)
+        theta += step / max(2, 4 * np.abs(step).max())
+        if np.abs(step).max() < 1e-9:
+            break
+    value = w @ log_densities(y, X @ theta[:r], Z @ theta[r:]) - tau @ theta**2 / 2
+    occam = np.log(tau[tau > 0]).sum() - np.linalg.slogdet(information(theta))[1] + 2 * np.log(2 * np.pi)
+    to_user = np.diag(1 / spread)
+    to_user[0, :r] -= (centre / spread)[:r]
+    to_user[r, r:] -= (centre / spread)[r:]
+    return to_user @ theta, to_user @ np.linalg.inv(information(theta)) @ to_user.T, value + occam / 2

@@ -16,6 +16,7 @@ class Fits(Records):
     params: np.ndarray  # (models, K), of the standardised columns
     value: np.ndarray  # of the objective, by which maxima are compared
     llf: np.ndarray
+    occam: np.ndarray  # the log evidence less `value`; NaN without a prior
     status: np.ndarray
     residual_sums: np.ndarray  # (models, 2), as the objective gives them
     error: np.ndarray  # the most by which `value` and `llf` may be off: 0 after an exact solve
@@ -34,6 +35,7 @@ class Fits(Records):
             params=np.zeros(masks.shape),
             value=np.full(count, np.nan),
             llf=np.full(count, np.nan),
+            occam=np.full(count, np.nan),
             status=np.full(count, Status.NOT_CONVERGED, np.int8),
             residual_sums=np.full((count, 2), np.nan),
             error=np.zeros(count),
@@ -47,6 +49,11 @@ class Fits(Records):
     @property
     def converged(self) -> np.ndarray:
         return self.status == Status.CONVERGED
+
+    @property
+    def log_evidence(self) -> np.ndarray:
+        """By Laplace's approximation. NaN without a prior, or without a maximum."""
+        return np.where(self.converged, self.value + self.occam, np.nan)
 
     @property
     def maxima(self) -> np.ndarray:
@@ -80,7 +87,7 @@ class Fits(Records):
 
     def overwrite(self, index: np.ndarray, better: "Fits") -> None:
         """Take the estimates of `better`, and keep each model's history."""
-        for name in ("params", "value", "llf", "status", "residual_sums", "error", "validated"):
+        for name in ("params", "value", "llf", "occam", "status", "residual_sums", "error", "validated"):
             getattr(self, name)[index] = getattr(better, name)
 
     def carry_on(self, index: np.ndarray, further: "Fits") -> None:

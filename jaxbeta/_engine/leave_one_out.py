@@ -39,7 +39,7 @@ def one_step(problem: Problem, fits: Fits, left_out: np.ndarray) -> OneStep:
     with np.errstate(all="ignore"):  # what is not finite counts as a loss without limit
         W = rows.observed * problem.weights
         information = np.block([[(X[a].T * W[square[a, b], :, None]) @ X[b] for b in sides] for a in sides])
-        covariance = _inverse(information, mask)
+        covariance = _inverse(information + np.diag(problem.precisions[fits.masks.any(0)]), mask)
         blocks = (covariance[:, edges[a] : edges[a + 1], edges[b] : edges[b + 1]] for a, b in pairs)
         H = [np.einsum("mnj,nj->mn", X[a] @ each, X[b]) for (a, b), each in zip(pairs, blocks, strict=True)]
         H = (np.array(H) * left_out)[square]

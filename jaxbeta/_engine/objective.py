@@ -30,12 +30,14 @@ class Data(NamedTuple):
     weights: Any
     response: Any  # as the family prepares it. Several responses have their blocks one after another
     folds: tuple[Any, Any] | None  # each row's fold, and the weight that it loses when that is left out
+    precisions: Any = None  # (K,): of the prior on each coefficient, if there is one
 
 
 class Model(NamedTuple):
     mask: Any  # (K,), over the columns of all linear predictors
     response: Any  # which one it explains; None if there is only one
     fold: Any  # which one it leaves out; −1 for none
+    tightening: Any = None  # for each linear predictor, the factor by which it multiplies the `precisions`
 
 
 class Evaluation(NamedTuple):
@@ -44,6 +46,13 @@ class Evaluation(NamedTuple):
     gradient: Array  # (K,), for all columns whatever the mask
     curvature: Array | None  # (K²,): minus the Hessian or a stand-in for it, in rows
     concentration: Array  # the largest of any row, as in `RowTerms`
+
+
+class Laplace(NamedTuple):
+    """What a prior makes of the value at a maximum."""
+
+    penalty: Array  # ℓ less the value
+    occam: Array  # the log evidence less the value
 
 
 class Objective(Protocol):
@@ -63,6 +72,9 @@ class Objective(Protocol):
     def residual_sums(self, data: Data, model: Model, params: Array) -> Array:
         """Σ(y − μ)², and the share U_σ of the variation in σ* that σ leaves unexplained; or two NaN."""
 
+    def laplace(self, data: Data, model: Model, params: Array) -> Laplace | None:
+        """None without a prior."""
+
 
 @dataclass(frozen=True)
 class RowSum:
@@ -72,10 +84,18 @@ class RowSum:
     monotone, cost = True, 1.0
 
     def evaluate(self, data: Data, model: Model, params: Array, blend: Array | None) -> Evaluation:
-        return batch_last(partial(_evaluate, self.family))(data, model, blend, params)
+        return batch_last(partial(_evaluate, self.family.derivatives))(data, model, blend, params)
+
+    def expected(self, data: Data, model: Model, params: Array) -> Evaluation:
+        """With the expected information as the curvature."""
+        evaluate = partial(_evaluate, partial(_expected_terms, self.family))
+        return batch_last(evaluate)(data, model, jnp.zeros((), params.dtype), params)
 
     def residual_sums(self, data: Data, model: Model, params: Array) -> Array:
         return batch_last(partial(_residual_sums, self.family))(data, model, params)
+
+    def laplace(self, data: Data, model: Model, params: Array) -> None:
+        return None
 
 
 class _Block(NamedTuple):
@@ -157,7 +177,15 @@ def _blended(terms: RowTerms, blend: Array) -> list[Array]:
     ]
 
 
-def _evaluate(family: Family, data: Data, model: Model, blend: Array | None, params: Array) -> Evaluation:
+def _expected_terms(family: Family, predictors: list[Array], response: Any) -> RowTerms:
+    expected = family.expected_information(predictors, response)
+    terms = family.derivatives(predictors, response)
+    return terms._replace(expected=expected, excess=tuple(map(jnp.zeros_like, expected)))
+
+
+def _evaluate(
+    derivatives: Callable[..., RowTerms], data: Data, model: Model, blend: Array | None, params: Array
+) -> Evaluation:
     widths = [each.shape[1] for each in data.columns]
     pairs, places = _column_pairs(widths)
     # Products of columns repay themselves when a batch shares them, and only narrow models come in such.
@@ -170,7 +198,7 @@ def _evaluate(family: Family, data: Data, model: Model, blend: Array | None, par
         return square.ravel() if square.size == len(pair[0]) else square[pair]
 
     def sums(block: _Block) -> tuple:
-        terms, columns = family.derivatives(block.predictors, block.response), block.columns
+        terms, columns = derivatives(block.predictors, block.response), block.columns
         gradient = [
             own @ stored(block.weighted(each)) for own, each in zip(columns, terms.score, strict=True)
         ]

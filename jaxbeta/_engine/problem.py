@@ -15,6 +15,7 @@ from jaxbeta._engine.families.base import Family
 from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.kernels import to_device
 from jaxbeta._engine.objective import Data, Objective, RowSum
+from jaxbeta._engine.prior import Posterior, Prior, unit_precisions
 from jaxbeta._engine.screen import ExactGroups, Screen
 from jaxbeta._engine.settings import SOLVER
 from jaxbeta._engine.shapes import NARROW, Shape, bucket_widths, evaluation_cost, in_blocks
@@ -49,10 +50,12 @@ class Problem:
         offsets: Sequence[np.ndarray | None] = (),
         intercepts: Sequence[int | None] = (),
         least_width: int = 0,
+        prior: Prior | None = None,
     ) -> None:
         n, count = len(matrices[0]), len(matrices)
         self.family, self.links = family, family.links
-        self.objective: Objective = RowSum(family)
+        self.prior = prior
+        self.objective: Objective = RowSum(family) if prior is None else Posterior(RowSum(family))
         self.weights = np.ones(n) if weights is None else weights
         self.nobs, live = float(self.weights.sum()), self.weights > 0
         # A row of weight zero becomes a copy of a live one: it keeps its place, but can no longer overflow.
@@ -89,12 +92,21 @@ class Problem:
         other._set_response(y)
         return other
 
+    def with_prior(self, prior: Prior) -> "Problem":
+        other = copy.copy(self)
+        other.prior, other.objective = prior, Posterior(RowSum(self.family))
+        other._sent, other._sent_responses = self._sent, self._sent_responses
+        other.__dict__.pop("parts", None)
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_sent": {}, "_sent_responses": {}}
 
     @cached_property
     def parts(self) -> tuple["Problem", ...]:
         """Problems whose ℓ add up to this one's, and whose coefficients side by side are its own, if any."""
+        if self.prior is not None:  # it is standardised on all rows, which a part does not have
+            return ()
         return tuple(
             Problem(
                 family,
@@ -145,6 +157,27 @@ class Problem:
     def to_user_scale(self, params: np.ndarray) -> np.ndarray:
         parts = zip(self.sides, self.by_side(params), strict=True)
         return np.concatenate([side.to_user_scale(part) for side, part in parts], axis=-1)
+
+    # The prior
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The prior's standard deviation in each linear predictor."""
+        return self.prior._scales(len(self.sides)) if self.prior else np.full(len(self.sides), np.inf)
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """(K,): τ of each coefficient, which is 0 where its prior is flat."""
+        return self.precisions_at(self.scales) if self.prior else np.zeros(self.width)
+
+    def precisions_at(self, scales: np.ndarray) -> np.ndarray:
+        """The same, (..., K), for other `scales` (..., predictors)."""
+        return self._unit_precisions / scales.repeat(self.widths, axis=-1) ** 2
+
+    @cached_property
+    def _unit_precisions(self) -> np.ndarray:
+        sides = enumerate(self.sides)
+        return np.concatenate([unit_precisions(side, self.weights, place == 1) for place, side in sides])
 
     # The response
 

@@ -30,11 +30,16 @@ class Validation(ABC):
     def _leverages(self, side: Columns) -> np.ndarray:
         return side.leverages * np.minimum(self.left_out, side.weights)
 
+    @property
+    def _unheld_sides(self) -> list[Columns]:
+        """Those whose slopes need rows to determine them. A prior does that too."""
+        return [] if self.problem.prior else self.problem.sides
+
     @cached_property
     def _at_risk(self) -> list[tuple[int, np.ndarray, Span]]:
         """Submodels, with the rows that their columns may single out."""
         found = []
-        for place, side in enumerate(self.problem.sides):
+        for place, side in enumerate(self._unheld_sides):
             if len(rows := np.flatnonzero(self._leverages(side) > _NEARLY_ONE)):
                 live = np.flatnonzero(side.weights)
                 found.append((place, rows, Span(side.values[live], live[:, None] == rows)))
@@ -90,7 +95,7 @@ class Folds(Validation):
     def _without_folds(self) -> list[tuple[int, Columns]]:
         """The sides that may lose rank without a fold of several rows."""
         several, found = np.bincount(self.numbers) > 1, []
-        for place, side in enumerate(self.problem.sides):
+        for place, side in enumerate(self._unheld_sides):
             for fold in np.flatnonzero(
                 several & (np.bincount(self.numbers, self._leverages(side)) > _NEARLY_ONE)
             ):

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxbeta._errors import InputError, JaxbetaWarning
 from jaxbeta._run.archive import (
     Arrays,
@@ -43,11 +45,11 @@ class Checkpoint:
         if self._path.exists():
             meta, self._arrays = read_archive(self._path, "checkpoint")
             self._refuse_another_job(meta.get("identity", {}), identity, meta["version"])
-            if meta["version"] == 1:
-                try:
-                    self._arrays = upgrade(self._arrays)
-                except (LookupError, ValueError) as error:
-                    raise damaged(self._path, "checkpoint", error) from error
+            try:
+                self._arrays = upgrade(self._arrays) if meta["version"] == 1 else self._arrays
+                self._arrays |= _fields_of_version_3(self._arrays) if meta["version"] < 3 else {}
+            except (LookupError, ValueError) as error:
+                raise damaged(self._path, "checkpoint", error) from error
         else:
             self._write()
 
@@ -97,3 +99,12 @@ class Checkpoint:
                 f"The checkpoint {str(self._path)!r} belongs to another job: it differs in "
                 f"{', '.join(differing)}. Repeat that job exactly, or give a new path to start afresh."
             )
+
+
+def _fields_of_version_3(arrays: Arrays) -> Arrays:
+    """Those that earlier `Fits` lack. They had no prior, so their value is ℓ."""
+    added: Arrays = {}
+    for fits in (name.removesuffix("/misfit") for name in arrays if name.endswith("/misfit")):
+        llf = arrays[f"{fits}/llf"]
+        added |= {f"{fits}/value": llf, f"{fits}/occam": np.full(llf.shape, np.nan)}
+    return added

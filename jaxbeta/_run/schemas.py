@@ -11,8 +11,7 @@ def _schema(unchanged: str, **renamed: str) -> dict[str, str]:
 _OUTCOMES = "terms made n_fitted n_failed"
 SCHEMAS = {
     "Fits": _schema(
-        "masks responses params llf status error multimodal validated",
-        value="llf",  # they are the same for every objective that this version stores
+        "masks responses params value llf occam status error multimodal validated",
         residual_sums="misfit",
         diverged_at="runaway",
         n_starts="tilts",

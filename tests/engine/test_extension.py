@@ -30,6 +30,9 @@ class Ridge:
     def residual_sums(self, *arguments):
         return self.inner.residual_sums(*arguments)
 
+    def laplace(self, *arguments):
+        return None
+
 
 def test_a_penalised_objective_is_maximised_and_the_likelihood_is_reported_beside_it():
     y, X = truth.arrays(datasets.simulated())

@@ -5,6 +5,7 @@ path at the end of one, so that none waits for another. Along a path each model 
 approximation of the one before (continuation: Allgower and Georg, 1990), and one evaluation usually does.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ class Solved(NamedTuple):
     error: Any
     residual_sums: Any
     iterations: Any
+    occam: Any = None  # under a prior
 
 
 class Outcome(NamedTuple):
@@ -99,8 +101,7 @@ def solve_queue(
         solved = _refine(objective, batch, data, along, jobs, solved)
     if quadratics_kept(batch) == batch:
         outcome = outcome._replace(matrix=jax.vmap(unscaled, loop.axis)(last.swept))
-    sums = _residual_sums(objective, batch, data, jobs, solved.params)
-    return outcome._replace(solved=solved._replace(residual_sums=sums))
+    return outcome._replace(solved=_measured(objective, batch, data, jobs, solved))
 
 
 class _Loop:
@@ -188,15 +189,34 @@ class _Loop:
         return Outcome(solved, turns, put(before.gradient, state.gradient), put(before.matrix, matrix))
 
 
-def _residual_sums(objective: Objective, batch: int, data: Data, jobs: Jobs, params: Array) -> Array:
-    # They need few arrays, so twice a large batch still fits the cache.
-    sums, size = jax.vmap(partial(objective.residual_sums, data)), batch * (2 if batch_axis(batch) else 1)
+def _measured(objective: Objective, batch: int, data: Data, jobs: Jobs, solved: Solved) -> Solved:
+    """With what the criteria need besides the value: the residual sums and, under a prior, the evidence."""
 
-    def add(number: Array, totals: Array) -> Array:
-        own = number * size + jnp.arange(size)
-        return _put(totals, own, sums(_take(jobs.models, own), _take(params, own).astype(data.nobs.dtype)))
+    def for_all(function: Callable, size: int) -> Any:
+        @jax.jit  # so that it is traced once
+        def of_some(own: Array) -> Any:
+            params = _take(solved.params, own).astype(data.nobs.dtype)
+            return jax.vmap(partial(function, data))(_take(jobs.models, own), params)
 
-    return lax.fori_loop(0, -(-jobs.count // size), add, lax.empty((len(params), 2), jnp.float64))
+        def add(number: Array, found: Any) -> Any:
+            own = number * size + jnp.arange(size)
+            return _put(found, own, of_some(own))
+
+        if (shapes := jax.eval_shape(of_some, jnp.arange(size))) is None:
+            return None
+        empty = jax.tree.map(
+            lambda each: lax.empty((len(solved.value), *each.shape[1:]), jnp.float64), shapes
+        )
+        return lax.fori_loop(0, -(-jobs.count // size), add, empty)
+
+    # The sums need few arrays, so twice a large batch still fits the cache.
+    sums = for_all(objective.residual_sums, batch * (2 if batch_axis(batch) else 1))
+    solved = solved._replace(residual_sums=sums)
+    if (laplace := for_all(objective.laplace, batch)) is None:
+        return solved
+    lost = (solved.status == Status.CONVERGED) & ~jnp.isfinite(laplace.occam)
+    status = jnp.where(lost, jnp.int8(Status.NOT_CONVERGED), solved.status)
+    return solved._replace(llf=solved.value + laplace.penalty, occam=laplace.occam, status=status)
 
 
 def _result(state: newton.State, status: Array) -> Solved:

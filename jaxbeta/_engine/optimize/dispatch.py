@@ -36,6 +36,10 @@ def _slices(run: slice, length: int) -> Iterator[slice]:
     return (slice(first, min(first + length, run.stop)) for first in range(run.start, run.stop, length))
 
 
+def _some(scales: np.ndarray | None, index: Any) -> np.ndarray | None:
+    return None if scales is None else scales[index]
+
+
 def newton(
     problem: Problem,
     masks: np.ndarray,
@@ -44,22 +48,28 @@ def newton(
     tolerance: Tolerance = EXACT,
     blend: float = 0.0,
     folding: Folding | None = None,
+    scales: np.ndarray | None = None,
 ) -> Fits:
-    """Fit each model from its own start. `blend` is 1 if those are near the maxima."""
+    """Fit each model from its own start. `blend` is 1 if those are near the maxima.
+
+    `scales` (models, predictors) give each model a prior of its own.
+    """
     done = [Fits.pending(masks[:0], responses[:0])]
     for run, kernel in _kernels(problem, masks, len(masks), tolerance) if len(masks) else ():
         # No other solve takes over from one in float64, so that does not give up early.
         limits = tolerance if kernel.dtype == "float32" else EXACT._replace(decrement=tolerance.decrement)
         for part in _slices(run, kernel.queue // 4):
             own = folding and folding._replace(folds=folding.folds[part])
-            _, outcome = kernel.run(masks[part], responses[part], starts[part], limits, blend, folding=own)
+            models = masks[part], responses[part], starts[part]
+            _, outcome = kernel.run(*models, limits, blend, folding=own, scales=_some(scales, part))
             solved, turns = fetch(outcome[:2])
             done.append(kernel.fits(masks[part], responses[part], solved, kernel.cost(turns)))
             done[-1].error[:] = 0 if tolerance == EXACT else APPROXIMATE_ERROR
             # What float32 could not finish, float64 takes over from where it stopped.
             if kernel.dtype == "float32" and len(left := np.flatnonzero(~done[-1].converged)):
-                failed = done[-1][left]
-                done[-1].carry_on(left, newton(problem, failed.masks, failed.responses, failed.params))
+                failed, theirs = done[-1][left], _some(scales, part.start + left)
+                further = newton(problem, failed.masks, failed.responses, failed.params, scales=theirs)
+                done[-1].carry_on(left, further)
     return Fits.join(done)
 
 
@@ -116,8 +126,9 @@ def quadratics(
     blend: float,
     among: np.ndarray,
     tolerance: Tolerance,
+    scales: np.ndarray | None = None,
 ) -> Quadratics:
-    """Approximate ℓ about each model's maximum, in the columns `among`. Where that fails, it is flat."""
+    """The objective about each model's maximum, in the columns `among`. Where that fails, it is flat."""
     found = Quadratics(masks, np.where(masks, params, 0), np.zeros((*masks.shape, problem.width)))
     kernel = next(_kernels(problem, among[None], len(masks), tolerance))[1]
     columns, places = kernel.places
@@ -125,14 +136,18 @@ def quadratics(
     entries = slice(None) if kernel.chosen is None else (columns[:, None] * problem.width + columns).ravel()
     for part in _slices(slice(0, len(masks)), quadratics_kept(kernel.batch)):
         own, once = masks[part], tolerance._replace(iterations=1)
-        outcome = kernel.run(own, np.zeros(len(own), int), params[part], once, blend)[1]
+        outcome = kernel.run(
+            own, np.zeros(len(own), int), params[part], once, blend, scales=_some(scales, part)
+        )[1]
         gradient, matrix = (each[: len(own)] for each in fetch(outcome[2:]))
         found.known[part, columns] += np.where(own[:, columns], 0, gradient[:, places])
         found.matrix[part].reshape(len(own), -1)[:, entries] = matrix.reshape(len(own), -1).take(sent, 1)
     failed = ~np.isfinite(found.known).all(1) | np.isnan(found.matrix[:, columns[0], columns[0]])
     found.known[failed], found.matrix[failed] = np.where(masks, params, 0)[failed], 0
     if kernel.dtype == "float32" and failed.any():
-        found[failed] = quadratics(problem, masks[failed], params[failed], blend, among, EXACT)
+        found[failed] = quadratics(
+            problem, masks[failed], params[failed], blend, among, EXACT, _some(scales, failed)
+        )
     return found
 
 

@@ -85,7 +85,11 @@ class Kernel:
         return wider
 
     def data(self, dtype: str) -> Data:
-        return self.problem.data(shape_for(self.widths, self.problem.n_rows, self.batch), dtype, self.chosen)
+        problem = self.problem
+        data = problem.data(shape_for(self.widths, problem.n_rows, self.batch), dtype, self.chosen)
+        if problem.prior is None:
+            return data
+        return data._replace(precisions=self.spread(problem.precisions[None], 1, dtype)[0])
 
     def run(
         self,
@@ -97,13 +101,23 @@ class Kernel:
         firsts: np.ndarray | None = None,
         refine_above: Any = np.inf,
         folding: Folding | None = None,
+        scales: np.ndarray | None = None,
     ) -> tuple[Jobs, Outcome]:
-        """One call, whose result stays on the device. Paths begin at `firsts`, or else at every model."""
+        """One call, whose result stays on the device. Paths begin at `firsts`, or else at every model.
+
+        `scales` (models, predictors) stand in for those of the problem's prior.
+        """
         count, dtype, data, along = len(masks), self.dtype, self.data(self.dtype), None
         bounds = np.full(self.queue // 4 + 1, count)
         bounds[: len(starts)] = np.arange(count) if firsts is None else firsts
         numbers = padded(responses.astype(np.int32), self.queue) if len(self.problem.y) > 1 else None
         models = Model(self.spread(masks, self.queue, bool), numbers, None)
+        if self.problem.prior is not None:
+            own = np.broadcast_to(
+                self.problem.scales if scales is None else scales, (count, len(self.widths))
+            )
+            tightening = (self.problem.scales / own) ** 2
+            models = models._replace(tightening=padded(tightening.astype(dtype), self.queue))
         if self.follows_paths:
             above = padded(np.broadcast_to(np.float64(refine_above), count), self.queue)
             along = Continuation(np.int64(SOLVER.reused_curvature), self.data("float64"), above)
@@ -124,8 +138,9 @@ class Kernel:
         fits, count = Fits.pending(masks, responses), len(masks)
         for own, place in self._sides:
             fits.params[:, own] = solved.params[:count, place]
-        for name in ("value", "llf", "status", "error", "residual_sums"):
-            getattr(fits, name)[:] = getattr(solved, name)[:count]
+        for name in ("value", "llf", "occam", "status", "error", "residual_sums"):
+            if (found := getattr(solved, name)) is not None:
+                getattr(fits, name)[:] = found[:count]
         fits.cost[:] = cost * solved.iterations[:count] / solved.iterations[:count].sum()
         return fits
 

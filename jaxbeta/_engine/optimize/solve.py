@@ -31,6 +31,8 @@ class Accuracy(Enum):
 def _screen(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Each model's status as far as it is known without fitting: "not converged" means "go ahead"."""
     status, sides = np.full(len(masks), Status.NOT_CONVERGED, np.int8), problem.by_side(masks)
+    if problem.prior is not None:  # it holds every slope
+        return status
     if not problem.family.concave:
         status[problem.screen.unbounded(sides[0], sides[1], responses)] = Status.UNBOUNDED
     for side, own in zip(problem.sides, sides, strict=True):

@@ -52,7 +52,9 @@ def cold_starts(problem: Problem, masks: np.ndarray, responses: np.ndarray) -> n
         return flat_starts(problem, masks, responses)
     (target, total, precision), levels = _target(problem), problem.initial[responses]
     moments = problem.mean.moments(target)[responses]
-    beta = _fit_columns(problem.mean, moments, masks[:, : problem.p])
+    # Under a prior it is ridge regression, with all of the variance taken as noise so that it errs low.
+    ridge = np.diag(problem.precisions[: problem.p] * total.mean() / problem.nobs)
+    beta = solve_masked(problem.mean.gram + ridge, moments[..., None], masks[:, : problem.p])[..., 0]
     residual = problem.average(target**2)[responses] - (beta * moments).sum(1)
     unexplained = np.clip(residual / total[responses], 1e-9, 1)
     levels[:, 1] = problem.links.dispersion.apply((1 + precision[responses]) / unexplained - 1)

@@ -6,7 +6,7 @@ because batched LAPACK calls can deadlock XLA's CPU thread pool.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,6 +51,18 @@ def factor(entries: Array, mask: Array) -> Swept:
 
     A pivot that is too small turns the whole matrix to NaN.
     """
+    return _factor(entries, mask, None)[0]
+
+
+@batch_last
+def log_determinant(entries: Array, mask: Array) -> Array:
+    """Of the information on the columns of `mask`: the product of the pivots. NaN where `factor` fails."""
+    swept, of_pivots = _factor(entries, mask, jnp.zeros_like(entries[0]))
+    return of_pivots - 2 * jnp.where(mask, jnp.log(swept.scale), 0).sum(0)
+
+
+def _factor(entries: Array, mask: Array, log_pivots: Any) -> tuple[Swept, Any]:
+    """It adds the logs of the pivots to `log_pivots`, unless that is None."""
     width = len(mask)
     information = entries.reshape(width, *mask.shape)
     diagonal = jnp.abs(entries[:: width + 1])
@@ -58,19 +70,22 @@ def factor(entries: Array, mask: Array) -> Swept:
     blocks = -(-width // _SWEEPS_IN_A_PASS)
     size = -(-width // blocks)
 
-    def sweep_block(block: Array, matrix: Array) -> Array:
+    def sweep_block(block: Array, carry: tuple) -> tuple:
         # A few sweeps share one pass over the matrix. Each is the outer product of one vector with itself.
-        vectors: list[Array] = []
+        (matrix, total), vectors = carry, list[Array]()
         for k in (block * size + offset for offset in range(size)):
             at = partial(lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False)
             column = at(matrix) - sum(at(each) * each for each in vectors)
             pivot, wanted = at(column), at(mask) & (k < width)
             root = stored(jnp.where(pivot > _SMALLEST_PIVOT[pivot.dtype.name], lax.rsqrt(pivot), jnp.nan))
             vectors.append(stored(jnp.where(wanted, (column - (index == k)) * root, 0)))
-        return matrix - sum(each[:, None] * each[None] for each in vectors)
+            if total is not None:
+                total -= 2 * jnp.log(jnp.where(wanted, root, 1))
+        return matrix - sum(each[:, None] * each[None] for each in vectors), total
 
-    matrix = lax.fori_loop(0, blocks, sweep_block, information * scale[:, None] * scale[None])
-    return Swept(matrix, scale, mask, ~jnp.isnan(matrix[0, 0]))
+    first = (information * scale[:, None] * scale[None], log_pivots)
+    matrix, log_pivots = lax.fori_loop(0, blocks, sweep_block, first)
+    return Swept(matrix, scale, mask, ~jnp.isnan(matrix[0, 0])), log_pivots
 
 
 def unscaled(swept: Swept) -> Array:
