@@ -8,7 +8,7 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 if TYPE_CHECKING:
     from jaxbeta import plots
     from jaxbeta._batch import Batch, fit_masks
-    from jaxbeta._criteria import CV, R2_D, R2_HS, R2_LRw
+    from jaxbeta._criteria import CV, EBIC, GAIC, R2_D, R2_HS, R2_LRw
     from jaxbeta._engine.status import Status
     from jaxbeta._load import load
     from jaxbeta._model.comparison import Comparison, compare
@@ -22,14 +22,18 @@ if TYPE_CHECKING:
     from jaxbeta._study.stability import Stability, stability
     from jaxbeta._study.study import Study
     from jaxbeta._timing.costs import compare_costs
+    from jaxbeta._user_criteria import Criterion
 
 __version__ = "0.1.0"
 __all__ = [
     "CV",
+    "EBIC",
+    "GAIC",
     "R2_D",
     "R2_HS",
     "Batch",
     "Comparison",
+    "Criterion",
     "Fit",
     "InputError",
     "JaxbetaWarning",
@@ -56,7 +60,7 @@ __all__ = [
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
     "_batch": ("Batch", "fit_masks"),
-    "_criteria": ("CV", "R2_D", "R2_HS", "R2_LRw"),
+    "_criteria": ("CV", "EBIC", "GAIC", "R2_D", "R2_HS", "R2_LRw"),
     "_engine.status": ("Status",),
     "_load": ("load",),
     "_model.comparison": ("Comparison", "compare"),
@@ -70,6 +74,7 @@ _HOMES = {
     "_study.stability": ("Stability", "stability"),
     "_study.study": ("Study",),
     "_timing.costs": ("compare_costs",),
+    "_user_criteria": ("Criterion",),
 }
 
 

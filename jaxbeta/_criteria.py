@@ -7,10 +7,10 @@ published form. An R² near 1 has too few digits left to rank by. Both are NaN f
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +36,23 @@ class Measures(NamedTuple):
         return self._replace(**{name: each[places] for name, each in self._asdict().items() if np.ndim(each)})
 
 
+SHARES = frozenset(("u_link", "u_mean", "u_dispersion"))
+
+
+class Sizes(NamedTuple):
+    """Of a job: its observations, and the most columns in the mean and in the other submodels."""
+
+    n: float
+    p: int
+    q: int
+    candidates: int  # columns, in all submodels
+
+    def table(self, criterion: "Penalised") -> np.ndarray:
+        """The penalty of each (r, s)."""
+        r, s = np.indices((self.p + 1, self.q + 1))
+        return criterion._penalty(r, s, self.n)
+
+
 def _namespace(array: Any) -> Any:
     """NumPy or JAX, since a criterion runs on the device too."""
     return getattr(array, "__array_namespace__", lambda: np)()
@@ -50,9 +67,20 @@ class Criterion(ABC):
 
     name: str
     larger_is_better = True
+    on_llf_scale = True  # differences of its loss are like those of −2ℓ
+    _reads: frozenset[str] = frozenset()  # the fields of `Measures` that a job may leave out unless read
+    _trial: np.ndarray | None = None  # values that identify it, where its name does not
+
+    def _for(self, sizes: Sizes) -> Self:
+        """Ready for a job of these sizes, or refused."""
+        return self
 
     @abstractmethod
     def _loss(self, of: Measures) -> np.ndarray: ...
+
+    def _loss_range(self, of: Measures, error: np.ndarray) -> np.ndarray:
+        """(2, models): the least and the most that the loss can be, when ℓ may be off by `error`."""
+        return self._loss(of) + np.multiply.outer([-2.0, 2.0], error)
 
     def _value(self, of: Measures) -> np.ndarray:
         return -np.expm1(self._loss(of) / of.nobs)
@@ -60,6 +88,20 @@ class Criterion(ABC):
     def _named(self, name: str) -> "Criterion":
         object.__setattr__(self, "name", name)
         return self
+
+
+def gives_weights(criterion: Criterion) -> bool:
+    """Whether exp(−loss/2) is a model's weight."""
+    return isinstance(criterion, Penalised) and not criterion.larger_is_better
+
+
+def distinct(criteria: Iterable[Criterion]) -> tuple[Criterion, ...]:
+    """One of each name, since results know criteria by their names."""
+    by_name: dict[str, Criterion] = {}
+    for each in criteria:
+        if by_name.setdefault(each.name, each) != each and not isinstance(each, CV):
+            raise InputError(f"Two different criteria are named {each.name!r}. Give each a name of its own.")
+    return tuple(by_name.values())
 
 
 def losses_of(criteria: Sequence[Criterion], measures: Measures) -> np.ndarray:
@@ -148,8 +190,46 @@ def _as_loss(shortfall: np.ndarray, n: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class GAIC(Penalised):
+    """−2ℓ + `cost`·k, the generalised AIC. A cost of 2 is AIC, and one of log n is SIC."""
+
+    cost: float
+    name: str = field(init=False, repr=False, compare=False)
+    larger_is_better = False
+
+    def __post_init__(self) -> None:
+        _checked(self, cost=_positive)
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        return self.cost * (r + s)
+
+
+@dataclass(frozen=True)
+class EBIC(Penalised):
+    """−2ℓ + k(log n + 2γ log P), the extended BIC, for P candidate columns. A `gamma` of 0 is SIC.
+
+    Pᵏ stands for the number of models of size k, since the binomial coefficient falls again past k = P/2.
+    """
+
+    gamma: float = 1.0
+    name: str = field(init=False, repr=False, compare=False)
+    _candidates: int = field(default=0, repr=False, compare=False, kw_only=True)
+    larger_is_better = False
+
+    def __post_init__(self) -> None:
+        _checked(self, gamma=_share)
+
+    def _for(self, sizes: Sizes) -> Self:
+        return replace(self, _candidates=max(sizes.candidates, 1))
+
+    def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        return (r + s) * (math.log(n) + 2 * self.gamma * math.log(self._candidates))
+
+
+@dataclass(frozen=True)
 class _R2_FC(Criterion):
     name: str = "R2_FC"
+    _reads = SHARES
 
     def _loss(self, of: Measures) -> np.ndarray:
         return _as_loss(_adjusted(of.u_link, 1, of.r + of.s, of.nobs), of.nobs)
@@ -161,6 +241,7 @@ class R2_HS(Criterion):
 
     lam: str | float = "log"
     name: str = field(init=False, repr=False, compare=False)
+    _reads = SHARES
 
     def __post_init__(self) -> None:
         _checked(self, lam=_multiplier)
@@ -194,6 +275,7 @@ class R2_D(Criterion):
     lam: str | float = "log"
     delta: str | float = "log"
     name: str = field(init=False, repr=False, compare=False)
+    _reads = SHARES
 
     def __post_init__(self) -> None:
         _checked(self, alpha=_share, lam=_multiplier, delta=_multiplier)
@@ -251,8 +333,7 @@ CRITERIA: dict[str, Criterion] = {
         R2_LRw(0.4, 2)._named("R2_LRw5"),
     )
 }
-# exp(−loss/2) is a model's weight under these.
-WEIGHING = tuple(criterion for criterion in CRITERIA.values() if not criterion.larger_is_better)
+WEIGHING = tuple(filter(gives_weights, CRITERIA.values()))
 SCHEMES = {
     "PS1": ("SICc", "R2_LRw4"),
     "PS2": ("SICc", "R2_D3"),
@@ -264,7 +345,7 @@ SCHEMES = {
 }
 _ALIASES = {"BIC": "SIC", "BICc": "SICc"}
 _FAMILIES: dict[str, Callable[..., Criterion]] = {
-    family.__name__: family for family in (R2_HS, R2_LRw, R2_D, CV)
+    family.__name__: family for family in (R2_HS, R2_LRw, R2_D, CV, GAIC, EBIC)
 }
 
 
@@ -285,10 +366,19 @@ def standard_spelling(wanted: Any) -> Any:
     return re.sub(r"\w+", lambda word: known.get(word[0].casefold(), word[0]), wanted.strip())
 
 
+def is_built_in(name: str) -> bool:
+    """Whether a criterion or a scheme has this name, in any case, with or without arguments."""
+    return standard_spelling(name).partition("(")[0] in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, "LOO")
+
+
 def find_criterion(wanted: Any) -> Criterion:
     """A criterion from its object, its name, or a family's name with arguments: "R2_LRw(0.4, 2)"."""
     if isinstance(wanted, Criterion):
         return wanted
+    if callable(wanted):
+        raise InputError(
+            "A function needs a name to be a criterion. Pass jaxbeta.Criterion('name', function)."
+        )
     wanted = standard_spelling(wanted)
     if not isinstance(wanted, str) or wanted in SCHEMES or len(_split_pair(wanted)) == 2:
         raise InputError(
@@ -299,15 +389,19 @@ def find_criterion(wanted: Any) -> Criterion:
         return CRITERIA[name]
     if wanted in ("CV", "LOO"):
         return CV() if wanted == "CV" else CV(None)
+    if wanted == "EBIC":
+        return EBIC()
     call = re.fullmatch(r"(\w+)\((.*)\)", wanted)
     if not call or call[1] not in _FAMILIES:
-        raise unknown_name("criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES, "CV", "LOO"])
+        raise unknown_name(
+            "criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES, "CV", "LOO", "EBIC", "GAIC(3)"]
+        )
     try:
         return _FAMILIES[call[1]](*map(_number_or_text, call[2].split(",")))
     except TypeError:
         raise InputError(
-            f"{wanted!r} has the wrong number of arguments. Write, for example, R2_HS(sqrt), R2_LRw(0.4, 2) "
-            "or R2_D(0.6, log, 1)."
+            f"{wanted!r} has the wrong number of arguments. Write, for example, GAIC(3), R2_HS(sqrt), "
+            "R2_LRw(0.4, 2) or R2_D(0.6, log, 1)."
         ) from None
 
 
@@ -319,6 +413,7 @@ def find_scheme(wanted: Any) -> Scheme:
     steps = [find_criterion(part) for part in (parts if isinstance(parts, tuple | list) else [parts])]
     if len(steps) not in (1, 2):
         raise InputError(f"The two-step method takes one criterion or a pair, not {len(steps)}.")
+    distinct(steps)
     return Scheme(",".join(step.name for step in steps), steps[0], steps[-1])
 
 

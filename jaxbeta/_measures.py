@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta._criteria import _R2_FC, R2_D, R2_HS, Criterion, Measures
+from jaxbeta._criteria import _R2_FC, R2_D, R2_HS, SHARES, Criterion, Measures, Sizes
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.solve import fit_models
 from jaxbeta._engine.problem import Moments, Problem
@@ -14,7 +14,7 @@ from jaxbeta._errors import InputError
 
 def survives_boundaries(criterion: Criterion) -> bool:
     """Whether it keeps its meaning when the response reaches 0 or 1."""
-    return not isinstance(criterion, _R2_FC | R2_HS | R2_D)
+    return not criterion._reads & SHARES
 
 
 def refuse_at_boundaries(criterion: Criterion) -> None:
@@ -24,11 +24,17 @@ def refuse_at_boundaries(criterion: Criterion) -> None:
         "it needs the link of y, which is infinite at 0 and 1"
         if isinstance(criterion, _R2_FC)
         else "it takes μ and σ for the mean and the dispersion of y, which they are only between 0 and 1"
+        if isinstance(criterion, R2_HS | R2_D)
+        else f"it reads {' and '.join(sorted(criterion._reads & SHARES))}, and those shares need 0 < y < 1"
     )
     raise InputError(
         f"{criterion.name} has no meaning for an inflated or an ordered model: {reason}. Use AIC, SIC, HQ, "
         "their corrected forms, R2_LR or R2_LRw1–5, or a scheme other than PS2 and PS6."
     )
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    return Sizes(problem.nobs, problem.p, problem.width - problem.p, int((~problem.null_mask).sum()))
 
 
 def null_llf(problem: Problem) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._selection.selection import Average
 
 PROMISED = Path(__file__).with_name("public_surface.txt")
-BUILT_BY_USERS = (jb.R2_D, jb.R2_HS, jb.R2_LRw, jaxbeta.sklearn.BetaSelector)
+BUILT_BY_USERS = (jb.Criterion, jb.GAIC, jb.R2_D, jb.R2_HS, jb.R2_LRw, jaxbeta.sklearn.BetaSelector)
 
 
 def arguments(name, function):

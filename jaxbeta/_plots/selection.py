@@ -13,7 +13,16 @@ from matplotlib.transforms import offset_copy
 from jaxbeta._arguments import whole_number
 from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
-from jaxbeta._plots.canvas import BLUE, PALE, PALETTE, VERMILION, axes_or_new, distinct_literals, set_title
+from jaxbeta._plots.canvas import (
+    BLUE,
+    PALE,
+    PALETTE,
+    VERMILION,
+    axes_or_new,
+    distinct_literals,
+    literal,
+    set_title,
+)
 from jaxbeta._selection.candidates import SUBMODELS, term_names
 from jaxbeta._selection.ranking import Ranking
 from jaxbeta._selection.selection import Selection
@@ -40,7 +49,7 @@ def term_map(
             masks = ranking.masks[_best(ranking, ranks_by)[:models]]
             chosen = [term_names(design, mask)[side] for mask in masks]
             cells = [[term in own if term in submodel.terms else np.nan for own in chosen] for term in terms]
-            halves.append((SUBMODELS[side], f"{_STEPS[ranking.step]}by {ranks_by.name}", cells))
+            halves.append((SUBMODELS[side], f"{_STEPS[ranking.step]}by {literal(ranks_by.name)}", cells))
 
     ax = _axes_for_terms(ax, terms)
     ticks: dict[float, str] = {}
@@ -89,10 +98,10 @@ def criterion_by_size(
         # An adjusted R² dives as k nears n, which would flatten all that matters.
         ax.set_ylim(-0.05 * values[winner], 1.1 * values[winner])
     direction = "larger" if ranks_by.larger_is_better else "smaller"
-    ax.set(xlabel="coefficients, k", ylabel=f"{ranks_by.name} ({direction} is better)")
+    ax.set(xlabel="coefficients, k", ylabel=f"{literal(ranks_by.name)} ({direction} is better)")
     among = "among all models" if complete else f"only among the {ranking.n_fitted:,} models fitted"
     remark = f"{_STEPS[ranking.step]}{among}\nthe star is the best, at k = {k[winner]}"
-    set_title(ax, f"Best {ranks_by.name} of each size", remark)
+    set_title(ax, f"Best {literal(ranks_by.name)} of each size", remark)
     return ax
 
 
@@ -115,7 +124,8 @@ def importance(
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-34, units="points")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3, frameon=False)
     lines = {bases[side]: f"{side}: {bases[side]}" for side in table}
-    set_title(ax, "Importance of each term", "\n".join(lines.values() if len(lines) > 1 else lines))
+    remark = "\n".join(lines.values() if len(lines) > 1 else lines)
+    set_title(ax, "Importance of each term", remark.replace("$", r"\$"))
     return ax
 
 

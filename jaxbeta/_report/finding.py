@@ -63,7 +63,8 @@ def how_it_was_chosen(selection: Selection) -> Iterator[str]:
         differing = changes(design, *last.masks[places])
         where = _and([f"the {side} ({words})" for side, words in differing.items() if words])
         close = "scores almost as well, so the exact choice is uncertain"
-        yield f"The next best differs in {where}, and {close if behind < _CLOSE else 'scores worse'}."
+        verdict = f", and {close if behind < _CLOSE else 'scores worse'}" * last.criteria[0].on_llf_scale
+        yield f"The next best differs in {where}{verdict}."
 
 
 def _and(names: list[str] | tuple[str, ...]) -> str:

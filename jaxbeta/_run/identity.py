@@ -29,7 +29,7 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
 def describe(value: Any) -> Any:
     """As JSON, with a digest for each array."""
     if isinstance(value, Criterion):
-        return value.name
+        return value.name if value._trial is None else [value.name, digest([value._trial])]
     if isinstance(value, Links):
         return [value.mean.name, value.dispersion.name]
     if is_dataclass(value):

@@ -160,6 +160,19 @@ class Evaluator:
     def refine(self, fits: Fits, index: np.ndarray) -> None:
         solve.refine(self.problem, fits, index)
 
+    def refine_contenders(self, fits: Fits) -> None:
+        """Refine the fits that might be among the best, or the best of their size, on some other scale.
+
+        The reducer's margin for approximate fits holds on the scale of −2ℓ only.
+        """
+        for criterion in (each for each in self.criteria if not each.on_llf_scale):
+            measures = self.measure(fits, [criterion])
+            low, high = np.fmin(criterion._loss_range(measures, fits.error), np.inf)
+            k, of_size = measures.r + measures.s, np.full(self.problem.width + 1, np.inf)
+            np.minimum.at(of_size, k, high)
+            last = np.sort(high)[min(self.top, len(high)) - 1]
+            self.refine(fits, np.flatnonzero(low <= np.maximum(last, of_size[k])))
+
     def quadratics(self, space: Space, masks: np.ndarray, params: np.ndarray, blend: float) -> Quadratics:
         return dispatch.quadratics(
             self.problem, masks, params, blend, space.masks(space.largest), self.accuracy.value

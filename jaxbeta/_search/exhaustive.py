@@ -118,6 +118,7 @@ def _fit_tile(shared: tuple[Evaluator, Grid, Plan], number: int) -> Reduction:
     else:
         fits, unseen = _fit_for_host(evaluator, plan.effort, tile, threshold), None
     evaluator.validate_contenders(fits, threshold)
+    evaluator.refine_contenders(fits)
     reduction = Reduction.of(evaluator, fits)
     reduction = reduction if unseen is None else reduction.with_unseen(unseen.n_others, unseen.log_weights)
     if reduction.n_fitted != len(tile):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._criteria import WEIGHING, Measures, Penalised, losses_of
+from jaxbeta._criteria import Measures, Penalised, losses_of
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
@@ -43,6 +43,14 @@ def _affordable(search: str) -> float:
     return costs.get(search, np.inf)
 
 
+def _weighs_by_k(evaluator: Evaluator) -> bool:
+    """Whether weights depend on r + s alone, as they must, since the parts sum them by that."""
+    tables = evaluator.penalties(evaluator.weighing).reshape(
+        len(evaluator.weighing), evaluator.problem.p + 1, -1
+    )
+    return np.allclose(tables[:, 2:, 1:-1], tables[:, 1:-1, 2:], rtol=1e-12, equal_nan=True)
+
+
 def search_in_parts(
     search: str, evaluator: Evaluator, space: Space, job: Job, step: str, budget: Budget | None = None
 ) -> Found:
@@ -50,7 +58,11 @@ def search_in_parts(
     *first, (classes, of_classes) = independent_parts(evaluator.problem, space)
     criteria = [each for each in evaluator.criteria if isinstance(each, Penalised)]
     splits = bool(first) and evaluator.validation is None and len(criteria) == len(evaluator.criteria)
-    if not splits or seconds_for(classes, of_classes.size) > _affordable(search):
+    if (
+        not splits
+        or not _weighs_by_k(evaluator)
+        or seconds_for(classes, of_classes.size) > _affordable(search)
+    ):
         return run_search(search, evaluator, space, job, step, budget)
     (beta, of_beta), top, nobs = first[0], evaluator.top, evaluator.problem.nobs
     # 1. The best boundary submodels of each size.
@@ -125,11 +137,12 @@ def _sizes(problem: Problem) -> tuple[_OfSize, ...]:
     return tuple(map(_OfSize, range(problem.width + 1)))
 
 
-def _log_weights(inside: Found, ends: Found, nobs: float) -> np.ndarray:
+def _log_weights(evaluator: Evaluator, inside: Found, ends: Found) -> np.ndarray:
     """As `reduce.log_weights`, over all pairs. Each part has summed exp(ℓ) by size."""
     beta, classes, total = inside.log_weights, ends.log_weights, np.logaddexp.reduce
-    sizes = np.indices((len(beta), len(classes)))
-    penalties = [each._penalty(*sizes, nobs) for each in WEIGHING if isinstance(each, Penalised)]  # type: ignore
+    k, problem = np.indices((len(beta), len(classes))).sum(0), evaluator.problem
+    r = (k - 1).clip(0, problem.p)  # any division of k will do, if a model can have it
+    penalties = [each._penalty(r, k - r, problem.nobs) for each in evaluator.weighing]  # type: ignore[attr-defined]
     exponents = np.fmax(np.array(penalties) / -2, -np.inf)
     # The first column of each part is an intercept, which every model has.
     with_ends, with_beta = total(exponents + classes[:, 0], 2), total(exponents + beta[:, :1], 1)
@@ -169,7 +182,7 @@ def _pairs(evaluator: Evaluator, inside: Found, ends: Found) -> Reduction:
     ]
     counts = inside.reduction.counts + ends.reduction.counts
     counts[Status.CONVERGED] *= len(beta) > 0
-    total = _log_weights(inside, ends, evaluator.problem.nobs)
+    total = _log_weights(evaluator, inside, ends)
     leading = log_weights(
         losses_of(evaluator.weighing, evaluator.measure(reduction.top_k)), reduction.top_k.masks
     )

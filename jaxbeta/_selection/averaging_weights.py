@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Penalised, find_criterion
+from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Penalised, gives_weights
 from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
@@ -157,8 +157,10 @@ class Weighing:
         """What a reader must know so as not to misread these weights."""
         deciding, name, notes = self.ranking.criteria[0], self.criterion.name, self._unusual_weights
         where = "" if self.ranking.step == "joint" else f" the {self.ranking.step}'s terms"
-        if deciding not in WEIGHING and self.saw_all:
-            notes.append(f"{deciding.name} chose{where}, but an R² gives no weights, so {name} does.")
+        if not gives_weights(deciding) and self.saw_all:
+            notes.append(
+                f"{deciding.name} chose{where}, but {_kind(deciding)} gives no weights, so {name} does."
+            )
         if self.ranking.step == "dispersion":
             notes.append("All models of step 2 have the mean terms that step 1 chose.")
         return notes
@@ -193,7 +195,7 @@ class Weighing:
             f"{self.criterion.name} alone, so they put that on the scale of −2ℓ, and show only how close the "
             "models came."
         )
-        return [] if self.criterion in WEIGHING else [words]
+        return [] if gives_weights(self.criterion) else [words]
 
     @property
     def _log_sums(self) -> np.ndarray:
@@ -231,12 +233,21 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     return frame
 
 
+def _kind(criterion: Criterion) -> str:
+    return "an R²" if criterion.on_llf_scale else "a function of the models"
+
+
 def weighing_criterion(ranking: Ranking, wanted: Any) -> Criterion:
     deciding, has_choice = ranking.criteria[0], ranking.search == "exhaustive" and ranking.folds is None
     if wanted is None:
-        return CRITERIA["AIC"] if has_choice and deciding not in WEIGHING else deciding
-    criterion = find_criterion(wanted)
-    if criterion not in WEIGHING and has_choice:
+        wanted = (CRITERIA["AIC"] if has_choice and not gives_weights(deciding) else deciding).name
+    criterion = ranking.criterion(wanted)
+    if not criterion.on_llf_scale:
+        raise InputError(
+            f"{criterion.name!r} is {_kind(criterion)}, which gives no model weights. Give it as a penalty, "
+            "or weigh by AIC after an exhaustive search."
+        )
+    if not gives_weights(criterion) and has_choice:
         raise InputError(
             f"{criterion.name} is an R², which gives no model weights. Use one of "
             f"{', '.join(each.name for each in WEIGHING)}."

@@ -25,8 +25,11 @@ _HEADINGS = {"joint": "", "mean": "Step 1, the mean. ", "dispersion": "Step 2, t
 _IN_PARTS = "An inflated model is a beta fit and a boundary fit, and each fit serves many models."
 _LEGEND = (
     "Each model is shown by the terms that it adds to the best (+) or drops from it (−), and k counts its "
-    "coefficients. Δ is how far it is behind, on the scale of −2ℓ: below 2, the data can hardly tell the two "
-    "apart. Its weight is exp(−Δ/2), as a share among the {} best models."
+    "coefficients."
+)
+_WEIGHTS = (
+    " Δ is how far it is behind, on the scale of −2ℓ: below 2, the data can hardly tell the two apart. "
+    "Its weight is exp(−Δ/2), as a share among the {} best models."
 )
 
 
@@ -65,7 +68,8 @@ def runners_up(design: Design, rankings: Sequence[Ranking]) -> Iterator[Block]:
     for ranking in rankings:
         yield from _ranking_blocks(design, ranking)
     kept = (f"{len(ranking.best(ranking.criteria[0])):,}" for ranking in rankings)
-    yield Note(_LEGEND.format(" or ".join(dict.fromkeys(kept))))
+    weighed = any(ranking.criteria[0].on_llf_scale for ranking in rankings)
+    yield Note(_LEGEND + _WEIGHTS.format(" or ".join(dict.fromkeys(kept))) * weighed)
     if any(ranking.search != "exhaustive" for ranking in rankings):
         yield Note(
             f"Only an exhaustive search ranks by all {len(criteria_for(design))} criteria. The others rank "
@@ -123,16 +127,18 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
 
     loss, shown = criterion._loss(ranking.measures)[places], places[:_RUNNERS_UP]
     direction = "larger" if criterion.larger_is_better else "smaller"
+    behind = {"Δ": (loss - loss.min())[:_RUNNERS_UP], "weight": relative_weights(loss)[:_RUNNERS_UP]}
     numbers = {
         criterion.name: criterion._value(ranking.measures)[shown],
-        "Δ": (loss - loss.min())[:_RUNNERS_UP],
-        "weight": relative_weights(loss)[:_RUNNERS_UP],
+        **(behind if criterion.on_llf_scale else {}),
         "llf": ranking.measures.llf[shown],
         **({} if ranking.measures.credited is None else {"credited": ranking.measures.credited[shown]}),
         "k": ranking.masks[shown].sum(1),
     }
     formats = {"llf": ".4f", "credited": ".4f", "Δ": ".2f", "weight": ".3f"}
-    formats[criterion.name] = ".5f" if criterion.larger_is_better else ".3f"
+    formats[criterion.name] = (
+        ".5f" if criterion.larger_is_better else ".3f" if criterion.on_llf_scale else "#.6g"
+    )
     frame = pd.DataFrame(numbers).join(as_changes(shown)).set_axis(range(1, len(shown) + 1))
     yield Table(frame, f"{heading}Best by {criterion.name} ({direction} is better)", formats)
     if ranking.search != "exhaustive":

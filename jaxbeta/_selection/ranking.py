@@ -1,17 +1,20 @@
 """All that is known of one step of a selection, and all that is stored of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxbeta._criteria import WEIGHING, Criterion, Measures
+from jaxbeta._criteria import Criterion, Measures, find_criterion
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Folds
 from jaxbeta._errors import InputError
+from jaxbeta._measures import sizes_of
 from jaxbeta._search.coverage import Coverage
 from jaxbeta._search.evaluator import ranked
 from jaxbeta._search.search import Found
 from jaxbeta._search.space import Space
+from jaxbeta._user_criteria import Recorded, recorded
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,9 @@ class Ranking:
         return cls(
             step=step,
             search=found.search,
-            criteria=evaluator.criteria,
+            criteria=tuple(
+                recorded(each, measures, sizes_of(evaluator.problem)) for each in evaluator.criteria
+            ),
             top=top,
             n_models=found.space.size,
             n_fitted=reduction.n_fitted,
@@ -52,7 +57,9 @@ class Ranking:
             coefficients=evaluator.problem.to_user_scale(reduction.top_k.params) * masks + 0.0,
             measures=measures,
             counts=reduction.counts,
-            log_weights={each.name: row for each, row in zip(WEIGHING, found.log_weights, strict=True)},
+            log_weights={
+                each.name: row for each, row in zip(evaluator.weighing, found.log_weights, strict=True)
+            },
             failed_masks=reduction.failures.masks,
             failed_status=reduction.failures.status,
             folds=evaluator.validation.numbers if isinstance(evaluator.validation, Folds) else None,
@@ -66,6 +73,36 @@ class Ranking:
     @property
     def n_failed(self) -> int:
         return int(self.counts.sum() - self.counts[Status.CONVERGED])
+
+    def criterion(self, wanted: Any) -> Criterion:
+        """The criterion of this name or object, as it was when it ranked the models here, if it did."""
+        own = {each.name: each for each in self.criteria}
+        if isinstance(wanted, str) and wanted in own:
+            return own[wanted]
+        given = find_criterion(wanted)
+        kept = own.get(given.name, given)
+        if isinstance(kept, Recorded) and not np.allclose(
+            given._value(self.measures), kept.values, 1e-9, 0, True
+        ):
+            raise InputError(
+                f"The function of {given.name!r} gives other values than it did in this selection. Select "
+                "again with it."
+            )
+        return kept
+
+    @property
+    def decider(self) -> Criterion:
+        """The criterion that decided, in a form that can rank other models."""
+        first = self.criteria[0]
+        if not isinstance(first, Recorded):
+            return first
+        if first.source is None:
+            raise InputError(
+                f"A saved selection holds the values of {first.name!r}, but not its function. Give the "
+                "formula, the data and the criterion."
+            )
+        self.criterion(first.source)
+        return first.source
 
     def best(self, criterion: Criterion) -> np.ndarray:
         """The places of the `top` best models under `criterion`, best first."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxbeta._criteria import find_criterion
+from jaxbeta._criteria import WEIGHING, Criterion, Sizes, find_criterion
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import Estimate
 from jaxbeta._model.record import Meta, read_estimate, read_measures, write_estimate, write_measures
@@ -13,6 +13,7 @@ from jaxbeta._run.schemas import SCHEMAS
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.space import Space
 from jaxbeta._selection.ranking import Ranking
+from jaxbeta._user_criteria import Recorded, RecordedPenalty
 
 Parts = tuple[Design, str, str, bool, tuple[Ranking, ...], Estimate]
 
@@ -38,27 +39,52 @@ def write_selection(
         plain = {name: each for name, each in fields.items() if name not in own}
         meta["steps"].append(plain | step | {"exact": ranking.coverage.exact})
         own |= write_measures(ranking.measures)
-        own |= nested("log_weights", ranking.log_weights) | {"gap": np.nan if gap is None else gap}
+        own |= _write_criteria(ranking) | {"gap": np.nan if gap is None else gap}
         own |= {name: each for name in ("folds", "groups") if (each := getattr(ranking, name)) is not None}
         arrays |= nested(ranking.step, own | (to_arrays(ranking.space, "space") if ranking.space else {}))
     return meta, arrays
+
+
+def _write_criteria(ranking: Ranking) -> Arrays:
+    """A user's criterion is stored under its place in the list, since its name can be any text."""
+    weights, arrays = dict(ranking.log_weights), {}
+    for place, each in enumerate(ranking.criteria):
+        if isinstance(each, Recorded):
+            arrays[f"criteria/{place}/values"] = each.values
+        if isinstance(each, RecordedPenalty):
+            arrays |= nested(
+                f"criteria/{place}", {"penalty": each.table, "log_weights": weights.pop(each.name)}
+            )
+    # Those of the other step's criterion are of no use here.
+    known = {each.name for each in (*WEIGHING, *ranking.criteria)}
+    return arrays | nested("log_weights", {name: weights[name] for name in weights if name in known})
+
+
+def _read_criterion(name: str, own: Arrays, sizes: Sizes) -> Criterion:
+    if "penalty" in own:
+        return RecordedPenalty(name, own["values"], own["penalty"])
+    return Recorded(name, own["values"]) if own else find_criterion(name)._for(sizes)
 
 
 def read_selection(meta: Meta, arrays: Arrays, design: Design) -> Parts:
     sides = design.submodels.items()
     terms = [[side.terms.index(term) for term in meta[f"{role}_terms"]] for role, side in sides]
     chosen = design.subset(*terms)
-    rankings = tuple(_read_ranking(step, within(step["step"], arrays)) for step in meta["steps"])
+    rankings = tuple(_read_ranking(step, within(step["step"], arrays), design) for step in meta["steps"])
     best = read_estimate(meta, arrays, chosen)
     return design, meta["method"], meta["criterion"], meta["advised"], rankings, best
 
 
-def _read_ranking(meta: Meta, arrays: Arrays) -> Ranking:
+def _read_ranking(meta: Meta, arrays: Arrays, design: Design) -> Ranking:
     as_stored: Meta = {name: (meta | arrays)[stored] for name, stored in SCHEMAS["Ranking"].items()}
     weights = within("log_weights", arrays)
     weights = weights or dict(zip(_WEIGHTS_OF_VERSION_1, arrays["log_weights"], strict=True))
+    stored = {name: within(f"criteria/{place}", arrays) for place, name in enumerate(meta["criteria"])}
+    weights |= {name: own["log_weights"] for name, own in stored.items() if "penalty" in own}
+    p, width = len(design.mean.columns), len(design.labels)
+    sizes = Sizes(design.nobs, p, width - p, width - len(design.parts))
     ranking = Ranking(
-        criteria=tuple(map(find_criterion, meta["criteria"])),
+        criteria=tuple(_read_criterion(name, own, sizes) for name, own in stored.items()),
         n_models=int(meta["n_models"]),
         coverage=Coverage(Claim.FOUND, Ending.STOPPED, 0, None),
         space=from_arrays(Space, arrays, "space") if within("space", arrays) else None,

@@ -1,6 +1,7 @@
 """A checked request for a selection, and the steps that answer it."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,15 +9,24 @@ import numpy as np
 
 from jaxbeta import _limits
 from jaxbeta._arguments import one_of, whole_number
-from jaxbeta._criteria import CV, Criterion, Penalised, advised, find_criterion, find_scheme
+from jaxbeta._criteria import (
+    CV,
+    WEIGHING,
+    Criterion,
+    Penalised,
+    advised,
+    distinct,
+    find_criterion,
+    find_scheme,
+    gives_weights,
+)
 from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.optimize.solve import Accuracy, compile_ahead
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Folds, Guard, Validation, one_observation
 from jaxbeta._errors import InputError
-from jaxbeta._input.design import Design
-from jaxbeta._measures import refuse_at_boundaries
+from jaxbeta._measures import refuse_at_boundaries, sizes_of
 from jaxbeta._model.alignment import group_numbers
 from jaxbeta._run.identity import digest
 from jaxbeta._run.job import Job
@@ -30,6 +40,7 @@ from jaxbeta._search.space import Space
 from jaxbeta._search.split import independent_parts, search_in_parts
 from jaxbeta._search.two_step import Choice, step_spaces, two_step
 from jaxbeta._selection.folds import deal
+from jaxbeta._selection.options import Candidates
 
 METHODS = ("two-step", "joint")
 
@@ -38,9 +49,15 @@ class NoWinnerError(InputError):
     """No model could be fitted and is admissible."""
 
 
-def check_guard(guard: Any) -> bool:
+def check_guard(guard: Any, criteria: Iterable[Criterion]) -> bool:
     if not isinstance(guard, bool | np.bool_):
         raise InputError(f"guard must be True or False, not {guard!r}.")
+    for criterion in criteria if guard else ():
+        if not criterion.on_llf_scale:
+            raise InputError(
+                f"The guard needs to know how a criterion depends on ℓ, and {criterion.name!r} is a function "
+                "of the models. Give it as a penalty, or leave the guard off."
+            )
     return bool(guard)
 
 
@@ -67,11 +84,13 @@ class Request:
         name, *criteria = find_scheme(criterion)
         return cls(method, name, tuple(criteria), search, top)
 
-    def on(self, design: Design, guard: Any) -> "Request":
-        """The same, with all that leaving out rows of `design` needs."""
-        for criterion in self.criteria if design.family != "beta" else ():
+    def on(self, candidates: Candidates, guard: Any) -> "Request":
+        """The same, with criteria ready for these candidates, and all that leaving out rows needs."""
+        design, sizes = candidates.design, sizes_of(candidates.problem)
+        criteria = tuple(each._for(sizes) for each in self.criteria)
+        for criterion in criteria if design.family != "beta" else ():
             refuse_at_boundaries(criterion)
-        if check_guard(guard) and not any(isinstance(each, Penalised) for each in self.criteria):
+        if check_guard(guard, criteria) and not any(isinstance(each, Penalised) for each in self.criteria):
             raise InputError(
                 f"The guard lowers the ℓ that a model is credited with, and {self.name} does not use ℓ. "
                 "Use a criterion such as HQ, SIC or R2_LRw5, or leave the guard off."
@@ -81,7 +100,9 @@ class Request:
         # If the steps have different groups, the fewer are the more nearly independent.
         groups = min((group_numbers(design, each) for each in given), key=np.max, default=None)
         relative = design.weights_kind == "relative"
-        return replace(self, guard=bool(guard), relative=relative, folds=folds, groups=groups)
+        return replace(
+            self, criteria=criteria, guard=bool(guard), relative=relative, folds=folds, groups=groups
+        )
 
     def guard_for(self, problem: Problem) -> Guard:
         return Guard(problem, one_observation(problem.weights, self.relative))
@@ -123,8 +144,11 @@ class Request:
         self, problem: Problem, space: Space, job: Job, also: tuple[Criterion, ...] = ()
     ) -> dict[str, Found]:
         """What each step found; the last holds the choice. An exhaustive search ranks by `also` too."""
+        for criterion in self.criteria:  # a bootstrap sample's n may be one at which a penalty falls
+            criterion._for(sizes_of(problem))
         spaces, found = self.spaces(space), dict[str, Found]()
         common = Evaluator.of(problem, (), self.top, max(part.size for part in spaces.values()))
+        common = replace(common, weighing=distinct([*WEIGHING, *filter(gives_weights, self.criteria)]))
 
         def choose(step: str, part: Space, criterion: Criterion) -> Choice:
             # The steps share out the time, or the budget, that is left.
@@ -135,7 +159,7 @@ class Request:
             # Every model that might lead under another criterion would need its folds too.
             others = [each for each in (*self.criteria, *also) if not isinstance(each, CV)]
             others = [] if isinstance(criterion, CV) else others
-            criteria = tuple({each.name: each for each in (criterion, *others)}.values())
+            criteria = distinct([criterion, *others])
             evaluator = replace(common, criteria=criteria, validation=self._validation(problem, len(found)))
             found[step] = search_in_parts(self.search, evaluator, part, own, step, budget)
             job.interrupted = own.interrupted
@@ -163,6 +187,11 @@ def _no_winner(found: Found) -> NoWinnerError:
             "No model can be refitted without every fold: a kept term has a level, or a value, that "
             "occurs in one fold only. Merge rare levels, keep fewer terms, or use other groups."
             + ("" if is_plain else " One fold may also hold all the zeros, or all the ones.")
+        )
+    if counts[Status.CONVERGED] and (own := found.evaluator.criteria[0])._trial is not None:
+        return NoWinnerError(
+            f"No model is admissible under {own.name!r}: its function gave NaN or inf for every one. Check "
+            "it for a division by 0, or the log of a negative number."
         )
     if counts[Status.CONVERGED]:
         return NoWinnerError(

@@ -61,6 +61,7 @@ def select(
     method: "two-step" chooses the mean's terms and then the dispersion's. "joint" chooses both at once.
     criterion: a name or a criterion object; for two-step also "PS1"…"PS7" or a pair. The default is Bayer
         and Cribari-Neto's advice for the sample size. "CV", "LOO" and `jaxbeta.CV` rank by held-out rows.
+        `jaxbeta.Criterion` makes one of a function of your own.
     search: "exhaustive" fits every model and ranks by all 18 criteria. "bound" proves the best under one
         criterion by branch and bound. "local" finds a good model in seconds, and proves nothing. "auto" finds
         one, and then proves what it can expect to prove in about ten minutes, or else stops in about one.
@@ -82,7 +83,7 @@ def select(
     options, deadline = Options.among(locals()), time.monotonic() + seconds_or_none("time_limit", time_limit)
     shown, candidates = wants_progress(progress), options.candidates(formula, data)
     design, problem, space = candidates.design, candidates.problem, candidates.space
-    request = Request.check(method, criterion, search, top, design.nobs).on(design, guard)
+    request = Request.check(method, criterion, search, top, design.nobs).on(candidates, guard)
     with Runner(executor, deadline) as runner, compile_notices(shown):
         job = Job(runner, shown, deadline=deadline)
         request.announce(problem, space, job)

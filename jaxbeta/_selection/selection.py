@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxbeta
 from jaxbeta._arguments import one_of, whole_number
-from jaxbeta._criteria import Criterion, find_criterion, standard_spelling
+from jaxbeta._criteria import Criterion, standard_spelling
 from jaxbeta._errors import InputError, warn
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
@@ -175,8 +175,9 @@ class Selection:
     def weights(self, criterion: Any = None, *, step: str | None = None) -> pd.DataFrame:
         """The `top` best models with their Akaike or Schwarz weights, exp(−delta/2), which sum to 1.
 
-        `criterion` is AIC, SIC, HQ or a corrected form. The default is the one that decided, or AIC if that
-        was an R². A bound or local search can weigh by its own criterion only. `attrs` says what was done.
+        `criterion` is AIC, SIC, HQ, a corrected form, or another penalty that the selection used. The default
+        is the one that decided, or AIC if that gives no weights. A bound or local search can weigh by its own
+        criterion only. `attrs` says what was done.
         """
         return weight_table(self._weighing(self._ranking(step), criterion))
 
@@ -256,7 +257,7 @@ class Selection:
         if last.step == "mean" and last.coverage.ending == Ending.STOPPED and last.space.side.any():
             raise InputError("This selection stopped in step 1. Select again, or give the formula and data.")
         space = replace(first.space, free=first.space.free | last.space.free)
-        criteria = (first.criteria[0],) if self.method == "joint" else (first.criteria[0], last.criteria[0])
+        criteria = (first.decider,) if self.method == "joint" else (first.decider, last.decider)
         search = "local" if (search, self.search) == ("auto", "local") else one_of("search", search, SEARCHES)
         guard = any(ranking.is_guarded for ranking in self._rankings)
         relative, folds = self._design.weights_kind == "relative", (first.folds, last.folds)[: len(criteria)]
@@ -265,8 +266,8 @@ class Selection:
         return Candidates(self._design, self._best.links, space), request
 
     def _ranks_by(self, ranking: Ranking, wanted: Any) -> Criterion:
-        own = wanted is None or standard_spelling(wanted) == self.criterion
-        criterion = ranking.criteria[0] if own else find_criterion(wanted)
+        own = wanted is None or self.criterion in (wanted, standard_spelling(wanted))
+        criterion = ranking.criteria[0] if own else ranking.criterion(wanted)
         if self._design.family != "beta":
             refuse_at_boundaries(criterion)
         return criterion

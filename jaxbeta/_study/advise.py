@@ -12,6 +12,7 @@ from jaxbeta._engine.optimize.multistart import fit_thoroughly
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
+from jaxbeta._measures import sizes_of
 from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.point import predictors, training_rows
@@ -84,11 +85,13 @@ def advise(
             f"Joint selection is left out, as it takes {space.size:,} fits a replication. To include it, "
             "name it in approaches."
         )
-    methods = Methods.check(("joint", "two_step") if approaches is None else approaches, criteria, schemes)
+    approaches = ("joint", "two_step") if approaches is None else approaches
+    methods = Methods.check(approaches, criteria, schemes, sizes_of(problem))
+    guard = check_guard(guard, methods.criteria)
     methods, rows = methods if design.family == "beta" else methods.at_boundaries(), _observations(design)
 
     if mask is None:
-        request = Request.check("two-step", None, "auto", 1, design.nobs).on(design, guard)
+        request = Request.check("two-step", None, "auto", 1, design.nobs).on(candidates, guard)
         mask, doubts = plan.first_choice(candidates, request)
         notes += doubts
     fit = fit_thoroughly(problem, mask)
@@ -105,7 +108,7 @@ def advise(
         true_distribution(family_of(links, design.classes), linear),
         seed,
         methods,
-        check_guard(guard),
+        guard,
         relative=design.weights_kind == "relative",
         design=simulated if design.classes else None,
     )

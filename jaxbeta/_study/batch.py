@@ -37,6 +37,7 @@ class _Batch:
         order = np.lexsort(tie_breakers(masks))
         self._places, self._terms = fits.by_response[:, order], experiment.space.terms(masks[order])
         self._losses, self._contending = self._losses_of(fits), np.zeros(len(fits), bool)
+        self._ranges = self._ranges_of(fits)
         self._parts: dict[bytes, np.ndarray] = {}
 
     def outcomes(self) -> Outcomes:
@@ -48,6 +49,16 @@ class _Batch:
                 return Outcomes(*choices, np.full_like(n_failed, self._experiment.space.size), n_failed)
             self._evaluator.refine(self._fits, approximate)
             self._losses[:, approximate] = self._losses_of(self._fits[approximate])
+            for name, ends in self._ranges_of(self._fits[approximate]).items():
+                self._ranges[name][:, approximate] = ends
+
+    def _ranges_of(self, fits: Fits) -> dict[str, np.ndarray]:
+        """The least and the most that the loss can be, for the criteria on which no fixed margin holds."""
+        others = [each for each in self._evaluator.criteria if not each.on_llf_scale]
+        measures = self._evaluator.measure(fits, others) if others else None
+        return {
+            each.name: np.fmin(each._loss_range(measures, fits.error), np.inf) for each in others if measures
+        }
 
     def _losses_of(self, fits: Fits) -> np.ndarray:
         """Under the guard, a model has its whole ℓ until it has been validated."""
@@ -77,7 +88,12 @@ class _Batch:
             first, made = (loss <= least + TIE).argmax(1), np.isfinite(least[:, 0])
             best = places[each, first]
             if not guarded or not np.isnan(self._fits.validated[best[made]]).any():
-                self._contending[places[loss < least + 2 * APPROXIMATE_ERROR]] = True
+                if criterion.on_llf_scale:
+                    near = loss < least + 2 * APPROXIMATE_ERROR
+                else:
+                    low, high = self._ranges[criterion.name].take(places, 1)
+                    near = low <= high.min(1, keepdims=True) + TIE
+                self._contending[places[near]] = True
                 return Choice(self._terms[models[each, first]], made)
             self._evaluator.validate(self._fits, best[made])
             self._losses[:, best] = self._losses_of(self._fits[best])

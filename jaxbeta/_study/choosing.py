@@ -8,6 +8,7 @@ from jaxbeta._criteria import Criterion
 from jaxbeta._engine.optimize.solve import Accuracy
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Guard, one_observation
+from jaxbeta._measures import null_llf
 from jaxbeta._run.job import Job
 from jaxbeta._search.evaluator import Evaluator, ranked
 from jaxbeta._search.search import Found
@@ -24,9 +25,11 @@ MOST_MODELS_IN_A_BATCH = 4096
 
 def choose_in(experiment: Experiment, task: Task) -> Outcomes:
     space, problem = experiment.space, experiment.problem_for(task.numbers)
-    # It only ranks models, which spares the null model's fits.
-    llnull, accuracy = np.full(len(problem.y), np.nan), Accuracy.for_search(problem, space.size)
-    evaluator = Evaluator(problem, llnull, experiment.methods.criteria, 1, accuracy)
+    criteria = experiment.methods.criteria
+    # The built-in criteria rank without the null model, which spares its fits.
+    wanted = any("llnull" in each._reads for each in criteria)
+    llnull = null_llf(problem) if wanted else np.full(len(problem.y), np.nan)
+    evaluator = Evaluator(problem, llnull, criteria, 1, Accuracy.for_search(problem, space.size))
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxbeta._arguments import one_of
-from jaxbeta._criteria import CRITERIA, CV, SCHEMES, Criterion, Scheme, find_criterion, find_scheme
+from jaxbeta._criteria import (
+    CRITERIA,
+    CV,
+    SCHEMES,
+    Criterion,
+    Scheme,
+    Sizes,
+    distinct,
+    find_criterion,
+    find_scheme,
+)
 from jaxbeta._engine.families.distribution import INSIDE, BetaDistribution, draw_on_device
 from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._engine.problem import Problem
@@ -52,18 +62,19 @@ class Methods:
     schemes: tuple[Scheme, ...]
 
     @classmethod
-    def check(cls, approaches: Any, criteria: Any, schemes: Any) -> "Methods":
+    def check(cls, approaches: Any, criteria: Any, schemes: Any, sizes: Sizes) -> "Methods":
         """The user's `criteria` and `schemes` join the paper's."""
         wanted = {one_of("approach", name, APPROACHES) for name in _several("approaches", approaches)}
         if not wanted:
             raise InputError(f"approaches is empty. Choose from: {', '.join(APPROACHES)}.")
-        pairs = {each.name: each for each in map(find_scheme, [*SCHEMES, *_several("schemes", schemes)])}
+        given = [*map(find_scheme, [*SCHEMES, *_several("schemes", schemes)])]
         own = [*map(find_criterion, _several("criteria", criteria))]
-        own += [criterion for scheme in pairs.values() for criterion in (scheme.mean, scheme.dispersion)]
+        own += [criterion for scheme in given for criterion in (scheme.mean, scheme.dispersion)]
         if any(isinstance(criterion, CV) for criterion in own):
             raise InputError("A study cannot compare CV or LOO. Use guard=True, or select on study.data(i).")
-        singles = CRITERIA | {criterion.name: criterion for criterion in own}
-        return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*singles.values(),), (*pairs.values(),))
+        ready = {each.name: each._for(sizes) for each in distinct([*CRITERIA.values(), *own])}
+        pairs = {name: Scheme(name, ready[first.name], ready[second.name]) for name, first, second in given}
+        return cls(tuple(filter(wanted.__contains__, APPROACHES)), (*ready.values(),), (*pairs.values(),))
 
     def at_boundaries(self) -> "Methods":
         """Without those of the paper's that mean nothing if y reaches 0 or 1. The user's own are refused."""
@@ -89,7 +100,7 @@ class Methods:
 
 
 def _several(name: str, values: Any) -> list[Any]:
-    if isinstance(values, str | Criterion):
+    if isinstance(values, str | Criterion) or callable(values):
         return [values]
     if not isinstance(values, Iterable):
         raise InputError(f"{name} must be a list, not {values!r}.")

@@ -14,6 +14,7 @@ from jaxbeta._engine.families.distribution import BetaDistribution
 from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.problem import Problem
 from jaxbeta._errors import InputError
+from jaxbeta._measures import sizes_of
 from jaxbeta._search.space import Space
 from jaxbeta._selection.request import check_guard
 from jaxbeta._study.conduct import conduct
@@ -66,7 +67,6 @@ def simulate(
     """
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
     links, seed = find_links(link, dispersion_link), whole_number("seed", seed, 0)
-    methods = Methods.check(approaches, criteria, schemes)
     beta, gamma = _coefficients(beta, gamma, model)
     X, Z = _covariates(X, Z, n, (len(beta), len(gamma)), seed)
 
@@ -75,7 +75,9 @@ def simulate(
     if problem.mean.dependent.any() or problem.dispersion.dependent.any():
         raise InputError("X or Z has a column that is a combination of others. Remove it, or use more rows.")
     truth = np.concatenate([beta[1:], gamma[1:]]) != 0
-    space, guard, rng = _all_subsets(len(beta), len(gamma)), check_guard(guard), one_of("rng", rng, RNGS)
+    methods = Methods.check(approaches, criteria, schemes, sizes_of(problem))
+    space, rng = _all_subsets(len(beta), len(gamma)), one_of("rng", rng, RNGS)
+    guard = check_guard(guard, methods.criteria)
     experiment = Experiment(problem, space, truth, distribution, seed, methods, guard, rng=rng)
     outcomes = conduct(experiment, plan, {"task": "simulate"})
 

@@ -182,7 +182,7 @@ def stability(
     else:
         candidates = options.candidates(formula, data)
         request = Request.check(method, criterion, search, 1, candidates.design.nobs)
-        request = request.on(candidates.design, guard)
+        request = request.on(candidates, guard)
     groups = request.groups if groups is None else group_numbers(candidates.design, groups)
     original, notes = (
         (formula._best_mask, []) if isinstance(formula, Selection) else plan.first_choice(candidates, request)
