@@ -7,8 +7,11 @@ from jaxbeta._errors import InputError, JaxbetaWarning
 
 if TYPE_CHECKING:
     from jaxbeta import plots
+    from jaxbeta._averaging.average import average
+    from jaxbeta._averaging.result import BayesianAverage
     from jaxbeta._batch import Batch, fit_masks
     from jaxbeta._criteria import CV, EBIC, GAIC, R2_D, R2_HS, R2_LRw
+    from jaxbeta._engine.prior import Prior
     from jaxbeta._engine.status import Status
     from jaxbeta._load import load
     from jaxbeta._model.comparison import Comparison, compare
@@ -32,17 +35,20 @@ __all__ = [
     "R2_D",
     "R2_HS",
     "Batch",
+    "BayesianAverage",
     "Comparison",
     "Criterion",
     "Fit",
     "InputError",
     "JaxbetaWarning",
+    "Prior",
     "R2_LRw",
     "Selection",
     "Stability",
     "Status",
     "Study",
     "advise",
+    "average",
     "compare",
     "compare_costs",
     "dispersion_test",
@@ -59,8 +65,11 @@ __all__ = [
 
 # Loaded on first use: JAX and pandas take a second to import, which `jaxbeta --help` should not wait for.
 _HOMES = {
+    "_averaging.average": ("average",),
+    "_averaging.result": ("BayesianAverage",),
     "_batch": ("Batch", "fit_masks"),
     "_criteria": ("CV", "EBIC", "GAIC", "R2_D", "R2_HS", "R2_LRw"),
+    "_engine.prior": ("Prior",),
     "_engine.status": ("Status",),
     "_load": ("load",),
     "_model.comparison": ("Comparison", "compare"),

@@ -11,6 +11,7 @@ from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.families.links import find_links
 from jaxbeta._engine.optimize.nesting import nested_pairs
 from jaxbeta._engine.optimize.plan import Effort, spread_over
+from jaxbeta._engine.prior import Prior, check_prior
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
@@ -26,6 +27,7 @@ class Batch:
     params: np.ndarray  # (models, p + q): a masked coefficient is exactly 0
     llf: np.ndarray
     status: np.ndarray  # of `jaxbeta.Status` codes
+    log_evidence: np.ndarray | None = None  # under a prior
 
     @property
     def converged(self) -> np.ndarray:
@@ -43,35 +45,39 @@ def fit_masks(
     weights: Any = None,
     offset: Any = None,
     dispersion_offset: Any = None,
+    prior: Prior | None = None,
     executor: Any = None,
 ) -> Batch:
     """Fit one model for each row of `masks` (models, p + q), which picks columns of X (n, p) and Z (n, q).
 
     X and Z bring their own intercept columns. `y` is (n,), or (models, n) for one response per model.
-    `weights` and the offsets have one entry for each row.
+    `weights` and the offsets have one entry for each row. Under a `prior`, a constant column's is flat.
     """
     X, Z, y = finite_array("X", X, [2]), finite_array("Z", Z, [2]), finite_array("y", y, [1, 2])
     masks = _checked_masks(masks, X.shape[1], Z.shape[1])
     given = {"weights": weights, "offset": offset, "dispersion_offset": dispersion_offset}
     per_row = {name: None if each is None else finite_array(name, each, [1]) for name, each in given.items()}
     _check_rows(y, X, Z, masks, per_row)
+    evidence = None if check_prior(prior) is None else np.empty(len(masks))
+    batch = Batch(np.empty(masks.shape), np.empty(len(masks)), np.empty(len(masks), np.int8), evidence)
     if not len(masks):
-        return Batch(np.zeros(masks.shape), np.zeros(0), np.zeros(0, np.int8))
+        return batch
 
     intercepts = (_intercept(X, masks[:, : X.shape[1]]), _intercept(Z, masks[:, X.shape[1] :]))
     family, (weights, *offsets) = Beta(find_links(link, dispersion_link)), per_row.values()
-    problem = Problem(family, np.atleast_2d(y)[0], (X, Z), weights, offsets, intercepts)
+    problem = Problem(family, np.atleast_2d(y)[0], (X, Z), weights, offsets, intercepts, prior=prior)
     effort = Effort.plan(problem, len(masks), lambda count: masks[spread_over(len(masks), count)])
     if y.ndim == 1:
         order, size = _gray_code_order(masks), effort.chunk_size(problem, len(masks))
     else:
         order, size = np.arange(len(masks)), max(2, min(_MOST_RESPONSES_IN_A_CHUNK, 2**22 // len(X)))
     parts = [order[first : first + size] for first in range(0, len(order), size)]
-    batch = Batch(np.empty(masks.shape), np.empty(len(masks)), np.empty(len(masks), np.int8))
     with Runner(executor) as runner:
         tasks = ((masks[part], y[part] if y.ndim == 2 else None) for part in parts)
         for part, done in zip(parts, runner.map(_fit_chunk, (problem, effort), tasks), strict=True):
             batch.params[part], batch.llf[part], batch.status[part] = done.params, done.llf, done.status
+            if evidence is not None:
+                evidence[part] = done.log_evidence
     return batch
 
 
@@ -84,7 +90,8 @@ def _fit_chunk(shared: tuple[Problem, Effort], task: tuple[np.ndarray, np.ndarra
         alone = Effort(paths=False, spacing=1, multimodal=effort.multimodal)
         fits = alone.fit(problem.with_response(y), masks, np.empty((2, 0), int))
     params = problem.to_user_scale(fits.maxima)
-    return Batch(np.where(masks, params, 0.0), np.where(fits.converged, fits.llf, np.nan), fits.status)
+    llf = np.where(fits.converged, fits.llf, np.nan)
+    return Batch(np.where(masks, params, 0.0), llf, fits.status, fits.log_evidence)
 
 
 def _gray_code_order(masks: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ class Measures(NamedTuple):
     nobs: float
     credited: np.ndarray | None = None  # under the guard, what stands for ℓ in the criteria
     held_out: np.ndarray | None = None  # the cross-validated log density
+    log_evidence: np.ndarray | None = None  # under a prior
+    log_model_prior: np.ndarray | None = None  # where a search weighs by the evidence
 
     def take(self, places: Any) -> "Measures":
         return self._replace(**{name: each[places] for name, each in self._asdict().items() if np.ndim(each)})
@@ -92,7 +94,9 @@ class Criterion(ABC):
 
 def gives_weights(criterion: Criterion) -> bool:
     """Whether exp(−loss/2) is a model's weight."""
-    return isinstance(criterion, Penalised) and not criterion.larger_is_better
+    return isinstance(criterion, Evidence) or (
+        isinstance(criterion, Penalised) and not criterion.larger_is_better
+    )
 
 
 def distinct(criteria: Iterable[Criterion]) -> tuple[Criterion, ...]:
@@ -315,6 +319,32 @@ class CV(Criterion):
         return np.where(held_out > -np.inf, held_out, np.nan)
 
 
+@dataclass(frozen=True)
+class Evidence(Criterion):
+    """The log evidence plus the log prior of the model, which is its log posterior but for a constant."""
+
+    name: str = "evidence"
+
+    def _loss(self, of: Measures) -> np.ndarray:
+        return -2 * self._value(of)
+
+    def _value(self, of: Measures) -> np.ndarray:
+        if of.log_evidence is None or of.log_model_prior is None:
+            return of.llf * np.nan
+        return of.log_evidence + of.log_model_prior
+
+
+EVIDENCE = Evidence()
+
+
+def require_prior(criteria: Iterable[Criterion], prior: Any) -> None:
+    if prior is None and EVIDENCE in criteria:
+        raise InputError(
+            'The criterion "evidence" needs a prior. Give one, such as prior=Prior(mean=1, dispersion=0.25) '
+            "(--prior 1,0.25)."
+        )
+
+
 CRITERIA: dict[str, Criterion] = {
     criterion.name: criterion
     for criterion in (
@@ -361,14 +391,21 @@ def standard_spelling(wanted: Any) -> Any:
     """Text with each known name in its usual case: "aicc" is "AICc". Anything else is left as it is."""
     if not isinstance(wanted, str):
         return wanted
-    names = (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS, "LOO")
+    names = (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, *_MULTIPLIERS, "LOO", EVIDENCE.name)
     known = {name.casefold(): name for name in names}
     return re.sub(r"\w+", lambda word: known.get(word[0].casefold(), word[0]), wanted.strip())
 
 
 def is_built_in(name: str) -> bool:
     """Whether a criterion or a scheme has this name, in any case, with or without arguments."""
-    return standard_spelling(name).partition("(")[0] in (*CRITERIA, *SCHEMES, *_ALIASES, *_FAMILIES, "LOO")
+    return standard_spelling(name).partition("(")[0] in (
+        *CRITERIA,
+        *SCHEMES,
+        *_ALIASES,
+        *_FAMILIES,
+        "LOO",
+        EVIDENCE.name,
+    )
 
 
 def find_criterion(wanted: Any) -> Criterion:
@@ -389,12 +426,16 @@ def find_criterion(wanted: Any) -> Criterion:
         return CRITERIA[name]
     if wanted in ("CV", "LOO"):
         return CV() if wanted == "CV" else CV(None)
+    if wanted == EVIDENCE.name:
+        return EVIDENCE
     if wanted == "EBIC":
         return EBIC()
     call = re.fullmatch(r"(\w+)\((.*)\)", wanted)
     if not call or call[1] not in _FAMILIES:
         raise unknown_name(
-            "criterion", wanted, [*CRITERIA, *_ALIASES, *SCHEMES, "CV", "LOO", "EBIC", "GAIC(3)"]
+            "criterion",
+            wanted,
+            [*CRITERIA, *_ALIASES, *SCHEMES, "CV", "LOO", "EBIC", "GAIC(3)", EVIDENCE.name],
         )
     try:
         return _FAMILIES[call[1]](*map(_number_or_text, call[2].split(",")))

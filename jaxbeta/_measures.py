@@ -69,4 +69,5 @@ def measure(problem: Problem, fits: Fits, llnull: np.ndarray, criteria: Sequence
         beta = fits.params[:, : problem.p] * usable[:, None]
         shares = unexplained(moments, beta, fits.residual_sums * usable[:, None], fits.responses)
     r, s = (np.einsum("mi->m", side, dtype=int) for side in np.split(fits.masks, [problem.p], axis=1))
-    return Measures(fits.llf * usable, r, s, *shares, llnull[fits.responses], problem.nobs)
+    measures = Measures(fits.llf * usable, r, s, *shares, llnull[fits.responses], problem.nobs)
+    return measures if problem.prior is None else measures._replace(log_evidence=fits.log_evidence)

@@ -1,14 +1,20 @@
-"""A scikit-learn regressor that selects in `fit`, so that the whole selection can be cross-validated."""
+"""scikit-learn regressors that select or average in `fit`, so that all of that can be cross-validated."""
 
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxbeta._averaging.average import average
+from jaxbeta._averaging.result import BayesianAverage
+from jaxbeta._engine.prior import Prior
 from jaxbeta._errors import InputError
+from jaxbeta._input.design import Design
 from jaxbeta._input.formulas.expressions import quote
 from jaxbeta._input.origin import has_labels
 from jaxbeta._input.table import as_frame
+from jaxbeta._model.fit import Fit
 from jaxbeta._selection.select import select
 
 try:
@@ -19,10 +25,63 @@ except ImportError as error:
         "jaxbeta.sklearn needs scikit-learn 1.6 or later. Install it, or jaxbeta's sklearn extra."
     ) from error
 
-__all__ = ["BetaSelector"]
+__all__ = ["BetaAverager", "BetaSelector"]
 
 
-class BetaSelector(RegressorMixin, BaseEstimator):
+class _Regressor(RegressorMixin, BaseEstimator, ABC):
+    @abstractmethod
+    def _model(self) -> Fit | BayesianAverage: ...
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean response. A row that lacks a value which the model needs gets NaN."""
+        check_is_fitted(self, "coef_")
+        frame = self._frame(X, reset=False).set_axis(self._columns, axis="columns")
+        return self._model().predict(frame).to_numpy(copy=True)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # such rows are dropped
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """X as a frame. A frame is not made an array, which would lose its factors."""
+        if not hasattr(X, "columns"):
+            least = 2 if reset else 1
+            X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=least, estimator=self)
+            if X.dtype == object and not all(map(pd.api.types.is_scalar, X.flat)):
+                raise TypeError("Each cell of the X argument must be one string or number.")
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X)
+        if hasattr(self, "feature_names_in_"):
+            return frame
+        return frame.set_axis([f"x{j}" for j in range(frame.shape[1])], axis="columns")
+
+    def _arguments(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
+        """For `select` or `average`."""
+        options = self.get_params(deep=False)
+        response, candidates = _split(options.pop("formula"))
+        frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
+        if len(y) != len(frame):
+            raise InputError(f"X has {len(frame):,} rows and y has {len(y):,}. Give one y for each row.")
+        while response in frame.columns:
+            response += "_"
+        # Row numbers must not pass for labels, or a training fold would get the groups of other rows.
+        data = frame.copy(deep=False) if has_labels(X) else {name: frame[name].array for name in frame}
+        data[response] = y
+        # As an array, because scikit-learn matches rows by position and `select` matches a Series by label.
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        self._columns = frame.columns
+        return options | {"formula": f"{quote(response)} ~ {candidates}", "data": data, "weights": weights}
+
+    def _set_coefficients(self, params: pd.Series, candidates: Design) -> None:
+        mean, names = params["mean"], candidates.mean.columns[1:]
+        self.coef_names_ = np.array(self._columns if set(names) <= set(self._columns) else names, object)
+        self.coef_ = mean.iloc[1:].reindex(self.coef_names_, fill_value=0.0).to_numpy(copy=True)
+        self.intercept_ = float(mean.iloc[0])
+
+
+class BetaSelector(_Regressor):
     """Choose a beta regression with `jaxbeta.select`, and predict with its best model.
 
     The arguments are those of `select`. `formula` names the candidates among the columns of X, which for an
@@ -57,6 +116,7 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         requires: Any = None,
         max_correlation: float | None = None,
         keep_boundary: Any = (),
+        prior: Prior | None = None,
     ) -> None:
         self.formula = formula
         self.method = method
@@ -78,30 +138,15 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         self.requires = requires
         self.max_correlation = max_correlation
         self.keep_boundary = keep_boundary
+        self.prior = prior
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select on these rows. `weights_kind` says whether a `sample_weight` counts observations."""
-        options = self.get_params(deep=False)
-        response, candidates = _split(options.pop("formula"))
-        frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
-        if len(y) != len(frame):
-            raise InputError(f"X has {len(frame):,} rows and y has {len(y):,}. Give one y for each row.")
-        while response in frame.columns:
-            response += "_"
-        # Row numbers must not pass for labels, or a training fold would get the groups of other rows.
-        data = frame.copy(deep=False) if has_labels(X) else {name: frame[name].array for name in frame}
-        data[response] = y
-        # As an array, because scikit-learn matches rows by position and `select` matches a Series by label.
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        self.selection_ = select(f"{quote(response)} ~ {candidates}", data, weights=weights, **options)
+        self.selection_ = select(**self._arguments(X, y, sample_weight))
         self.mean_terms_ = self.selection_.best.mean_terms
         self.dispersion_terms_ = self.selection_.best.dispersion_terms
         self.boundary_terms_ = self.selection_.best.boundary_terms
-        self._columns = frame.columns
-        chosen, names = self.selection_.best.params["mean"], self.selection_._design.mean.columns[1:]
-        self.coef_names_ = np.array(frame.columns if set(names) <= set(frame.columns) else names, object)
-        self.coef_ = chosen.iloc[1:].reindex(self.coef_names_, fill_value=0.0).to_numpy(copy=True)
-        self.intercept_ = float(chosen.iloc[0])
+        self._set_coefficients(self.selection_.best.params, self.selection_._design)
         return self
 
     def get_support(self, indices: bool = False) -> np.ndarray:
@@ -110,30 +155,66 @@ class BetaSelector(RegressorMixin, BaseEstimator):
         used = self._columns.isin(self.selection_.best._design.data.columns)
         return np.flatnonzero(used) if indices else used
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The mean response under the chosen model. A row that lacks a value which it needs gets NaN."""
-        check_is_fitted(self, "selection_")
-        frame = self._frame(X, reset=False).set_axis(self._columns, axis="columns")
-        return self.selection_.best.predict(frame).to_numpy(copy=True)
+    def _model(self) -> Fit:
+        return self.selection_.best
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True  # such rows are dropped
-        tags.target_tags.positive_only = True
-        return tags
 
-    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """X as a frame. A frame is not made an array, which would lose its factors."""
-        if not hasattr(X, "columns"):
-            least = 2 if reset else 1
-            X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=least, estimator=self)
-            if X.dtype == object and not all(map(pd.api.types.is_scalar, X.flat)):
-                raise TypeError("Each cell of the X argument must be one string or number.")
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X)
-        if hasattr(self, "feature_names_in_"):
-            return frame
-        return frame.set_axis([f"x{j}" for j in range(frame.shape[1])], axis="columns")
+class BetaAverager(_Regressor):
+    """Predict with the average of all beta regressions. The arguments are those of `jaxbeta.average`.
+
+    After `fit`, `average_` is the whole result, and `intercept_` and `coef_` are posterior means. The rest is
+    as in `BetaSelector`.
+    """
+
+    def __init__(
+        self,
+        formula: str = "y ~ .",
+        *,
+        prior: Prior | str = "auto",
+        seed: int = 0,
+        effort: float = 1.0,
+        keep: Any = (),
+        keep_dispersion: Any = (),
+        keep_boundary: Any = (),
+        max_terms: int | tuple[int | None, ...] | None = None,
+        hierarchy: bool = True,
+        exclude: Any = None,
+        requires: Any = None,
+        max_correlation: float | None = None,
+        link: str = "logit",
+        dispersion_link: str = "logit",
+        weights_kind: str | None = None,
+        boundary: str = "error",
+        time_limit: float | None = None,
+        progress: bool | str = False,
+    ) -> None:
+        self.formula = formula
+        self.prior = prior
+        self.seed = seed
+        self.effort = effort
+        self.keep = keep
+        self.keep_dispersion = keep_dispersion
+        self.keep_boundary = keep_boundary
+        self.max_terms = max_terms
+        self.hierarchy = hierarchy
+        self.exclude = exclude
+        self.requires = requires
+        self.max_correlation = max_correlation
+        self.link = link
+        self.dispersion_link = dispersion_link
+        self.weights_kind = weights_kind
+        self.boundary = boundary
+        self.time_limit = time_limit
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Average on these rows. `weights_kind` says whether a `sample_weight` counts observations."""
+        self.average_ = average(**self._arguments(X, y, sample_weight))
+        self._set_coefficients(self.average_.params, self.average_._design)
+        return self
+
+    def _model(self) -> BayesianAverage:
+        return self.average_
 
 
 def _split(formula: Any) -> tuple[str, str]:

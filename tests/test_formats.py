@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxbeta as jb
-from jaxbeta._run.archive import VERSIONS
+from jaxbeta._run.archive import VERSIONS, read_archive
 from jaxbeta._search.bound import BoundSearch
 from tests import datasets, truth
 
@@ -29,6 +29,12 @@ RESULTS = {
         "y ~ x1 * f + x2 + I(2 * x2)", data(), criterion=("AIC", "R2_HS(1)"), top=5
     ),
 }
+PRIOR = jb.Prior(0.5, 0.25)
+RESULTS_WITH_PRIOR = {
+    "mode": lambda: jb.fit("y ~ x1 + x2 + I(2 * x2) | x1", data(), weights="w", prior=PRIOR),
+    "evidence": lambda: jb.select("y ~ x1 + f + x2", data(), criterion="evidence", top=5, prior=PRIOR),
+    "average": lambda: jb.average("y ~ x1 + f | x1", data()),
+}
 LARGE = "y ~ . - f - w"
 JOBS = {
     "exhaustive": lambda **options: jb.select(
@@ -41,24 +47,48 @@ JOBS = {
     ),
     "stability": lambda **options: jb.stability("y ~ x1 + x2", data(), replications=3, **options).terms,
 }
+JOBS_WITH_PRIOR = {
+    "evidence": lambda **options: jb.select(
+        LARGE, data(), "joint", "evidence", "local", top=3, prior=PRIOR, **options
+    ).table()
+}
+# A file has the lowest version that can hold it.
+FIXTURES = {"result": {2: RESULTS, 3: RESULTS_WITH_PRIOR}, "checkpoint": {2: JOBS, 3: JOBS_WITH_PRIOR}}
 
 
-def test_the_current_version_of_each_format_has_its_fixtures():
-    for kind, names in (("result", RESULTS), ("checkpoint", JOBS)):
-        assert all((FOLDER / f"{kind}-{VERSIONS[kind]}-{name}.zip").exists() for name in names)
+def test_each_version_that_is_written_has_its_fixtures():
+    for kind, versions in FIXTURES.items():
+        assert max(versions) == VERSIONS[kind]
+        for version, names in versions.items():
+            paths = (FOLDER / f"{kind}-{version}-{name}.zip" for name in names)
+            assert {read_archive(path, kind)[0]["version"] for path in paths} == {version}
+
+
+def test_only_a_result_with_a_prior_is_closed_to_earlier_releases(tmp_path):
+    for prior, version in ((None, 2), (PRIOR, 3)):
+        jb.fit("y ~ x1", data(), prior=prior).save(tmp_path / "result")
+        assert read_archive(tmp_path / "result", "result")[0]["version"] == version
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("result-*.zip")), ids=lambda path: path.stem)
 def test_a_stored_result_opens_whole(path):
-    stored, fresh = jb.load(path), RESULTS[path.stem.split("-")[2]]()
+    stored, fresh = jb.load(path), (RESULTS | RESULTS_WITH_PRIOR)[path.stem.split("-")[2]]()
+    if isinstance(fresh, jb.BayesianAverage):
+        pd.testing.assert_frame_equal(stored.importance(), fresh.importance(), atol=1e-6)
+        pd.testing.assert_series_equal(stored.params, fresh.params, atol=1e-6)
+        pd.testing.assert_frame_equal(
+            *(each.predict_interval(data()[:5]) for each in (stored, fresh)), atol=0.005
+        )
+        return
     if isinstance(fresh, jb.Selection):
         for step in ("mean", "dispersion"):
             pd.testing.assert_frame_equal(stored.table(step=step), fresh.table(step=step), atol=1e-6)
         pd.testing.assert_frame_equal(stored.importance(), fresh.importance(), atol=1e-6)
         assert (stored.n_models, stored.criterion) == (fresh.n_models, fresh.criterion)
-        assert stored.failures["models"].to_dict() == fresh.failures["models"].to_dict() != {}
+        assert stored.failures["models"].to_dict() == fresh.failures["models"].to_dict()
+        assert stored.n_failed or stored.best.prior
         stored, fresh = stored.best, fresh.best
-    assert stored.formula == fresh.formula
+    assert (stored.formula, stored.prior) == (fresh.formula, fresh.prior)
     for read in (
         lambda fit: fit.bse,
         lambda fit: fit.criteria,
@@ -69,7 +99,7 @@ def test_a_stored_result_opens_whole(path):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("checkpoint-*.zip")), ids=lambda path: path.stem)
 def test_a_stored_checkpoint_resumes(path, tmp_path):
-    job = JOBS[path.stem.split("-")[2]]
+    job = (JOBS | JOBS_WITH_PRIOR)[path.stem.split("-")[2]]
     resumed = job(checkpoint=shutil.copy(path, tmp_path))
     assert (tmp_path / path.name).read_bytes() != path.read_bytes()
     pd.testing.assert_frame_equal(resumed, job(), atol=1e-6)
@@ -127,9 +157,14 @@ def test_another_kind_of_file_is_refused(name, message):
 
 
 def write_missing_fixtures():
-    for name, make in RESULTS.items():
-        if not (path := FOLDER / f"result-{VERSIONS['result']}-{name}.zip").exists():
-            make().save(path)
+    def missing(kind):
+        for version, makers in FIXTURES[kind].items():
+            for name, make in makers.items():
+                if not (path := FOLDER / f"{kind}-{version}-{name}.zip").exists():
+                    yield name, make, path
+
+    for _, make, path in missing("result"):
+        make().save(path)
     first_round = BoundSearch._round
 
     def stop_after_one_round(*arguments):
@@ -137,9 +172,8 @@ def write_missing_fixtures():
         return first_round(*arguments)
 
     BoundSearch._round = stop_after_one_round
-    for name, job in JOBS.items():
-        if not (path := FOLDER / f"checkpoint-{VERSIONS['checkpoint']}-{name}.zip").exists():
-            job(checkpoint=path, time_limit=None if name == "bound" else 0)
+    for name, job, path in missing("checkpoint"):
+        job(checkpoint=path, time_limit=None if name == "bound" else 0)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ LAYERS = [
     "_search",
     "_batch",
     "_selection",
+    "_averaging",
     "_load",
     "_plots",
     "_report",

@@ -109,9 +109,9 @@ def test_a_search_that_stopped_early_says_so_first(tmp_path, no_envelope):
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_report_says_that_its_importances_are_estimates(tmp_path, no_envelope):
+def test_the_report_says_that_its_importances_go_beyond_the_search(tmp_path, no_envelope):
     text = Page(jb.select("y ~ .", DATA, "joint", "AIC", "bound", top=2, max_terms=(2, 3)), tmp_path).text
-    assert "The importances are estimates" in text
+    assert "the models that the search left out were fitted too" in text
 
 
 def test_a_fit_with_no_maximum_has_a_report_that_says_so(tmp_path):

@@ -1,4 +1,4 @@
-"""The commands that fit and select."""
+"""The commands that fit, select and average."""
 
 import sys
 from functools import partial
@@ -11,7 +11,6 @@ import jaxbeta as jb
 from jaxbeta._cli import options, output
 
 _outputs = options.group(
-    options.errors,
     click.option("--effects", is_flag=True, help="Also print each variable's average effect."),
     click.option(
         "--save", type=options.OUTPUT, help="Store the result, for predict, effects, plot and report."
@@ -35,6 +34,8 @@ def demo() -> None:
 @click.argument("formula")
 @options.model
 @click.option("--bias", help="Adjust the estimates for their bias: correct, or reduce.")
+@options.prior
+@options.errors
 @_outputs
 @options.as_json
 def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **arguments: Any) -> None:
@@ -64,7 +65,9 @@ def fit(effects: bool, save: Path | None, report: Path | None, as_json: bool, **
 @click.option("--top", default=100, help="How many of the best models to keep.")
 @options.candidates
 @options.model
+@options.prior
 @options.long_running
+@options.errors
 @_outputs
 @click.option("--table", type=options.OUTPUT, help="Write the best models as CSV.")
 @options.as_json
@@ -93,6 +96,33 @@ def select(
     output.show_and_write(text, (save, selection.save), (table, write_table), (report, write_report))
 
 
+@click.command()
+@options.file()
+@click.argument("formula")
+@options.restrictions
+@options.model
+@options.prior
+@click.option("--seed", default=0)
+@click.option("--effort", default=1.0, help="Multiplies the work. 4 halves the Monte Carlo error.")
+@options.time_limit
+@options.running
+@_outputs
+@options.as_json
+def average(effects: bool, save: Path | None, report: Path | None, as_json: bool, **arguments: Any) -> None:
+    """Average over all models of the candidates in FORMULA, to predict.
+
+    Without --prior, it averages over the prior's scales too.
+    """
+
+    def text() -> str:
+        return _printed(
+            result, {}, effects, output.average_document(result) if as_json else None, result.summary()
+        )
+
+    result = jb.average(prior=arguments.pop("prior") or "auto", **arguments)
+    output.show_and_write(text, (save, result.save), (report, result.report))
+
+
 def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
     """Take out the arguments for standard errors, and check them before any work is done."""
     from jaxbeta._input.columns import get_column
@@ -103,12 +133,17 @@ def _take_errors(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _printed(
-    model: "jb.Fit", errors: dict[str, Any], effects: bool, document: dict[str, Any] | None, *summaries: Any
+    model: "jb.Fit | jb.BayesianAverage",
+    errors: dict[str, Any],
+    effects: bool,
+    document: dict[str, Any] | None,
+    *summaries: Any,
 ) -> str:
     """The JSON `document` if there is one, and else the summaries. Either with the `effects` if wanted."""
     from jaxbeta._model.effects.in_words import terms_by_quantity
 
-    sides = [side for side, terms in terms_by_quantity(model._design).items() if terms and model.converged]
+    usable = not isinstance(model, jb.Fit) or model.converged
+    sides = [side for side, terms in terms_by_quantity(model._design).items() if terms and usable]
     tables = {side: model.marginal_effects(submodel=side, **errors) for side in sides if effects}
     if document is None:
         return output.without_repeats(
@@ -118,4 +153,4 @@ def _printed(
     return output.to_json(document | ({"effects": flat} if effects else {}))
 
 
-COMMANDS = [demo, fit, select]
+COMMANDS = [demo, fit, select, average]

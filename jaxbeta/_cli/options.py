@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+import jaxbeta
 from jaxbeta._errors import InputError, warn
 from jaxbeta._limits import MAX_ROWS
 from jaxbeta._writing import check_writable
@@ -127,6 +128,14 @@ def _running_on_executor(command: Command) -> Command:
     return with_executor
 
 
+def _prior(_: click.Context, __: click.Parameter, scales: tuple | None) -> Any:
+    if scales is None:
+        return None
+    if len(scales) not in (2, 3):
+        raise click.BadParameter("give the scales of the mean and of the dispersion, as in 1,0.25.")
+    return jaxbeta.Prior(*scales)
+
+
 def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> Any:
     return value[0] if value and len(value) == 1 else value
 
@@ -177,6 +186,14 @@ links = group(
     click.option("--link", default="logit", help="For the mean: logit, probit, loglog, cloglog or cauchit."),
     click.option("--dispersion-link", default="logit", help="For the dispersion: those, or log_precision."),
 )
+prior = click.option(
+    "--prior",
+    type=NUMBERS,
+    callback=_prior,
+    metavar="SCALES",
+    help="Standard deviations of a normal prior on the standardised slopes of the mean, the dispersion and, "
+    "if wanted, the boundary: 1,0.25.",
+)
 model = group(
     links,
     click.option("--weights", metavar="COLUMN", help="How many observations each row stands for."),
@@ -201,14 +218,14 @@ method = group(
         "--criterion",
         help="AIC, SIC, HQ, R2_LRw5, 'R2_LRw(0.4, 2)' and so on; for two-step also PS1 to PS7, or a pair "
         "such as AIC,HQ. CV, LOO and 'CV(folds, seed, groups column)' cross-validate. "
-        "The default is the paper's advice for the sample size.",
+        "evidence needs --prior. The default is the paper's advice for the sample size.",
     ),
     click.option("--search", default="auto", help="exhaustive, bound (branch and bound), local, or auto."),
 )
 guard = click.option(
     "--guard", is_flag=True, help="Credit no model with more ℓ than it earns on rows left out."
 )
-candidates = group(
+restrictions = group(
     click.option(
         "--keep", multiple=True, metavar="TERM", help="A term that the mean always has. Repeatable."
     ),
@@ -242,8 +259,8 @@ candidates = group(
     click.option(
         "--max-correlation", type=float, help="Keep apart terms that are more correlated than this."
     ),
-    guard,
 )
+candidates = group(restrictions, guard)
 running = group(
     click.option(
         "--threads", type=click.IntRange(1), help="How many threads to use. The default is every core."
@@ -252,8 +269,11 @@ running = group(
     click.option("--progress/--no-progress", default=None, help="The default is a bar on a terminal only."),
     _running_on_executor,
 )
+time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the result so far."
+)
 long_running = group(
-    click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with the result so far."),
+    time_limit,
     click.option(
         "--checkpoint", type=OUTPUT, help="Save progress in this file, and resume from it if it exists."
     ),

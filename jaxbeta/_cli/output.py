@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -20,11 +20,11 @@ from jaxbeta._errors import InputError
 from jaxbeta._writing import deliver
 
 if TYPE_CHECKING:
-    from jaxbeta import Fit, Selection
+    from jaxbeta import BayesianAverage, Fit, Selection
     from jaxbeta._summary import Summary
 
 _ARGUMENT = re.compile(
-    r"""\b(boundary|method|search|time_limit|top|hierarchy|trust_formula)=(["']?)([\w-]*)\2"""
+    r"""\b(boundary|method|search|time_limit|top|hierarchy|trust_formula|effort)=(["']?)([\w-]*)\2"""
 )
 
 
@@ -108,13 +108,21 @@ def without_repeats(*summaries: "Summary") -> str:
     return "\n\n".join(texts)
 
 
-def effects_summary(fit: "Fit", effects: Mapping[str, Any]) -> "Summary":
+def effects_summary(fit: "Fit | BayesianAverage", effects: Mapping[str, Any]) -> "Summary":
     from jaxbeta._model.describe import SELECTED
     from jaxbeta._model.effects.in_words import effects_table
+    from jaxbeta._model.fit import Fit
     from jaxbeta._summary import Note, Summary
 
     tables = [effects_table(table, side) for side, table in effects.items()]
-    notes = [fit._estimate.maximum.separation.note, fit._estimate.fragility.note, SELECTED * fit._selected]
+    if isinstance(fit, Fit):
+        notes = [
+            fit._estimate.maximum.separation.note,
+            fit._estimate.fragility.note,
+            SELECTED * fit._selected,
+        ]
+    else:
+        notes = fit.importance().attrs["doubts"]
     return Summary("Marginal effects", [*tables, *map(Note, filter(None, notes))])
 
 
@@ -129,6 +137,19 @@ def fit_document(fit: "Fit", errors: Mapping[str, Any]) -> dict[str, Any]:
         "criteria": fit.criteria.to_dict(),
         "pseudo_r2": fit.pseudo_r2.to_dict(),
         "notes": fit.notes,
+        **({"prior": asdict(fit.prior), "log_evidence": fit.log_evidence} if fit.prior else {}),
+    }
+
+
+def average_document(average: "BayesianAverage") -> dict[str, Any]:
+    names = ("formula", "nobs", "n_models", "n_fitted", "n_failed", "n_chains", "exact", "monte_carlo_error")
+    return {name: getattr(average, name) for name in (*names, "notes")} | {
+        "prior": average.prior if isinstance(average.prior, str) else asdict(average.prior),
+        "scales": average.scales.reset_index(),
+        "importance": average.importance().reset_index(),
+        "coefficients": average.tidy().rename(
+            columns={"term": "column", "estimate": "params", "std_error": "bse"}
+        ),
     }
 
 

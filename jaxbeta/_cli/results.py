@@ -28,12 +28,21 @@ _scenario = options.group(
 )
 
 
-def _load(result: Path, trust_formula: bool, arguments: dict[str, Any]) -> tuple[Any, "jb.Fit"]:
-    """What was saved, and its model, which must have the columns that the `arguments` name."""
+def _load(
+    result: Path, trust_formula: bool, arguments: dict[str, Any]
+) -> tuple[Any, "jb.Fit | jb.BayesianAverage"]:
+    """What was saved, and its model, which must have the columns that the `arguments` name.
+
+    An average takes no arguments for standard errors, so those are taken out.
+    """
+    from jaxbeta._model.averaged import refuse_errors
+
     if "cov" in arguments:
         options.check_errors(arguments["cov"], arguments["groups"], arguments["bread"])
     loaded = jb.load(result, trust_formula=trust_formula)
-    model = loaded if isinstance(loaded, jb.Fit) else loaded.best
+    model = loaded.best if isinstance(loaded, jb.Selection) else loaded
+    if isinstance(model, jb.BayesianAverage) and "cov" in arguments:
+        refuse_errors(*map(arguments.pop, ("cov", "groups", "bread")))
     for flag in ("by", "groups"):
         if (name := arguments.get(flag)) is not None and name not in model._design.data:
             raise jb.InputError(
@@ -61,6 +70,9 @@ def _load(result: Path, trust_formula: bool, arguments: dict[str, Any]) -> tuple
     help="Add an interval for a new response, or the mean.",
 )
 @click.option("--alpha", type=float, help="0.05 for a 95% interval. Alone, it adds that for a new response.")
+@click.option(
+    "--log-density", is_flag=True, help="Add the log density of the response, which FILE must have."
+)
 @click.option("--id", "ids", multiple=True, metavar="COLUMN", help="Copy this column of FILE. Repeatable.")
 @click.option("--all-columns", is_flag=True, help="Copy every column of FILE.")
 @click.option("--out", type=options.OUTPUT, help="Write the CSV here, and not to standard output.")
@@ -72,6 +84,7 @@ def predict(
     quantiles: tuple[float, ...] | None,
     interval: str | None,
     alpha: float | None,
+    log_density: bool,
     ids: tuple[str, ...],
     all_columns: bool,
     out: Path | None,
@@ -95,6 +108,8 @@ def predict(
     if interval or alpha is not None:
         level = 0.05 if alpha is None else alpha
         columns.append(model.predict_interval(data, alpha=level, kind=interval or "response"))
+    if log_density:
+        columns.append(model.log_density(data))
     predicted = pd.concat(columns, axis=1)
     while predicted.columns.isin(copied.columns).any():
         predicted = predicted.add_prefix("predicted_")
@@ -147,7 +162,7 @@ def plot(
         save_plot(lambda ax: jb.plots.observed(model, alpha=arguments["alpha"], ax=ax), out)
 
 
-def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]:
+def _read_at(model: "jb.Fit | jb.BayesianAverage", settings: tuple[str, ...]) -> dict[str, list[Any]]:
     """A level is found by how it prints. Numbers and dates are read where they are set."""
     from jaxbeta._input.formulas.factors import level_name
 
@@ -170,7 +185,8 @@ def _read_at(model: "jb.Fit", settings: tuple[str, ...]) -> dict[str, list[Any]]
 def report(result: Path, trust_formula: bool, out: Path, **arguments: Any) -> None:
     """Write the HTML report of a saved RESULT to OUT."""
     options.refuse_overwriting(result, out)
-    jb.report(_load(result, trust_formula, arguments)[0], out, **arguments)
+    loaded = _load(result, trust_formula, arguments)[0]
+    jb.report(loaded, out, **arguments)
 
 
 COMMANDS = [predict, effects, plot, report]

@@ -158,6 +158,9 @@ class Problem:
         parts = zip(self.sides, self.by_side(params), strict=True)
         return np.concatenate([side.to_user_scale(part) for side, part in parts], axis=-1)
 
+    def from_user_scale(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.to_user_scale(np.eye(self.width)).T, coefficients.T).T
+
     # The prior
 
     @property

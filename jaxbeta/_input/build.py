@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from jaxbeta._input.size import refuse_too_large
 from jaxbeta._input.table import as_frame, counted, listed, names_in_index, take_rows
 from jaxbeta._input.weights import WEIGHTS_KINDS, read_weights, scale_weights, warn_unless_counts
 
+if TYPE_CHECKING:
+    from jaxbeta._engine.prior import Prior
+
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?(names?)?|Unnamed: \d+)|.*[a-z]I[dD]")
 
 
@@ -40,11 +43,13 @@ def build_design(
     weights_kind: str | None = None,
     boundary: str = "error",
     search: bool = False,
+    prior: "Prior | None" = None,
 ) -> Design:
     """The arrays of `y ~ mean | dispersion | boundary` on the usable rows of `data`.
 
     For a `search`, a part that the formula leaves out has the mean's terms, and the full model may be
-    rank-deficient or too large for the rows, since only some of its subsets need to be fitted.
+    rank-deficient or too large for the rows, since only some of its subsets need to be fitted. So may
+    any model that has a `prior`.
 
     `weights_kind` is "frequency" (a weight counts observations) or "relative" (the weights are scaled to
     mean 1, so n counts rows). None is "frequency", with a warning if the weights do not look like counts.
@@ -133,7 +138,7 @@ def build_design(
     widths = {role: 1 + sum(count_columns(term, factors) for term in coded[role]) for role in sides}
     k = widths["mean"] + widths["dispersion"] + (family != "beta") * len(ends) * widths.get("boundary", 1)
     refuse_too_large(len(rows), k)
-    if k >= nobs and not search:
+    if k >= nobs and not search and prior is None:
         raise InputError(
             f"The model has k = {k} parameters and needs more observations than that, so use fewer terms: "
             + _describe_n(nobs, len(rows), notes)
@@ -157,8 +162,9 @@ def build_design(
         squeezed=squeeze_note is not None,
         notes=tuple(filter(None, (*notes, weights_note, squeeze_note, implied_note))),
         weights_kind=weights_kind or "frequency",
+        prior=prior,
     )
-    if not search:
+    if not search and prior is None:
         _refuse_unidentified(design)
     if weights_kind is None:
         warn_unless_counts(case_weights, observed)

@@ -23,6 +23,7 @@ from jaxbeta._input.table import as_frame, names_in_index, take_rows
 
 if TYPE_CHECKING:
     from jaxbeta._engine.families.boundary import Classes
+    from jaxbeta._engine.prior import Prior
 
 _CHECKED_ROWS = 10_000
 
@@ -114,6 +115,12 @@ class Encoded(NamedTuple):
         """The columns and the offset of each linear predictor."""
         return (self.X, self.mean_offset), (self.Z, self.dispersion_offset), *self.at_ends
 
+    def take(self, rows: slice) -> "Encoded":
+        (X, of_mean), (Z, of_dispersion), *ends = (
+            (matrix[rows], offset[rows]) for matrix, offset in self.parts
+        )
+        return Encoded(X, Z, of_mean, of_dispersion, self.index[rows], self.classes, tuple(ends))
+
 
 class Part(NamedTuple):
     """One linear predictor, and so one run of the coefficients."""
@@ -146,6 +153,14 @@ class Design:
     restored: bool = field(default=False, compare=False)  # the columns may be those of another release
     family: str = "beta"  # or "inflated" or "ordered", if y reaches 0 or 1
     boundary: Submodel | None = None  # of an inflated model
+    prior: "Prior | None" = None  # on the slopes. Every fit of these rows is then a posterior mode
+
+    def refuse_prior(self, what: str) -> None:
+        if self.prior is not None:
+            raise InputError(
+                f"{what} assumes maximum likelihood, and this model has a prior. Fit it without one, or "
+                "compare models by their log_evidence."
+            )
 
     @property
     def submodels(self) -> dict[str, Submodel]:

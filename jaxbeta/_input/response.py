@@ -23,6 +23,18 @@ def read_response(
     response: Expression, rows: pd.DataFrame, written_in_percent: bool
 ) -> tuple[np.ndarray, str]:
     """The response's values, all in [0, 1] and not all the same, and a remark on any rounded into it."""
+    y, remark = read_proportions(response, rows, written_in_percent)
+    if y.min() == y.max():
+        raise InputError(
+            f"The response {response.label!r} is constant at {y[0]:g}. A regression needs values that vary."
+        )
+    return y, remark
+
+
+def read_proportions(
+    response: Expression, rows: pd.DataFrame, written_in_percent: bool
+) -> tuple[np.ndarray, str]:
+    """The same, of rows that need not vary."""
     label = response.label
     if response.is_column and rows[label].dtype.kind not in "fiu":
         refuse_numbers_as_text(rows[label], label)
@@ -46,14 +58,9 @@ def read_response(
             f"{counted(outside.sum(), 'value')} outside, in {name_rows(rows.index, outside)}. "
             + _range_cure(y, y[outside], response.text)
         )
-    y = y.clip(0, 1)
-    if y.min() == y.max():
-        raise InputError(
-            f"The response {label!r} is constant at {y[0]:g}. A regression needs values that vary."
-        )
     rounded = np.count_nonzero(excess > 0)
     remark = f", counting {rounded:,} outside by a rounding error of up to {excess.max():.1e}"
-    return y, remark if rounded else ""
+    return y.clip(0, 1), remark if rounded else ""
 
 
 def _range_cure(y: np.ndarray, outside: np.ndarray, text: str) -> str:
@@ -76,6 +83,10 @@ def _range_cure(y: np.ndarray, outside: np.ndarray, text: str) -> str:
     return f"If it is {total} A ratio with no upper bound needs another model, such as a gamma regression."
 
 
+def squeeze(y: np.ndarray, n: float) -> np.ndarray:
+    return np.minimum((y * (n - 1) + 0.5) / n, np.nextafter(1, 0))
+
+
 def leave_boundary(
     y: np.ndarray, weights: np.ndarray, index: pd.Index, label: str, boundary: str, remark: str
 ) -> tuple[np.ndarray, str | None]:
@@ -85,7 +96,7 @@ def leave_boundary(
         return y, None
     found = f"exactly 0 or 1 in {counted(on_boundary.sum(), 'row')}"
     n = weights.sum()
-    squeezed = np.minimum((y * (n - 1) + 0.5) / n, np.nextafter(1, 0))
+    squeezed = squeeze(y, n)
     harm = _flattening(y[~on_boundary], squeezed[~on_boundary], weights[~on_boundary], n)
     if boundary == "error":
         raise InputError(

@@ -4,14 +4,20 @@ import numpy as np
 
 
 class Basis:
-    """Columns `values` that span `matrix`, whose first column is the intercept, with Σ weight · qqᵀ = I."""
+    """Columns `values` that span `matrix`, whose first column is the intercept, with Σ weight · qqᵀ = I.
 
-    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
+    A prior's `precisions` count as further rows in that sum, so that dependent columns have a basis too.
+    """
+
+    def __init__(self, matrix: np.ndarray, weights: np.ndarray, precisions: np.ndarray | None = None) -> None:
         self._weights = weights
         centre = weights @ matrix / weights.sum()
         centre[0] = 0
         centred = matrix - centre
-        inverse = np.linalg.inv(np.linalg.qr(centred * np.sqrt(weights)[:, None], mode="r"))
+        rows = centred * np.sqrt(weights)[:, None]
+        if precisions is not None and precisions.any():
+            rows = np.vstack([rows, np.diag(np.sqrt(precisions))])
+        inverse = np.linalg.inv(np.linalg.qr(rows, mode="r"))
         self.values = centred @ inverse
         # From coefficients of `values` to those of `matrix`.
         self.to_user = inverse

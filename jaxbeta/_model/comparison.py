@@ -84,7 +84,7 @@ def compare(
     in_order = sorted(rows, key=lambda row: _SECTIONS.index(row[0]))
     index = pd.MultiIndex.from_tuples(in_order, names=["submodel", "term"])
     frame = pd.DataFrame({name: [own.get(row, "") for row in index] for name, own in columns.items()}, index)
-    if not any(fit.bias for fit in named.values()):
+    if not any(fit.bias or fit.prior for fit in named.values()):
         frame = frame.drop(("model", "estimates"))
     if all(fit._design.family == "beta" for fit in named.values()):
         frame = frame.drop(("model", "family"))
@@ -125,7 +125,7 @@ def _column(
         "family": fit._design.family,
         "mean link": fit.link,
         "dispersion link": fit.dispersion_link,
-        "estimates": describe.ESTIMATES[fit.bias],
+        "estimates": describe.kind_of_estimates(fit._estimate),
         "observations": one_line(fit.nobs),
         "log-likelihood": f"{fit.llf:.2f}",
         "AIC": f"{fit.aic:.2f}",

@@ -13,7 +13,7 @@ SELECTED = (
     "This model was selected on the same data, so its p-values and intervals are optimistic: they ignore the "
     "search."
 )
-ESTIMATES = {None: "maximum likelihood", "correct": "bias-corrected", "reduce": "bias-reduced"}
+_ESTIMATES = {None: "maximum likelihood", "correct": "bias-corrected", "reduce": "bias-reduced"}
 _ESCAPED = (
     "From another start the likelihood rose above this maximum without reaching a top, so this one is local. "
     "Fewer dispersion terms usually cure that."
@@ -27,6 +27,12 @@ FEW_CLUSTERS = 30
 TIDY = ("estimate", "std_error", "statistic", "p_value", "low", "high")
 
 
+def kind_of_estimates(estimate: Estimate) -> str:
+    if estimate.design.prior is not None:
+        return f"posterior mode under {estimate.design.prior}"
+    return _ESTIMATES[estimate.adjustment.bias if estimate.adjustment else None]
+
+
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     if not estimate.converged:
         return (*estimate.design.notes, estimate.failure_message)
@@ -34,7 +40,7 @@ def notes_on(estimate: Estimate) -> tuple[str, ...]:
     own = [separation.note, _ESCAPED * estimate.diverged_above, fragility.note, fragility.alone_note]
     if estimate.adjustment:
         own.append(
-            f"The estimates are {ESTIMATES[estimate.adjustment.bias]}, so their log-likelihood is no "
+            f"The estimates are {kind_of_estimates(estimate)}, so their log-likelihood is no "
             "maximum. The criteria, pseudo-R² and likelihood-ratio tests use the maximum, "
             f"{estimate.llf:.4f}."
         )
@@ -74,13 +80,15 @@ def summarise(estimate: Estimate, alpha: float, estimator: Estimator, selected: 
     table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     if estimate.converged:
         llf, llnull = (estimate.adjustment or estimate).llf, estimate.measures.llnull[0]
-        if estimate.adjustment:
-            facts["Estimates"] = ESTIMATES[estimate.adjustment.bias]
+        if estimate.adjustment or design.prior:
+            facts["Estimates"] = kind_of_estimates(estimate)
+        if design.prior:
+            facts["Log evidence"] = f"{estimate.log_evidence:.4f}"
         facts |= {
             "Log-likelihood": f"{llf:.4f} with {len(table)} coefficients (null {llnull:.4f})",
             "AIC, BIC": "{AIC:.4f}, {SIC:.4f}".format_map(estimate.criteria),
             "Pseudo-R²": ", ".join(f"{value:.4f} ({name})" for name, value in estimate.pseudo_r2.items()),
-            "Standard errors": f"from {estimator}",
+            "Standard errors": f"from {estimator}" + " and the prior" * bool(design.prior),
         }
     else:
         table = table[["coef"]].rename(columns={"coef": "last value, not an estimate"})

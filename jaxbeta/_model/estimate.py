@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from jaxbeta._criteria import CRITERIA, Criterion, Measures
-from jaxbeta._engine.families.boundary import family_of
 from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.multistart import fit_thoroughly
@@ -19,7 +18,12 @@ from jaxbeta._measures import measure, null_llf, survives_boundaries
 from jaxbeta._model.diagnostics.fragility import Fragility, check_fragility
 from jaxbeta._model.diagnostics.leave_one_out import LeaveOneOut
 from jaxbeta._model.inference.bias import Adjustment
-from jaxbeta._model.point import Point, training_rows
+from jaxbeta._model.point import Point, problem_of
+
+_NO_MODE = (
+    "The posterior has no mode: the mean can pass through every row, which this prior is too wide to "
+    "prevent. Use a smaller scale for the mean, fewer terms, or jaxbeta.average."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +47,16 @@ class Estimate:
 
     @property
     def failure_message(self) -> str:
-        return f"The fit is {self.status.label}. {self.status.message}"
+        no_mode = self.design.prior is not None and self.status == Status.UNBOUNDED
+        return f"The fit is {self.status.label}. {_NO_MODE if no_mode else self.status.message}"
 
     @property
     def criteria(self) -> dict[str, float]:
         return {each.name: float(each._value(self.measures)[0]) for each in criteria_for(self.design)}
+
+    @property
+    def log_evidence(self) -> float:
+        return np.nan if self.measures.log_evidence is None else float(self.measures.log_evidence[0])
 
     @property
     def pseudo_r2(self) -> dict[str, float]:
@@ -80,11 +89,6 @@ class Estimate:
 def criteria_for(design: Design) -> tuple[Criterion, ...]:
     """Those of the 18 that have a meaning for its family."""
     return tuple(each for each in CRITERIA.values() if design.family == "beta" or survives_boundaries(each))
-
-
-def problem_of(design: Design, links: Links) -> Problem:
-    matrices, offsets = zip(*training_rows(design).parts, strict=True)
-    return Problem(family_of(links, design.classes), design.y, matrices, design.weights, offsets)
 
 
 def estimate_from(design: Design, problem: Problem, fit: Fits, llnull: np.ndarray) -> Estimate:

@@ -11,10 +11,12 @@ import pandas as pd
 import jaxbeta
 from jaxbeta._arguments import check_alpha, generator_from, one_of, whole_number
 from jaxbeta._engine.families.links import find_links
+from jaxbeta._engine.prior import Prior, check_prior
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError, warn
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Encoded
+from jaxbeta._input.new_response import new_response
 from jaxbeta._input.table import name_rows
 from jaxbeta._model import describe, prediction
 from jaxbeta._model.diagnostics import residuals
@@ -92,6 +94,11 @@ class Fit:
         return self._estimate.adjustment.bias if self._estimate.adjustment else None
 
     @property
+    def prior(self) -> Prior | None:
+        """Under one, `params` are the posterior mode, and `bse` the posterior's standard deviations there."""
+        return self._design.prior
+
+    @property
     def weights_kind(self) -> str:
         return self._design.weights_kind
 
@@ -140,6 +147,11 @@ class Fit:
     def llf(self) -> float:
         """ℓ at `params`. With `bias` that is below the maximum, which the criteria still use."""
         return (self._estimate.adjustment or self._estimate).llf
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood, by Laplace's approximation. NaN without a `prior`."""
+        return self._estimate.log_evidence
 
     @property
     def llnull(self) -> float:
@@ -286,8 +298,7 @@ class Fit:
         It warns of rows far outside the range of the fitted ones.
         A model chosen with `guard=True` predicts no new row more precisely than it knows that row's mean.
         """
-        if q is not None and kind != "quantile":
-            raise InputError(f'q is for quantiles. Pass kind="quantile" with it, and not kind={kind!r}.')
+        prediction.check_q(kind, q)
         rows = self._rows(new, for_precision=kind in KINDS_OF_PRECISION)
 
         def column(level: Any) -> np.ndarray:
@@ -321,6 +332,17 @@ class Fit:
         rows = self._rows(new)
         band = prediction.confidence_band(self._point, rows, kind, alpha, estimator)
         return pd.DataFrame(band.T, rows.index, ["lower", "upper"])
+
+    def log_density(self, new: Any = None) -> pd.Series:
+        """The log density of each row's response, which `new` must have. Weights do not enter.
+
+        At 0 or 1 it is the log of their probability, and so −∞ in a model that gives them none. A response
+        that was squeezed for the fit is squeezed in the same way.
+        """
+        y = self._design.y if new is None else new_response(self._design, new)
+        point, rows = self._point, self._rows(new, for_precision=True)
+        found = prediction.log_densities(point.links, rows, point.coefficients, y)
+        return pd.Series(found, rows.index, name="log_density")
 
     def simulate(self, new: Any = None, *, draws: int = 1, seed: Any = 0) -> pd.DataFrame:
         """Responses drawn from the model, with a column for each of the `draws`."""
@@ -403,6 +425,7 @@ def fit(
     *,
     weights_kind: str | None = None,
     bias: str | None = None,
+    prior: Prior | None = None,
 ) -> Fit:
     """Fit `y ~ mean terms | dispersion terms` by maximum likelihood.
 
@@ -414,11 +437,17 @@ def fit(
     `weights_kind` they count, with a warning if they do not look like counts.
 
     `bias` may then "correct" the estimates for their first-order bias, or "reduce" it by adjusting the score.
+
+    With a `prior`, the fit is the posterior mode. Collinear columns are then no fault, nor is k ≥ n.
     """
     if bias is not None:
         one_of("bias", bias, BIASES)
+    if check_prior(prior) is not None and bias is not None:
+        raise InputError("bias= adjusts maximum likelihood estimates. Give bias or prior, and not both.")
     links = find_links(link, dispersion_link)
-    design = build_design(formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary)
+    design = build_design(
+        formula, data, weights=weights, weights_kind=weights_kind, boundary=boundary, prior=prior
+    )
     if bias is not None and design.family != "beta":
         raise InputError(f"bias= adjusts the plain beta model only. Leave it out with boundary={boundary!r}.")
     with compile_notices():

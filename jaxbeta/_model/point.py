@@ -10,6 +10,7 @@ from jaxbeta._engine.families.boundary import family_of
 from jaxbeta._engine.families.distribution import BetaDistribution
 from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.families.rowwise import Rowwise, rowwise
+from jaxbeta._engine.problem import Problem
 from jaxbeta._input.design import Design, Encoded
 from jaxbeta._model.basis import Basis
 from jaxbeta._model.diagnostics.separation import Separation, find_separation
@@ -21,6 +22,12 @@ def training_rows(design: Design) -> Encoded:
     return Encoded(
         mean.matrix, dispersion.matrix, mean.offset, dispersion.offset, design.index, design.classes, at_ends
     )
+
+
+def problem_of(design: Design, links: Links, least_width: int = 0) -> Problem:
+    matrices, offsets = zip(*training_rows(design).parts, strict=True)
+    family = family_of(links, design.classes)
+    return Problem(family, design.y, matrices, design.weights, offsets, (), least_width, design.prior)
 
 
 def predictors(rows: Encoded, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -57,11 +64,24 @@ class Point:
         return rowwise(self.family, predictors, self.design.y[rows])
 
     @cached_property
+    def precisions(self) -> np.ndarray:
+        """(k,): of the prior on each of the user's coefficients. 0 where it is flat, or there is none."""
+        if self.design.prior is None:
+            return np.zeros(len(self.coefficients))
+        problem = problem_of(self.design, self.links)
+        return problem.precisions / problem.to_user_scale(np.eye(problem.width)).diagonal() ** 2
+
+    @cached_property
     def bases(self) -> tuple[Basis, ...]:
         """One for each predictor, orthonormal on the rows that inform it."""
         design = self.design
         return tuple(
-            Basis(part.submodel.matrix, design.weights * design.informing(part.role)) for part in design.parts
+            Basis(
+                part.submodel.matrix,
+                design.weights * design.informing(part.role),
+                self.precisions[part.places],
+            )
+            for part in design.parts
         )
 
     @cached_property

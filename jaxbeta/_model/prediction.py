@@ -1,13 +1,17 @@
 """The response's distribution in given rows: its moments, quantiles and random draws."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxbeta._arguments import check_probability, one_of
 from jaxbeta._engine.families.boundary import family_of
 from jaxbeta._engine.families.distribution import BetaDistribution
+from jaxbeta._engine.families.ends import ENDS
 from jaxbeta._engine.families.links import Links
+from jaxbeta._engine.families.rowwise import rowwise
+from jaxbeta._errors import InputError
 from jaxbeta._input.design import Encoded
 from jaxbeta._model.inference.covariance import Estimator, critical_value, standard_errors
 from jaxbeta._model.point import Point, predictors
@@ -40,6 +44,20 @@ def predict_from(
             return _MOMENTS[kind](distribution)
         check_probability("q", q, "0.9")
         return distribution.quantile(q)
+
+
+def check_q(kind: str, q: Any) -> None:
+    if q is not None and kind != "quantile":
+        raise InputError(f'q is for quantiles. Pass kind="quantile" with it, and not kind={kind!r}.')
+
+
+def log_densities(links: Links, rows: Encoded, coefficients: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(..., n), for coefficients (..., k). −∞ at an end that the model gives no chance."""
+    linear, ends = predictors(rows, coefficients), rows.classes.ends if rows.classes else ()
+    possible = ((y > 0) & (y < 1)) | np.isin(y, [ENDS.index(end) for end in ends])
+    found = rowwise(family_of(links, rows.classes), linear, np.where(possible, y, 0.5)).llf
+    # A density that cannot be evaluated has underflowed.
+    return np.where(np.isnan(sum(linear) + y), np.nan, np.where(possible, np.fmax(found, -np.inf), -np.inf))
 
 
 def predictor_errors(point: Point, rows: Encoded, side: int, estimator: Estimator) -> np.ndarray:

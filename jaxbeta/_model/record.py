@@ -1,5 +1,6 @@
 """A fitted model as JSON and plain arrays, and back."""
 
+from dataclasses import asdict
 from typing import Any
 
 from jaxbeta._criteria import Measures
@@ -36,6 +37,7 @@ def write_estimate(estimate: Estimate, design: Design) -> tuple[Meta, Arrays]:
         "escaped": estimate.diverged_above,
     }
     meta |= {"guarded": True} if estimate.guarded else {}
+    meta |= {"prior": asdict(design.prior)} if design.prior else {}
     own = {"coefficients": estimate.coefficients, "height": estimate.llf, **write_measures(estimate.measures)}
     if adjusted := estimate.adjustment:
         meta["bias"] = adjusted.bias

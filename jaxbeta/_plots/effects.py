@@ -9,15 +9,18 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from jaxbeta._arguments import check_alpha, one_of
+from jaxbeta._averaging.result import BayesianAverage
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._input.formulas.factors import level_name
+from jaxbeta._model.averaged import Averaged, refuse_errors
 from jaxbeta._model.effects.changes import levels_in, name_values, quantiles
 from jaxbeta._model.effects.in_words import NAMES
 from jaxbeta._model.effects.scenarios import read_at, set_values
 from jaxbeta._model.effects.variation import Variable, with_values
 from jaxbeta._model.fit import Fit
 from jaxbeta._model.inference.covariance import Estimator, read_estimator
+from jaxbeta._model.point import training_rows
 from jaxbeta._model.prediction import confidence_band, predict_from
 from jaxbeta._model.scales import roles_behind
 from jaxbeta._plots.canvas import PALETTE, axes_or_new, distinct_literals, literal, set_title
@@ -36,7 +39,7 @@ _QUANTILES = (0.1, 0.5, 0.9)  # that stand for a number with too many values to 
 
 
 def effects(
-    fit: Fit,
+    fit: Fit | Averaged,
     variable: str,
     *,
     by: str | None = None,
@@ -53,11 +56,14 @@ def effects(
     Where y reaches 0 or 1, `submodel` may also be "zero", "one" or "interior_mean", as in `Fit.predict`.
     There is a curve for each level of `by`. The other variables are held at their median or commonest level,
     or as `at` says. Under σ, a row is drawn as |y − μ|/√(μ(1 − μ)), whose root mean square is σ.
+    An average's band includes the uncertainty of the model.
     """
-    require_fit(fit)
+    require_fit(fit, or_average=True)
     design = fit._design
     role = roles_behind(design, submodel)[0]
     check_alpha(alpha)
+    if isinstance(fit, Averaged):
+        refuse_errors(cov, groups, bread)
     estimator = read_estimator(design, cov, groups, bread)
     varied = [one_of("variable", name, list(design.data)) for name in (variable, by)[: 1 + (by is not None)]]
     held, *further = read_at(design, at)
@@ -89,7 +95,8 @@ def effects(
         ax.legend(handles, distinct_literals(curves), title=literal(by), frameon=False, **beside)
     ax.set_ylabel(_Y_LABELS[submodel].format(literal(design.response)))
     spread = "intervals" if is_factor else "band"
-    band = f"{100 * (1 - alpha):g}% confidence {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}"
+    kind = "credible" if isinstance(fit, BayesianAverage) else "confidence"
+    band = f"{100 * (1 - alpha):g}% {kind} {spread}" if np.isfinite(curve[1:]).any() else f"no {spread}"
     has_others = design.data.shape[1] > len(varied) + len(held)
     remarks = [
         band + "; points are |y − μ|/√(μ(1 − μ))" * (submodel == "dispersion"),
@@ -122,20 +129,30 @@ def _label_axis(ax: Axes, name: str, column: pd.Series, levels: Any) -> None:
         ax.locator_params(axis="x", nbins=6)
 
 
-def _curve(fit: Fit, frame: pd.DataFrame, submodel: str, alpha: float, estimator: Estimator) -> np.ndarray:
+def _curve(
+    fit: Fit | Averaged, frame: pd.DataFrame, submodel: str, alpha: float, estimator: Estimator
+) -> np.ndarray:
     """(3, rows): the prediction, and the ends of its interval."""
-    point, rows = fit._point, fit._design.encode(frame.reset_index(drop=True))
+    rows = fit._design.encode(frame.reset_index(drop=True))
+    if isinstance(fit, Averaged):
+        return np.vstack([fit._averaged(rows, submodel), fit._mixture.credible_band(rows, submodel, alpha)])
+    point = fit._point
     value = predict_from(point.links, rows, point.coefficients, submodel)
     return np.vstack([value, confidence_band(point, rows, submodel, alpha, estimator)])
 
 
-def _heights(fit: Fit, submodel: str) -> np.ndarray:
+def _heights(fit: Fit | Averaged, submodel: str) -> np.ndarray:
     """Of each row's point. NaN for a row at 0 or 1 that says nothing of the quantity."""
-    y, rows = fit._design.y, fit._point.rows
+    y = fit._design.y
     if submodel in ("mean", "zero", "one"):
         return y if submodel == "mean" else 1.0 * (y == (submodel == "one"))
     if submodel == "dispersion":
-        y = np.abs(y - np.exp(rows.log_mu)) * np.exp(-(rows.log_mu + rows.log_rest) / 2)
+        if isinstance(fit, Averaged):
+            mu = fit._averaged(training_rows(fit._design), "interior_mean")
+            log_mu, log_rest = np.log(mu), np.log1p(-mu)
+        else:
+            log_mu, log_rest = fit._point.rows[:2]
+        y = np.abs(y - np.exp(log_mu)) * np.exp(-(log_mu + log_rest) / 2)
     return np.where(fit._design.interior, y, np.nan)
 
 

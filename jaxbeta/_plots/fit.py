@@ -11,6 +11,7 @@ from matplotlib.collections import PathCollection
 
 from jaxbeta._arguments import one_of
 from jaxbeta._errors import InputError
+from jaxbeta._model.averaged import Averaged
 from jaxbeta._model.diagnostics.envelope import half_normal_envelope
 from jaxbeta._model.diagnostics.residuals import unit_residuals
 from jaxbeta._model.fit import Fit
@@ -51,10 +52,10 @@ def residuals(fit: Fit, *, against: str = "fitted", kind: str = "quantile", ax: 
     return ax
 
 
-def observed(fit: Fit, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+def observed(fit: Fit | Averaged, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
     """Responses against fitted means, with those outside their 1 − `alpha` prediction interval marked."""
-    require_fit(fit)
-    x, y = fit.fittedvalues.to_numpy(), fit._design.y
+    require_fit(fit, or_average=True)
+    x, y = fit.predict().to_numpy(), fit._design.y
     lower, upper = fit.predict_interval(alpha=alpha).to_numpy().T
     outside, shown, ax = (y < lower) | (y > upper), sample(x, y), axes_or_new(ax)
     _draw_inside_and_outside(ax, x, y, shown, outside, f" their {100 * (1 - alpha):g}% interval")
@@ -106,8 +107,8 @@ def half_normal(
     return ax
 
 
-def require_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
+def require_fit(fit: Any, or_average: bool = False) -> None:
+    if not isinstance(fit, Fit | Averaged if or_average else Fit):
         raise InputError(
             f"This plot is of one fitted model, not of a {type(fit).__name__}. Pass a result of jaxbeta.fit, "
             "or a selection's .best."

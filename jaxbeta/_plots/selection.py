@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from jaxbeta._arguments import whole_number
+from jaxbeta._averaging.result import BayesianAverage
 from jaxbeta._criteria import Criterion
 from jaxbeta._errors import InputError
 from jaxbeta._plots.canvas import (
@@ -106,11 +107,20 @@ def criterion_by_size(
 
 
 def importance(
-    selection: Selection, criterion: Any = None, *, sample: bool = False, ax: Axes | None = None
+    selection: Selection | BayesianAverage,
+    criterion: Any = None,
+    *,
+    sample: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """`Selection.importance` as bars, the most important terms first."""
-    _candidates(selection)
-    table = selection._importance(criterion, sample)
+    """The `importance` of a selection or an average as bars, the most important terms first."""
+    if not isinstance(selection, BayesianAverage):
+        _candidates(selection)
+        table = selection._importance(criterion, sample)
+    elif criterion is not None:
+        raise InputError("An average weighs its models by their evidence. Leave the criterion out.")
+    elif not len(table := selection.importance()):
+        raise InputError("The average had no candidate terms to plot. Name some in its formula.")
     bases = table.attrs["basis"]
     table = by_importance(table.dropna(axis=1, how="all"))
 

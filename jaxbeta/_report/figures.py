@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxbeta import plots
+from jaxbeta._averaging.result import BayesianAverage
 from jaxbeta._errors import InputError
 from jaxbeta._model.fit import Fit
 from jaxbeta._plots.canvas import roomy_layout
@@ -36,6 +37,7 @@ _RESIDUALS = {
 }
 # Each draw of the envelope is a fit of all rows, so a large table gets fewer, and a huge one none.
 _DRAWS_UP_TO_ROWS = ((100, 10_000), (39, 100_000), (19, 1_000_000))
+_MOST_ROWS_OF_AN_AVERAGE = 2000  # each has the quantiles of a mixture to find
 
 
 class Image(NamedTuple):
@@ -50,7 +52,7 @@ def term_map(selection: Selection, terms: int) -> Image | Note:
     return _image(draw, description, height_for_terms(terms))
 
 
-def importance(selection: Selection, terms: int) -> Image | Note:
+def importance(selection: Selection | BayesianAverage, terms: int) -> Image | Note:
     description = "A term near 1 is in almost every model that has weight."
     draw = partial(plots.importance, selection, sample=True)
     return _image(draw, description, height_for_terms(terms) + 0.6)
@@ -62,12 +64,17 @@ def by_size(selection: Selection) -> Iterator[Image | Note]:
         yield _image(draw, "Where the curve is flat, the data say little about the size.")
 
 
-def effect(fit: Fit, variable: str, submodel: str, errors: Mapping[str, Any]) -> Image | Note:
+def effect(
+    fit: Fit | BayesianAverage, variable: str, submodel: str, errors: Mapping[str, Any]
+) -> Image | Note:
     return _image(partial(plots.effects, fit, variable, submodel=submodel, **errors), "")
 
 
-def observed(fit: Fit) -> Iterator[Image | Note]:
-    if not fit.converged:
+def observed(fit: Fit | BayesianAverage) -> Iterator[Image | Note]:
+    if isinstance(fit, Fit) and not fit.converged:
+        return
+    if isinstance(fit, BayesianAverage) and (rows := len(fit._design.y)) > _MOST_ROWS_OF_AN_AVERAGE:
+        yield Note(f"The plot of the fit is slow with {rows:,} rows. jaxbeta.plots.observed draws it.")
         return
 
     def draw(ax: Axes) -> Axes:

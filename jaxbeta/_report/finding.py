@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from jaxbeta._input.design import Design
 from jaxbeta._input.table import counted
 from jaxbeta._model.effects.in_words import terms_by_quantity
-from jaxbeta._model.fit import Fit
 from jaxbeta._report.glossary import SEARCHES
 from jaxbeta._selection.describe import changes, number_of_models
 from jaxbeta._selection.selection import Selection
@@ -18,15 +18,14 @@ _SUBJECTS = {
     "zero": "Its chance of being exactly 0",
     "one": "Its chance of being exactly 1",
 }
-_CLEAR = 0.05  # the p-value below which a direction is named
 _CLOSE = 2.0  # on the scale of −2ℓ
 
 
-def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+def what_it_says(design: Design, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     """`effects` has the marginal effects on those quantities for which they could be had."""
-    for quantity, terms in terms_by_quantity(fit._design).items():
-        subject = _SUBJECTS[quantity].format(fit._design.response)
-        if quantity in effects and not (fit.separated and effects[quantity]["pvalue"].isna().any()):
+    for quantity, terms in terms_by_quantity(design).items():
+        subject = _SUBJECTS[quantity].format(design.response)
+        if quantity in effects and not effects[quantity]["std_err"].isna().any():
             yield f"{subject} {_directions(effects[quantity])}."
         else:
             yield f"{subject} depends on {_and(terms) or 'no term'}."
@@ -35,10 +34,11 @@ def what_it_says(fit: Fit, effects: Mapping[str, pd.DataFrame]) -> Iterator[str]
 
 
 def _directions(effects: pd.DataFrame) -> str:
+    """A direction is named if the interval leaves out 0."""
     groups: dict[str, list[str]] = {"rises with": [], "falls with": [], "differs by": [], "": []}
     for variable, own in effects.groupby(level="variable", sort=False):
         name, change = str(variable), own.index[0][-1]
-        if not (own["pvalue"] < _CLEAR).any():
+        if not ((own["lower"] > 0) | (own["upper"] < 0)).any():
             groups[""].append(name)
         elif len(own) > 1:
             groups["differs by"].append(name)

@@ -54,6 +54,25 @@ IMPORTANCE = Note(
     "A term's importance is the summed weight of the models that have it, from 0 to 1. A dash marks a term "
     "that was no candidate there."
 )
+AVERAGED_EFFECTS = Note(
+    "An effect is the change in a prediction, averaged over the rows: for one unit more of a number (a "
+    "slope), or for one level against another. It is 0 in a model that lacks the variable. Over all models "
+    "it has the standard deviation std err, and a probability of 95% or more to lie from lower to upper."
+)
+AVERAGED_COEFFICIENTS = Note(
+    "A coefficient (coef) is on the scale of the link, and the intercept is the value where every term is 0. "
+    "A name such as f[T.b] sets level b of f against its first level."
+)
+_PRIOR = (
+    "A prior says what is plausible before the data are seen: here, that a slope is near 0, within a scale. "
+    "The evidence of a model is how probable it makes the data, given that prior. The posterior says what is "
+    "plausible after the data, and its mode is its highest point."
+)
+AVERAGE = Note(
+    f"{_PRIOR} Each model counts by its posterior probability. Where the models are too many to fit, chains "
+    "move among them at random, and visit each in proportion to that probability. The Monte Carlo error says "
+    "how far another run could differ."
+)
 
 _METHODS = {
     "joint": "The joint method chooses the terms of all submodels at once.",
@@ -83,8 +102,8 @@ _FOLDS = (
 )
 
 
-def of_model(family: str) -> str:
-    return " ".join(filter(None, [_MODEL, _BOUNDARIES.get(family)]))
+def of_model(family: str, with_prior: bool) -> str:
+    return " ".join(filter(None, [_MODEL, _BOUNDARIES.get(family), _PRIOR * with_prior]))
 
 
 def of_search(method: str, rankings: Sequence[Ranking]) -> Note:

@@ -10,7 +10,12 @@ import jinja2
 import pandas as pd
 
 from jaxbeta import __version__
+from jaxbeta._averaging.describe import number_of_models
+from jaxbeta._averaging.result import BayesianAverage
 from jaxbeta._errors import InputError, JaxbetaWarning
+from jaxbeta._input.design import Design
+from jaxbeta._input.table import counted
+from jaxbeta._model.averaged import refuse_errors
 from jaxbeta._model.describe import SELECTED, notes_on_errors
 from jaxbeta._model.effects.in_words import NAMES, effects_table, terms_by_quantity
 from jaxbeta._model.fit import Fit
@@ -31,25 +36,51 @@ _MOST_EFFECT_PLOTS = {"mean": 6, "dispersion": 4, "zero": 2, "one": 2}
 
 
 def report(
-    result: Fit | Selection,
+    result: Fit | Selection | BayesianAverage,
     path: str | Path,
     *,
     cov: str = "expected",
     groups: Any = None,
     bread: str = "observed",
 ) -> None:
-    """Write one self-contained HTML page on a fit or a selection. The other arguments are as in `Fit`."""
-    if not isinstance(result, Fit | Selection):
-        raise InputError(f"A report is of a fit or a selection, not of a {type(result).__name__}.")
+    """Write one self-contained HTML page on a fit, a selection or an average. The rest is as in `Fit`."""
+    if not isinstance(result, Fit | Selection | BayesianAverage):
+        raise InputError(
+            f"A report is of a fit or a selection, or of a result of jaxbeta.average, not of a "
+            f"{type(result).__name__}."
+        )
     check_writable(path, "report")  # a wrong path should not wait for the plots
-    write_text(path, "report", _render(result, {"cov": cov, "groups": groups, "bread": bread}))
+    if isinstance(result, BayesianAverage):
+        refuse_errors(cov, groups, bread)
+        write_text(path, "report", _of_average(result))
+    else:
+        write_text(path, "report", _of_model(result, {"cov": cov, "groups": groups, "bread": bread}))
 
 
-def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
+def _of_average(average: BayesianAverage) -> str:
+    facts, claim, *coefficients = average.summary().blocks
+    design, (effects, caveats) = average._design, _effects(average, {})
+    models = number_of_models(average._posterior)
+    how = f"This averages over {models} models of the candidates below, on {counted(len(design.y), 'row')}."
+    sections: list[Section] = [
+        ("Effects", [glossary.AVERAGED_EFFECTS, *_effect_parts(average, effects, {}), *caveats]),
+        ("Importance", _importance_parts(average, average.importance())),
+        (
+            "Coefficients",
+            [glossary.AVERAGED_COEFFICIENTS, *(part for each in coefficients for part in _plain(each))],
+        ),
+        ("The average", [glossary.AVERAGE, facts, claim, *figures.observed(average)]),
+    ]
+    return _page(
+        design, False, [" ".join(finding.what_it_says(design, effects)), how], average.notes, sections
+    )
+
+
+def _of_model(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
     fit, selection = (result, None) if isinstance(result, Fit) else (result.best, result)
     facts, *coefficients = fit.summary(**errors).blocks
     effects, caveats = _effects(fit, errors)
-    paragraphs = [" ".join(finding.what_it_says(fit, effects))] if fit.converged else []
+    paragraphs = [" ".join(finding.what_it_says(fit._design, effects))] if fit.converged else []
     alerts = [*fit.notes, *notes_on_errors(read_estimator(fit._design, **errors))]
     effect_parts = [glossary.EFFECTS, *_effect_parts(fit, effects, errors), *caveats] if fit.converged else []
     sections: list[Section] = [
@@ -68,7 +99,13 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
         alerts += checks.doubts
         sections.append(("Tests", [glossary.TESTS, *checks.blocks()]))
         sections.append(("Diagnostics", [glossary.DIAGNOSTICS, *figures.diagnostics(fit)]))
-    alerts = list(dict.fromkeys([*alerts, *[SELECTED] * fit._selected]))
+    return _page(fit._design, bool(fit.prior), paragraphs, [*alerts, *[SELECTED] * fit._selected], sections)
+
+
+def _page(
+    design: Design, with_prior: bool, paragraphs: list[str], alerts: Sequence[str], sections: list[Section]
+) -> str:
+    alerts = list(dict.fromkeys(alerts))
     said = [Note(words) for words in alerts]
     unsaid = {heading: [part for part in parts if part not in said] for heading, parts in sections if parts}
     environment = jinja2.Environment(
@@ -79,17 +116,19 @@ def _render(result: Fit | Selection, errors: Mapping[str, Any]) -> str:
         lstrip_blocks=True,
     )
     return environment.get_template("page.html.jinja").render(
-        fit=fit,
-        response=fit._design.response,
+        formula=design.formula,
+        response=design.response,
         paragraphs=paragraphs,
-        model=glossary.of_model(fit._design.family),
+        model=glossary.of_model(design.family, with_prior),
         alerts=alerts,
         sections=unsaid,
         version=__version__,
     )
 
 
-def _effects(fit: Fit, errors: Mapping[str, Any]) -> tuple[dict[str, pd.DataFrame], list[Note]]:
+def _effects(
+    fit: Fit | BayesianAverage, errors: Mapping[str, Any]
+) -> tuple[dict[str, pd.DataFrame], list[Note]]:
     """The marginal effects on each quantity with terms, and what they would warn of or be refused for."""
     effects, caveats = {}, []
     with warnings.catch_warnings(record=True) as caught:
@@ -107,11 +146,17 @@ def _effects(fit: Fit, errors: Mapping[str, Any]) -> tuple[dict[str, pd.DataFram
 
 
 def _effect_parts(
-    fit: Fit, effects: Mapping[str, pd.DataFrame], errors: Mapping[str, Any]
+    fit: Fit | BayesianAverage, effects: Mapping[str, pd.DataFrame], errors: Mapping[str, Any]
 ) -> Iterator[Block | Image]:
     for side, table in effects.items():
         yield from _plain(effects_table(table, side))
-        clearest = table["z"].abs().groupby(level="variable", sort=False).max().sort_values(ascending=False)
+        clearest = (
+            (table["effect"] / table["std_err"])
+            .abs()
+            .groupby(level="variable", sort=False)
+            .max()
+            .sort_values(ascending=False)
+        )
         shown = list(clearest.index[: _MOST_EFFECT_PLOTS[side]])
         which = "each variable"
         if len(shown) < len(clearest):
@@ -134,11 +179,15 @@ def _search_sections(selection: Selection) -> Iterator[Section]:
     terms = len(importance)
     plots = [figures.term_map(selection, terms), *figures.by_size(selection)] if terms else []
     yield "Runners-up", [*describe.runners_up(design, rankings), *plots]
-    if terms:
-        table = by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}")
-        notes = map(Note, importance.attrs["notes"])
-        bars = figures.importance(selection, terms)
-        yield "Importance", [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
+    yield "Importance", _importance_parts(selection, importance)
+
+
+def _importance_parts(result: Selection | BayesianAverage, importance: pd.DataFrame) -> list[Block | Image]:
+    if not len(importance):
+        return []
+    table = by_importance(importance).map(lambda value: "–" if pd.isna(value) else f"{value:.3f}")
+    notes, bars = map(Note, importance.attrs["notes"]), figures.importance(result, len(importance))
+    return [glossary.IMPORTANCE, *notes, bars, Table(table, right=tuple(table))]
 
 
 def _plain(block: Block) -> Iterator[Block]:

@@ -21,7 +21,7 @@ from jaxbeta._writing import replacing
 Arrays = dict[str, np.ndarray]
 Record = TypeVar("Record")
 
-VERSIONS = {"result": 2, "checkpoint": 2}
+VERSIONS = {"result": 3, "checkpoint": 3}
 _DOCUMENT = "meta.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, RuntimeError)
 # We do not compress, but a user may have. Past both of these, a file is built to exhaust memory.
@@ -29,7 +29,9 @@ _MOST_EXPANSION, _BYTES_ALWAYS_READ = 20, 2**26
 
 
 def write_archive(path: Path, kind: str, meta: Mapping[str, Any], arrays: Arrays) -> None:
-    document = {"format": f"jaxbeta {kind}", "version": VERSIONS[kind], **meta}
+    # Version 3 adds priors. A file without one stays at 2, so that earlier releases can open it.
+    version = 3 if "prior" in meta or "prior" in meta.get("identity", ()) else 2
+    document = {"format": f"jaxbeta {kind}", "version": version, **meta}
     with replacing(path, kind) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
         for name, array in arrays.items():

@@ -42,5 +42,11 @@ SCHEMAS = {
     "Coverage": _schema("claim ending n_proved n_false_bounds"),
     "Ranking": _schema("step search top n_fitted masks coefficients counts failed_masks failed_status"),
     "Space": _schema("term_of_column side needs kept free most excludes rules"),
-    "Measures": _schema("llf r s u_link u_mean u_dispersion llnull nobs credited held_out"),
+    "Measures": _schema(
+        "llf r s u_link u_mean u_dispersion llnull nobs credited held_out log_evidence log_model_prior"
+    ),
+    "Summarised": _schema(
+        "mean draws inclusion errors masks probabilities scales n_models counted n_fitted n_failed "
+        "n_chains finished"
+    ),
 }

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta._criteria import Criterion, Measures
+from jaxbeta._criteria import EVIDENCE, Criterion, Measures
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.kernels import fetch, run_kernel
 from jaxbeta._engine.optimize.batch import Solved
@@ -30,6 +30,8 @@ class Ranks(NamedTuple):
     penalties: Any  # (r, s, criteria of ℓ)
     weighing: Any  # (r, s, criteria that weigh)
     wanted_above: Any  # (r, s): a model with a higher ℓ comes back in any case
+    by_evidence: Any  # (criteria that weigh,): which of them is the evidence, and not a penalty
+    log_model_prior: Any  # (models,), if the evidence is among the criteria
 
 
 class Reduced(NamedTuple):
@@ -58,10 +60,15 @@ def _reduce(
     converged = real & (solved.status == Status.CONVERGED)
     llf = jnp.where(converged, solved.llf, jnp.nan)
     losses = [ranks.penalties[r, s].T - 2 * llf]
+    weighing, shares = ranks.weighing[r, s].T - 2 * llf, (llf * np.nan,) * 3
     if moments is not None:
         shares = unexplained(moments, solved.params[:, :p], solved.residual_sums, np.zeros(1, int))
-        measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
-        losses += [criterion._loss(measures)[None] + 0 * llf for criterion in others]
+    measures = Measures(llf, r, s, *shares, llf, nobs)  # type: ignore[arg-type]
+    if ranks.log_model_prior is not None:
+        evidence = jnp.where(converged, solved.value + solved.occam, jnp.nan)
+        measures = measures._replace(log_evidence=evidence, log_model_prior=ranks.log_model_prior)  # type: ignore[arg-type]
+        weighing = jnp.where(ranks.by_evidence[:, None], EVIDENCE._loss(measures), weighing)
+    losses += [criterion._loss(measures)[None] + 0 * llf for criterion in others]
     best = best_models(
         jnp.fmin(jnp.concatenate(losses), jnp.inf), r + s, masks.shape[1] + 1, ranks.top, APPROXIMATE_ERROR
     )
@@ -76,7 +83,7 @@ def _reduce(
     largest = place == (r + s).argmax()  # for the probe
     wanted = real & (best | below | ~converged | largest | (llf > ranks.wanted_above[r, s]))
     places = jnp.nonzero(wanted, size=len(masks) // 8)[0]
-    weights = log_weights(jnp.where(wanted, jnp.inf, ranks.weighing[r, s].T - 2 * llf), masks)
+    weights = log_weights(jnp.where(wanted, jnp.inf, weighing), masks)
     some, below = jax.tree.map(lambda each: each[places], (solved, below))
     return Reduced(wanted.sum(), places, some, below, (converged & ~wanted).sum(), weights)
 
@@ -94,8 +101,10 @@ class DeviceTile:
         """With the fits that the host must see, or None if those are too many. `ranks` has flat tables."""
         kernel, problem, tile = self._kernel, self._kernel.problem, self._tile
         p, s = kernel.widths[0], sum(kernel.widths[1:])
-        tables = (each.T.reshape(problem.p + 1, -1, *each.shape[:-1]) for each in ranks[1:])
-        ranks = Ranks(np.int64(ranks.top), *(_widened(each, p + 1, s + 1) for each in tables))
+        tables = (each.T.reshape(problem.p + 1, -1, *each.shape[:-1]) for each in ranks[1:4])
+        penalties, weighing, above = (_widened(each, p + 1, s + 1) for each in tables)
+        priors = None if ranks.log_model_prior is None else padded(ranks.log_model_prior, kernel.queue)
+        ranks = Ranks(np.int64(ranks.top), penalties, weighing, above, ranks.by_evidence, priors)
         moments = problem.moments if others else None
         if moments is not None:
             by_column = (_widened(moments.columns, p, p), _widened(moments.columns_offset, p))

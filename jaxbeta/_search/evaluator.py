@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta._criteria import CV, WEIGHING, Criterion, Measures, Penalised, losses_of
+from jaxbeta._criteria import CV, EVIDENCE, WEIGHING, Criterion, Measures, Penalised, gives_weights, losses_of
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize import dispatch, solve
 from jaxbeta._engine.optimize.multistart import Multistart
@@ -18,6 +18,7 @@ from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.settings import APPROXIMATE_ERROR, RESTARTS
 from jaxbeta._engine.validation import Guard, Validation
 from jaxbeta._measures import measure, null_llf
+from jaxbeta._search.model_prior import ModelPrior
 from jaxbeta._search.settings import SEARCH, TIE
 from jaxbeta._search.space import Space
 
@@ -47,6 +48,7 @@ class Evaluator:
     accuracy: Accuracy = Accuracy.EXACT  # of the models that are not reported
     validation: Validation | None = None  # the guard, or the folds of CV
     weighing: tuple[Criterion, ...] = WEIGHING  # under which the weights of all models are summed
+    model_prior: ModelPrior | None = None  # which the evidence needs
 
     @classmethod
     def of(cls, problem: Problem, criteria: tuple[Criterion, ...], top: int, models: int) -> "Evaluator":
@@ -61,6 +63,8 @@ class Evaluator:
     def measure(self, fits: Fits, criteria: Sequence[Criterion] = ()) -> Measures:
         """Under a validation, a model that has not had it is inadmissible."""
         measures = measure(self.problem, fits, self.llnull, criteria)
+        if self.model_prior is not None:
+            measures = measures._replace(log_model_prior=self.model_prior.of_masks(fits.masks))
         if self.validation is None:
             return measures
         if isinstance(self.validation, Guard):
@@ -101,14 +105,17 @@ class Evaluator:
 
     def threshold(self, fits: Fits, rank: int, weighed: bool = False) -> np.ndarray:
         """For each size, the least ℓ that passes that `rank` in `fits` or, if `weighed`, has weight."""
-        cutoffs = []
-        for criterion, own in zip(
-            self.of_llf, losses_of(self.of_llf, self.measure(fits, self.of_llf)), strict=True
-        ):
+        criteria = (*self.of_llf, *[EVIDENCE] * (EVIDENCE in self.criteria))
+        losses, penalties, cutoffs = losses_of(criteria, self.measure(fits, criteria)), self._penalties, []
+        if EVIDENCE in criteria:
+            # Its penalty is not one of size, so the least among these fits stands for that of every size.
+            least = np.fmin(losses[-1] + 2 * fits.llf, 1e300).min(initial=1e300)
+            penalties = np.vstack([penalties, np.full(self.problem.n_sizes, least)])
+        for criterion, own in zip(criteria, losses, strict=True):
             loss = np.sort(np.append(own + 2 * fits.error, np.inf))
-            felt = loss[0] + SEARCH.negligible if weighed and not criterion.larger_is_better else -np.inf
+            felt = loss[0] + SEARCH.negligible if weighed and gives_weights(criterion) else -np.inf
             cutoffs.append(max(loss[min(rank, len(loss)) - 1] + 4 * APPROXIMATE_ERROR, felt))
-        return ((self._penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
+        return ((penalties - np.reshape(cutoffs, (-1, 1))) / 2).min(0, initial=np.inf)
 
     # Rows left out
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbeta._criteria import Criterion
+from jaxbeta._criteria import EVIDENCE, Criterion
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.launch import Kernel
 from jaxbeta._engine.optimize.plan import Effort, spread_over
@@ -150,7 +150,9 @@ def _fit_on_device(
     problem, multistart = evaluator.problem, effort.multistart(evaluator.problem)
     penalties, weighing = map(evaluator.penalties, (evaluator.of_llf, evaluator.weighing))
     wanted_above = threshold if evaluator.validation else np.full_like(threshold, np.inf)
-    ranks = Ranks(evaluator.top, penalties, weighing, wanted_above)
+    by_evidence = np.array([each == EVIDENCE for each in evaluator.weighing], bool)
+    priors = evaluator.model_prior and evaluator.model_prior.of_masks(tile.masks())
+    ranks = Ranks(evaluator.top, penalties, weighing, wanted_above, by_evidence, priors)
     on_device = DeviceTile(kernel, tile, threshold)
     if found := on_device.reduce(ranks, _beyond_llf(evaluator)):
         reduced, some = found

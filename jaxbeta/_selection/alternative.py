@@ -45,5 +45,5 @@ def guarded_alternative(candidates: Candidates, request: Request, found: dict[st
     model = "this same one" if same else design_of(design, mask).formula
     lead = "Under the guard, which credits no model with more than it earns on rows left out, the best"
     if set(claims) == {Claim.ALL_FITTED}:
-        return f"{lead} model by {by} is {model}. Select with guard=True to get it."
-    return f"{lead} model by {by} in a short search is {model}. Select with guard=True for a full search."
+        return f"{lead} model by {by} is {model}."
+    return f"{lead} model by {by} in a short search is {model}."

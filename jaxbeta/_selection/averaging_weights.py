@@ -8,23 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Penalised, gives_weights
+from jaxbeta._criteria import CRITERIA, WEIGHING, Criterion, Evidence, Penalised, gives_weights
 from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._input.table import counted
 from jaxbeta._model.estimate import problem_of
+from jaxbeta._search.sampling.settings import SAMPLER
+from jaxbeta._search.sampling.target import relative_weights
 from jaxbeta._search.two_step import step_of
 from jaxbeta._selection import tables
 from jaxbeta._selection.ranking import Ranking
-from jaxbeta._selection.unseen_weight import Sampled, relative_weights, sample_weight
+from jaxbeta._selection.unseen_weight import Sampled, sample_weight
 
 # Models that hold so much of the weight move no importance by more than the rest.
 _ENOUGH = 0.95
-_THINLY_SPREAD = (
-    "The weight is spread over too many models for the estimated importances to be trusted. Use stability(), "
-    "or fewer candidates."
+_DISAGREEING = (
+    "The chains disagree too much for the estimated importances to be trusted. Use stability(), or fewer "
+    "candidates."
 )
 
 
@@ -67,7 +69,7 @@ class Weighing:
 
     @property
     def weights(self) -> np.ndarray:
-        return relative_weights(self.loss)
+        return relative_weights(-self.loss / 2)
 
     @property
     def saw_all(self) -> bool:
@@ -99,7 +101,7 @@ class Weighing:
         space, coefficients = self.ranking.space, self.ranking.coefficients[self.places]
         if self.is_complete or self._is_validated:
             return None
-        if space is None or not isinstance(self.criterion, Penalised):
+        if space is None or not isinstance(self.criterion, Penalised | Evidence):
             return None
         problem = problem_of(self.design, self.links)
         return sample_weight(problem, space, self.criterion, self.masks, coefficients, self.loss)
@@ -134,11 +136,12 @@ class Weighing:
         name = self.criterion.name
         if sample and self.sampled:
             note = (
-                f"The {self._whose}importances are estimates, as the search left most models unfitted. A "
-                f"seeded sample of those gave exact fits for {self.in_percent(self.sampled.fitted)} of the "
-                "weight, and an approximation for any that is left."
+                f"The {self._whose}importances are estimates from a seeded sample of all models, with a "
+                f"Monte Carlo error of {self.sampled.error:.3f} at most."
+                if self.sampled.error
+                else f"For the {self._whose}importances, the models that the search left out were fitted too."
             )
-            doubts = [*self._unusual_weights, *[_THINLY_SPREAD] * (self.sampled.fitted < 1 - _ENOUGH)]
+            doubts = [*self._unusual_weights, *[_DISAGREEING] * (self.sampled.error > SAMPLER.agreeing)]
             basis = f"{name} weights, estimated for all models"
             return _Importance(self.sampled.by_column, "sampled", 1.0, basis, doubts, [note])
         share, doubts = self.importance_share, self.doubts(of_importance=True)
@@ -216,11 +219,7 @@ def importance_table(steps: Sequence[Weighing], sample: bool) -> pd.DataFrame:
     design, by_step = steps[0].design, {each.ranking.step: each for each in steps}
     weighings = {side: by_step.get(step_of(side), steps[0]) for side in design.submodels}
     found = {side: each.importance(sample) for side, each in weighings.items()}
-    names = pd.Index(list(dict.fromkeys(design.terms)), dtype=str, name="term")
-    frame = pd.DataFrame(np.nan, names, list(design.submodels))
-    for part, (side, each) in zip(design.parts, found.items(), strict=False):
-        firsts = [own[0] for own in part.submodel.term_columns]
-        frame[side] = pd.Series(each.by_column[part.places][firsts].clip(max=1), part.submodel.terms)
+    frame = tables.by_term(design, {side: each.by_column.clip(max=1) for side, each in found.items()})
     # The name of the columns is the one caption that pandas prints.
     frame.columns.name = " | ".join(dict.fromkeys(each.basis for each in found.values()))
     notes = [note for each in steps for note in each.notes]

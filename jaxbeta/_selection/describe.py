@@ -12,11 +12,11 @@ from jaxbeta._input.design import Design
 from jaxbeta._input.table import listed
 from jaxbeta._model.describe import describe_boundary
 from jaxbeta._model.estimate import Estimate, criteria_for
+from jaxbeta._search.sampling.target import relative_weights
 from jaxbeta._search.two_step import step_of
 from jaxbeta._selection import tables
 from jaxbeta._selection.candidates import term_names, term_numbers
 from jaxbeta._selection.ranking import Ranking
-from jaxbeta._selection.unseen_weight import relative_weights
 from jaxbeta._summary import Block, Facts, Note, Table
 
 _RUNNERS_UP = 5
@@ -47,6 +47,7 @@ def facts(
         "Log-likelihood": f"{best.llf:.5f}",
         "Observations": design.nobs,
         "Links": f"{best.links.mean.name}, {best.links.dispersion.name}",
+        **({} if design.prior is None else {"Prior": str(design.prior)}),
         "Method": method,
         "Criterion": named + why,
         "Search": ", then ".join(dict.fromkeys(ranking.search for ranking in rankings)),
@@ -127,7 +128,7 @@ def _ranking_blocks(design: Design, ranking: Ranking) -> Iterator[Block]:
 
     loss, shown = criterion._loss(ranking.measures)[places], places[:_RUNNERS_UP]
     direction = "larger" if criterion.larger_is_better else "smaller"
-    behind = {"Δ": (loss - loss.min())[:_RUNNERS_UP], "weight": relative_weights(loss)[:_RUNNERS_UP]}
+    behind = {"Δ": (loss - loss.min())[:_RUNNERS_UP], "weight": relative_weights(-loss / 2)[:_RUNNERS_UP]}
     numbers = {
         criterion.name: criterion._value(ranking.measures)[shown],
         **(behind if criterion.on_llf_scale else {}),

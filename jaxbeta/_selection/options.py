@@ -1,11 +1,12 @@
-"""The options that `select`, `advise`, `stability` and the estimator share."""
+"""The options that `select`, `average`, `advise`, `stability` and the estimators share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from jaxbeta._engine.families.links import Links, find_links
+from jaxbeta._engine.prior import Prior, check_prior
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
@@ -39,6 +40,7 @@ class Candidates:
             "dispersion_link": self.links.dispersion.name,
             **self.space.identity(),
             **({} if design.family == "beta" else {"boundary": design.family}),
+            **({} if design.prior is None else {"prior": asdict(design.prior)}),
         }
 
 
@@ -60,6 +62,7 @@ class Options:
     exclude: Any = None
     requires: Any = None
     max_correlation: float | None = None
+    prior: Prior | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -68,7 +71,9 @@ class Options:
 
     def design(self, formula: str, data: Any, search: bool = True) -> Design:
         weighting = {"weights": self.weights, "weights_kind": self.weights_kind}
-        return build_design(formula, data, **weighting, boundary=self.boundary, search=search)
+        return build_design(
+            formula, data, **weighting, boundary=self.boundary, search=search, prior=check_prior(self.prior)
+        )
 
     def candidates(self, formula: str, data: Any) -> Candidates:
         links, design = find_links(self.link, self.dispersion_link), self.design(formula, data)

@@ -19,6 +19,7 @@ from jaxbeta._criteria import (
     find_criterion,
     find_scheme,
     gives_weights,
+    require_prior,
 )
 from jaxbeta._engine.families.beta import Beta
 from jaxbeta._engine.optimize.solve import Accuracy, compile_ahead
@@ -33,6 +34,7 @@ from jaxbeta._run.job import Job
 from jaxbeta._search.bound import Budget
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._search.model_prior import ModelPrior
 from jaxbeta._search.outlook import announce
 from jaxbeta._search.search import SEARCHES, Found
 from jaxbeta._search.settings import SEARCH
@@ -88,6 +90,12 @@ class Request:
         """The same, with criteria ready for these candidates, and all that leaving out rows needs."""
         design, sizes = candidates.design, sizes_of(candidates.problem)
         criteria = tuple(each._for(sizes) for each in self.criteria)
+        require_prior(criteria, design.prior)
+        if design.prior is not None and self.search == "bound":
+            raise InputError(
+                "Under a prior, a larger model's ℓ is no bound on those inside it, so search='bound' cannot "
+                "be used. Use search='exhaustive', 'local' or 'auto'."
+            )
         for criterion in criteria if design.family != "beta" else ():
             refuse_at_boundaries(criterion)
         if check_guard(guard, criteria) and not any(isinstance(each, Penalised) for each in self.criteria):
@@ -148,7 +156,8 @@ class Request:
             criterion._for(sizes_of(problem))
         spaces, found = self.spaces(space), dict[str, Found]()
         common = Evaluator.of(problem, (), self.top, max(part.size for part in spaces.values()))
-        common = replace(common, weighing=distinct([*WEIGHING, *filter(gives_weights, self.criteria)]))
+        weighing = distinct([*WEIGHING, *filter(gives_weights, self.criteria)])
+        common = replace(common, weighing=weighing, model_prior=ModelPrior.if_needed(self.criteria, space))
 
         def choose(step: str, part: Space, criterion: Criterion) -> Choice:
             # The steps share out the time, or the budget, that is left.

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxbeta._arguments import seconds_or_none
 from jaxbeta._engine.kernels import Abandoned, abandon_when
+from jaxbeta._engine.prior import Prior
 from jaxbeta._errors import warn
 from jaxbeta._model.estimate import criteria_for, estimate_from
 from jaxbeta._run.checkpoint import Checkpoint
@@ -47,6 +48,7 @@ def select(
     weights: Any = None,
     weights_kind: str | None = None,
     boundary: str = "error",
+    prior: Prior | None = None,
     time_limit: float | None = None,
     checkpoint: Any = None,
     executor: Any = None,
@@ -73,6 +75,7 @@ def select(
     exclude: groups of terms, of each of which a submodel has at most one: [("a", "b")].
     requires: for a term, the term or terms that it needs in its submodel: {"I(a^2)": "a"}.
     max_correlation: excludes each pair of one-column terms that is more correlated than this.
+    prior: a `jaxbeta.Prior`, under which every fit is a posterior mode. The criterion "evidence" needs one.
     time_limit: seconds after which to return the best so far, with `exact=False`. So does Ctrl-C.
         "auto" works until then.
     checkpoint: a file to save progress in, and to resume from if it exists.

@@ -30,6 +30,9 @@ from jaxbeta._selection.request import Request
 from jaxbeta._selection.separated import SOME_SEPARATED, without_estimate
 from jaxbeta._summary import Block, Note, Summary
 
+_TO_PREDICT = "Use jaxbeta.average to predict."
+_ADVICE = "Select with guard=True to explain, and use jaxbeta.average to predict."
+
 
 class Selection:
     """What `jaxbeta.select` found.
@@ -151,7 +154,7 @@ class Selection:
         mask, place = ranking.masks[places[rank - 1]], places[rank - 1 : rank]
         if (mask == self._best_mask).all():
             return self.best
-        measures = ranking.measures.take(place)._replace(credited=None, held_out=None)
+        measures = ranking.measures.take(place)._replace(credited=None, held_out=None, log_model_prior=None)
         estimate = replace(
             self._best,
             design=design_of(self._design, mask),
@@ -199,19 +202,21 @@ class Selection:
         criterion: Any = None,
         *,
         step: str | None = None,
+        delta: float | None = None,
         cov: str = "expected",
         groups: Any = None,
         bread: str = "observed",
     ) -> Average:
         """Coefficients and predictions averaged over the models of `weights`.
 
-        It warns if they miss more than 5% of all models' weight. `cov`, `groups` and `bread` say how each
-        model's standard errors are found, as in `Fit`.
+        It warns if they miss more than 5% of all models' weight. `delta` limits it to those that are at most
+        so far behind the best. `cov`, `groups` and `bread` say how each model's standard errors are found, as
+        in `Fit`. To predict, `jaxbeta.average` does better.
         """
-        weighing = self._weighing(self._ranking(step), criterion)
-        if doubts := weighing.doubts(of_importance=False):
-            warn(" ".join(doubts))
-        return Average(weighing, cov, groups, bread)
+        average = Average(self._weighing(self._ranking(step), criterion), delta, cov, groups, bread)
+        if average._doubts:
+            warn(" ".join(average._doubts))
+        return average
 
     def summary(self) -> Summary:
         last = self._rankings[-1]
@@ -233,7 +238,8 @@ class Selection:
     @property
     def _cautions(self) -> list[str]:
         """What the summary, the JSON and the report must all say of the winner."""
-        fragile = [self._best.fragility.note, self._alternative] if self.best.fragile else []
+        advice = _TO_PREDICT if self._best.guarded else _ADVICE
+        fragile = [self._best.fragility.note, self._alternative, advice] if self.best.fragile else []
         return [*filter(None, [self._best.maximum.separation.note if self.best.separated else "", *fragile])]
 
     def _separated(self, ranking: Ranking, criterion: Criterion) -> np.ndarray:

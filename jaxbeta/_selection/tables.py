@@ -1,5 +1,7 @@
 """A ranking as data frames."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -11,9 +13,19 @@ from jaxbeta._selection.candidates import term_names
 from jaxbeta._selection.ranking import Ranking
 
 
-def _models(design: Design, masks: np.ndarray) -> pd.DataFrame:
+def models_frame(design: Design, masks: np.ndarray) -> pd.DataFrame:
     names = [term_names(design, mask) for mask in masks]
     return pd.DataFrame(names, columns=list(design.submodels), dtype=object).assign(k=masks.sum(1))
+
+
+def by_term(design: Design, by_column: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A column for each submodel, from its own vector (K,). NaN for a term that is no candidate there."""
+    names = pd.Index(list(dict.fromkeys(design.terms)), dtype=str, name="term")
+    frame = pd.DataFrame(np.nan, names, list(design.submodels))
+    for part, (side, values) in zip(design.parts, by_column.items(), strict=False):
+        firsts = [own[0] for own in part.submodel.term_columns]
+        frame[side] = pd.Series(values[part.places][firsts], part.submodel.terms)
+    return frame
 
 
 def top_models(design: Design, ranking: Ranking, criterion: Criterion) -> pd.DataFrame:
@@ -21,7 +33,7 @@ def top_models(design: Design, ranking: Ranking, criterion: Criterion) -> pd.Dat
     shown = {each.name: each for each in (*criteria_for(design), *ranking.criteria)}
     values = {name: each._value(measures)[best] for name, each in shown.items()}
     credited = {} if measures.credited is None else {"credited_llf": measures.credited[best]}
-    return _models(design, ranking.masks[best]).assign(llf=measures.llf[best], **credited, **values)
+    return models_frame(design, ranking.masks[best]).assign(llf=measures.llf[best], **credited, **values)
 
 
 def winners(ranking: Ranking) -> list[tuple[Criterion, int]]:
@@ -35,7 +47,7 @@ def choices(design: Design, ranking: Ranking) -> pd.DataFrame:
     found = winners(ranking)
     places = [place for _, place in found]
     values = [each._value(ranking.measures)[place] for each, place in found]
-    frame = _models(design, ranking.masks[places]).assign(llf=ranking.measures.llf[places], value=values)
+    frame = models_frame(design, ranking.masks[places]).assign(llf=ranking.measures.llf[places], value=values)
     return frame.set_axis(pd.Index([each.name for each, _ in found], name="criterion"))
 
 

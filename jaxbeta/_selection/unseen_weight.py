@@ -1,110 +1,59 @@
-"""The weight of the models that a search did not keep, by capture and recapture.
+"""The weight of the models that a search did not keep, from a sample of all models."""
 
-A Gibbs sampler over the terms visits each model about in proportion to its weight. It needs no fits: each
-chain starts at a kept model, and reads ℓ from the quadratic approximation about that one. The models that
-half of the chains visit most are then fitted, so that their weights are exact. How often the other chains
-meet those tells how much weight lies elsewhere, and in which terms.
-"""
-
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta._criteria import Penalised
+from jaxbeta._criteria import Criterion, Penalised
 from jaxbeta._engine.optimize.nesting import model_keys
-from jaxbeta._engine.optimize.quadratics import Quadratics
 from jaxbeta._engine.problem import Problem
-from jaxbeta._search.evaluator import Evaluator
+from jaxbeta._run.job import Job
+from jaxbeta._run.runner import Runner
+from jaxbeta._search.model_prior import ModelPrior
+from jaxbeta._search.sampling.sample import sample_models
+from jaxbeta._search.sampling.target import Models, Target, relative_weights
 from jaxbeta._search.space import Space
 
-_FEWEST_CHAINS, _MOST_CHAINS, _CELLS = 24, 256, 2**20
-_FIRST_FITS, _MOST_FITS, _ENOUGH_COST = 16, 1000, 2.0  # the cost is in core-seconds, as `Fits` counts it
-_WORTH_FITTING = 0.01  # of the weight
-_SWEEPS, _BURN_IN = 12, 4
-# Mostly the observed information. A little of the expected keeps it definite towards terms not in the model.
-_OBSERVED = 0.9
+# It also runs unasked, to say how much weight is missing, so it gets only a part of an average's budget.
+_EFFORT = 0.3
 
 
 class Sampled(NamedTuple):
     """Shares of all models' weight."""
 
     kept: float
-    fitted: float  # of the models whose weights are exact
     by_column: np.ndarray  # (K,): of the models that have each
+    error: float  # the largest Monte Carlo error of those; 0 if all models were fitted
 
 
 def sample_weight(
     problem: Problem,
     space: Space,
-    criterion: Penalised,
+    criterion: Criterion,
     masks: np.ndarray,
     coefficients: np.ndarray,
     loss: np.ndarray,
 ) -> Sampled:
-    """`masks`, `coefficients` and `loss` are those of the kept models."""
-    rng, evaluator = np.random.default_rng(0), Evaluator(problem, np.zeros(1), (criterion,), 1)
-    # 1. Run the chains.
-    count = int(np.clip(_CELLS // problem.width**2, _FEWEST_CHAINS, _MOST_CHAINS))
-    drawn = rng.choice(len(masks), count, p=relative_weights(loss))
-    origins, origin_of_chain = np.unique(drawn, return_inverse=True)
-    params = np.linalg.solve(problem.to_user_scale(np.eye(problem.width)).T, coefficients[origins].T).T
-    quadratics = evaluator.quadratics(space, masks[origins], params * masks[origins], _OBSERVED)
-    visits = _gibbs(problem, space, criterion, quadratics[origin_of_chain], rng)
-    captured, recaptured = (visits[:, half::2].reshape(-1, problem.width) for half in (0, 1))
-    # 2. Fit the commonest of the new models.
-    keys, first, counts = np.unique(model_keys(captured), return_index=True, return_counts=True)
-    order = np.argsort(-counts, kind="stable")
-    new = captured[first[order[~np.isin(keys[order], model_keys(masks))][:_MOST_FITS]]]
-    if np.isin(model_keys(recaptured), model_keys(new)).mean() < _WORTH_FITTING:
-        new = new[:0]
-    done, cost = 0, 0.0
-    while len(batch := new[done : done + max(_FIRST_FITS, done // 2)]) and cost < _ENOUGH_COST:
-        nearest = (batch[:, None] ^ quadratics.masks).sum(2).argmin(1)
-        fits = evaluator.fit(batch, quadratics.change(nearest, batch ^ quadratics.masks[nearest])[1])
-        masks, loss = np.vstack([masks, batch]), np.append(loss, np.fmin(evaluator.loss(fits), np.inf))
-        done, cost = done + len(batch), cost + fits.cost.sum()
-    # 3. The other chains say what is left.
-    weights, elsewhere = relative_weights(loss), ~np.isin(model_keys(recaptured), model_keys(masks))
-    fitted = 1 - float(elsewhere.mean())
-    by_column = fitted * weights @ masks + recaptured[elsewhere].sum(0) / len(recaptured)
-    return Sampled(fitted * float(weights[: len(coefficients)].sum()), fitted, by_column)
+    """`masks`, `coefficients` and `loss` are those of the kept models, from which the chains start."""
+    if isinstance(criterion, Penalised):
+        target = Target(problem, space, partial(_log_prior, criterion, problem.nobs), by_evidence=False)
+    else:
+        target = Target(problem, space, ModelPrior(space).of_sizes, by_evidence=True)
+    kept = Models(
+        masks, problem.from_user_scale(coefficients) * masks, np.zeros((len(masks), 0), int), -loss / 2
+    )
+    with Runner() as runner:
+        job = Job(runner)
+        sample = sample_models(target, kept, job, seed=0, effort=_EFFORT)
+    if job.interrupted:
+        raise KeyboardInterrupt
+    # Among the kept models the weights are known, so the sample has to tell only what lies elsewhere.
+    elsewhere = sample.weights * ~np.isin(model_keys(sample.models.masks), model_keys(masks))
+    share = max(0.0, 1 - float(elsewhere.sum()))
+    by_column = share * relative_weights(-loss / 2) @ masks + elsewhere @ sample.models.masks
+    return Sampled(share, by_column, float(sample.errors.max()))
 
 
-def relative_weights(loss: np.ndarray) -> np.ndarray:
-    relative = np.exp((loss.min() - loss) / 2)
-    return relative / relative.sum()
-
-
-def _gibbs(
-    problem: Problem, space: Space, criterion: Penalised, chains: Quadratics, rng: np.random.Generator
-) -> np.ndarray:
-    """(steps, chains, K): where each chain stands after each step."""
-
-    def penalty(terms: np.ndarray) -> np.ndarray:
-        sizes = space.sizes(terms)
-        allowed = space.contains(terms) & (sizes[:, :2].sum(1) < problem.nobs)
-        if space.is_hierarchical:
-            allowed &= ~(terms @ space.needs & ~terms).any(1)
-        return np.where(allowed, criterion._penalty(sizes[:, 0], sizes[:, 1], problem.nobs), np.nan)
-
-    count, visits = len(chains), []
-    for sweep in range(_SWEEPS):
-        for term in rng.permutation(np.flatnonzero(space.free)):
-            terms = space.terms(chains.masks)
-            switched = np.tile(np.arange(terms.shape[1]) == term, (count, 1))
-            # Every third chain switches a second term too, or none would pass a limit or a twin of its term.
-            partners = rng.choice(np.flatnonzero(space.free), count)
-            switched[np.arange(count), partners] |= rng.random(count) < 1 / 3
-            columns = space.masks(switched) & (space.term_of_column >= 0)
-            rise = penalty(terms ^ switched) - penalty(terms) - chains.gains(np.arange(count), columns)
-            moving = np.flatnonzero(rng.logistic(size=count) > rise / 2)
-            moving = moving[~_is_rank_deficient(problem, chains.masks[moving] ^ columns[moving])]
-            chains[moving] = chains[moving].moved(columns[moving])
-            if sweep >= _BURN_IN:
-                visits.append(chains.masks.copy())
-    return np.array(visits)
-
-
-def _is_rank_deficient(problem: Problem, masks: np.ndarray) -> np.ndarray:
-    parts = zip(problem.sides, np.split(masks, np.cumsum(problem.widths)[:-1], axis=1), strict=True)
-    return np.logical_or.reduce([side.rank_deficient(own) for side, own in parts])
+def _log_prior(criterion: Penalised, nobs: float, sizes: np.ndarray) -> np.ndarray:
+    return criterion._penalty(sizes[..., 0], sizes[..., 1], nobs) / -2

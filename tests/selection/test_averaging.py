@@ -144,8 +144,6 @@ def test_averaged_coefficients_and_predictions_match_brute_force(every_fit):
     np.testing.assert_allclose(average.predict(), means, atol=1e-6)
     np.testing.assert_allclose(average.predict(DATA[TERMS][::-1], "dispersion"), sigmas[::-1], atol=1e-6)
     assert average.share == pytest.approx(1)
-    with pytest.raises(jb.InputError, match="averaged prediction 'quantile'"):
-        average.predict(kind="quantile")
 
 
 def test_unconditional_errors_add_the_spread_between_models():

@@ -10,7 +10,7 @@ from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.leave_one_out import one_step, refit_without
 from jaxbeta._engine.optimize.launch import Folding
 from jaxbeta._engine.problem import Problem
-from jaxbeta._model.point import Point
+from jaxbeta._model.point import Point, problem_of
 
 _ALL_EXACT_UP_TO = 1000  # rows
 _DOUBTFUL = 0.02
@@ -41,20 +41,25 @@ class LeaveOneOut:
 
     @cached_property
     def _fitted(self) -> tuple[Problem, Fits]:
-        """The model as the engine takes it, on orthonormal columns."""
+        """The model as the engine takes it, on orthonormal columns unless a prior ties it to its own."""
         point, design = self.point, self.point.design
+        fit = Fits.pending(np.ones((1, len(point.coefficients)), bool), np.zeros(1, int))
+        if design.prior is not None:
+            problem = problem_of(design, point.links, self.least_width)
+            return problem, replace(fit, params=problem.from_user_scale(point.coefficients[None]))
         offsets = [part.submodel.offset for part in design.parts]
         matrices = [basis.values for basis in point.bases]
         problem = Problem(
             point.family, design.y, matrices, design.weights, offsets, least_width=self.least_width
         )
-        fit = Fits.pending(np.ones((1, problem.width), bool), np.zeros(1, int))
         return problem, replace(fit, params=problem.coefficients_of(point.predictors)[None])
 
     @cached_property
     def alone_in(self) -> np.ndarray:
         """(predictors, n): whether a row has a coefficient to itself in each."""
         design, found = self.point.design, []
+        if design.prior is not None:  # it stands in for the row
+            return np.zeros((len(design.parts), len(design.y)), bool)
         for part, basis in zip(design.parts, self.point.bases, strict=True):
             informing = design.informing(part.role)
             out = self._left_out * informing
@@ -93,8 +98,10 @@ class LeaveOneOut:
         (problem, fit), bases = self._fitted, self.point.bases
         folding = Folding(np.arange(problem.n_rows), self._left_out, rows)
         refits, held_out = refit_without(problem, fit[0 * rows], folding)
-        parts = zip(problem.by_side(problem.to_user_scale(refits.params)), bases, strict=True)
-        coefficients = np.hstack([own @ basis.to_user.T for own, basis in parts])
+        coefficients = problem.to_user_scale(refits.params)
+        if problem.prior is None:
+            parts = zip(problem.by_side(coefficients), bases, strict=True)
+            coefficients = np.hstack([own @ basis.to_user.T for own, basis in parts])
         densities = held_out / problem.weights[rows]
         for row, *found in zip(rows.tolist(), refits.converged, densities, coefficients, strict=True):
             self.refits[row] = Refit(row, *found)

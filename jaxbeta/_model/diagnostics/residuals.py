@@ -16,12 +16,14 @@ _OWN_COEFFICIENT = 1e-10
 def leverage(point: Point) -> np.ndarray:
     """The diagonal of W^½X(XᵀWX)⁻¹XᵀW^½. As in betareg, W is the expected information in η, over φ.
 
-    The ordered model's information is not the beta's alone, so it is not divided.
+    The ordered model's information is not the beta's alone, so it is not divided. Nor is it under a prior,
+    whose precisions are added to XᵀWX.
     """
-    rows = point.rows
-    information = rows.expected[0] * (1 if point.design.family == "ordered" else np.exp(-rows.log_phi))
-    root = np.sqrt(point.design.weights * information)
-    return (np.linalg.qr(point.bases[0].values * root[:, None])[0] ** 2).sum(1)
+    design, rows, basis = point.design, point.rows, point.bases[0]
+    whole = design.family == "ordered" or design.prior is not None
+    root = np.sqrt(design.weights * rows.expected[0] * (1 if whole else np.exp(-rows.log_phi)))
+    of_prior = np.sqrt(point.precisions[design.parts[0].places, None]) * basis.to_user
+    return (np.linalg.qr(np.vstack([basis.values * root[:, None], of_prior]))[0][: len(root)] ** 2).sum(1)
 
 
 def cooks_distance(point: Point) -> np.ndarray:

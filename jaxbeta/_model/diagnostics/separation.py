@@ -30,7 +30,7 @@ class Separation(NamedTuple):
 
 def find_separation(design: Design, bases: Sequence[Basis], predictors: Predictors) -> Separation:
     classes, k = design.classes, design.parts[-1].places.stop
-    if classes is None:
+    if classes is None or design.prior is not None:  # which holds every slope
         return Separation(np.zeros((k, 0)))
     logs, reads, weights = classes.by_class(predictors), classes.reads(), design.weights
     own, least = classes.of_own_class(design.y, logs.score), np.clip(1e-3 / len(weights), 1e-8, 1e-6)

@@ -25,8 +25,10 @@ def terms_by_quantity(design: Design) -> dict[str, tuple[str, ...]]:
 
 
 def effects_table(effects: pd.DataFrame, quantity: str) -> Table:
-    """`effects` is a result of `Fit.marginal_effects`."""
+    """`effects` is a result of `marginal_effects`."""
     names = {"std_err": "std err", "pvalue": "p-value"}
-    shown = effects.drop(columns="z").rename(columns=names).reset_index(allow_duplicates=True)
+    shown = (
+        effects.drop(columns="z", errors="ignore").rename(columns=names).reset_index(allow_duplicates=True)
+    )
     formats = dict.fromkeys(["effect", "std err", "lower", "upper"], "#.3g") | {"p-value": PVALUE}
     return Table(shown, f"Average effects on the {NAMES[quantity]}", formats, index=False)

@@ -64,6 +64,7 @@ def read_estimator(design: Design, cov: str, groups: Any, bread: str) -> Estimat
         if bread not in (cov, "observed"):
             raise InputError(f'bread is for cov="sandwich" or "cluster". Leave it out with {cov!r}.')
         return Estimator(cov)
+    design.refuse_prior(f"cov={cov!r}")
     clusters = None if groups is None else group_numbers(design, groups)
     if doubt := doubt_of_sandwich(design, clusters):
         warn(doubt, stacklevel=3)
@@ -78,6 +79,9 @@ def score(point: Point) -> np.ndarray:
 def covariance(point: Point, estimator: Estimator = EXPECTED) -> np.ndarray:
     entries = getattr(point.rows, estimator.information)
     information = sum_over_rows(point, entries * point.design.weights)
+    if point.design.prior is not None:
+        change = to_user(point)
+        information += change.T * point.precisions @ change
     if estimator.information == "observed" and not is_definite(information):
         raise InputError(
             "The observed information is not positive definite at these coefficients. Use the expected one: "

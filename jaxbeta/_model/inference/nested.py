@@ -90,6 +90,8 @@ def _restrictions(small: Point, large: Point) -> np.ndarray:
 
 def _refuse_different_data(small: Point, large: Point) -> None:
     first, second = small.design, large.design
+    for design in (first, second):
+        design.refuse_prior("A test between two fits")
     if len(first.y) != len(second.y):
         raise InputError(
             f"The fits use different rows: {len(first.y):,} and {len(second.y):,}. Drop the rows with "

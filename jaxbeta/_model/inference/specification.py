@@ -29,6 +29,7 @@ _REDUNDANT = 1e-10
 
 def score_test(design: Design, links: Links) -> ChiSquaredTest:
     """Constant dispersion against the dispersion's terms or, if it has none, against the mean's."""
+    design.refuse_prior("The score test")
     if not design.dispersion.terms and not design.mean.terms:
         raise InputError("The model has no terms for the dispersion to vary with. Name some: y ~ 1 | x.")
     # The null model is a mask of the model's own problem, whose kernel is compiled already.
@@ -53,6 +54,7 @@ def score_test(design: Design, links: Links) -> ChiSquaredTest:
 def reset_test(point: Point, llf: float, powers: Any, submodel: str) -> ChiSquaredTest:
     """Add powers of the fitted η as covariates, refit, and compare by likelihood ratio."""
     one_of("submodel", submodel, ("mean", "both"))
+    point.design.refuse_prior("RESET")
     design, eta = point.design, point.predictors[0]
     added = (eta / (np.abs(eta).max() or 1))[:, None] ** _read_powers(powers)
     if design.family == "ordered" and point.separation.note:

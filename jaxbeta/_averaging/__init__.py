@@ -1,0 +1,1 @@
+"""Bayesian model averaging: over the models, the scales of the prior, and the coefficients."""

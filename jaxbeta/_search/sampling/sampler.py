@@ -1,0 +1,176 @@
+"""A run of many chains: how many and how long, where they start, and how well they agree."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbeta._engine.devices import CPU_BATCH
+from jaxbeta._run.job import Job, Progress
+from jaxbeta._run.runner import Runner
+from jaxbeta._search.sampling.chains import Chains
+from jaxbeta._search.sampling.proposals import affinities, blocks, blocks_in_a_sweep
+from jaxbeta._search.sampling.settings import SAMPLER
+from jaxbeta._search.sampling.target import Models, Sample, Target, relative_weights
+
+_BLOCKS_FOR_EACH_SCALE_MOVE = 2
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """It follows from costs, and never from the clock or the number of workers."""
+
+    groups: int
+    chains: int  # in each group
+    steps: int  # of each chain, at most
+    steps_in_a_sweep: float
+    steps_in_a_round: int
+    cost: float  # of all those steps
+    precision: float  # the Monte Carlo error at which it ends sooner
+
+    @classmethod
+    def of(cls, target: Target, effort: float) -> "Schedule":
+        """`effort` multiplies the budget."""
+        problem, (fewest, enough) = target.problem, SAMPLER.sweeps
+        # A sweep moves every term, and every scale once at least.
+        scales, ratio = int((target.grid_shape > 1).sum()), _BLOCKS_FOR_EACH_SCALE_MOVE
+        sweep = max(blocks_in_a_sweep(target), ratio * scales) * (1 + bool(scales) / ratio)
+        for dtype, sizes in (
+            (problem.low_dtype, [CPU_BATCH]),
+            ("float64", [32, 16, 8, SAMPLER.fewest_chains // 2]),
+        ):
+            each = SAMPLER.evaluations * problem.evaluation_cost(sum(problem.bucket), dtype)
+            # As many chains as can each be long enough.
+            if sizes := [
+                size for size in sizes if 2 * size * enough * sweep * each <= effort * SAMPLER.budget[0]
+            ]:
+                break
+        chains = sizes[0] if sizes else SAMPLER.fewest_chains // 2
+        step = 2 * chains * each
+        budget = np.clip(enough * sweep * step, *SAMPLER.budget) * effort
+        steps = int(max(fewest * sweep * min(effort, 1), budget / step, 1))
+        in_a_round = int(np.clip(2 * SAMPLER.round_cost / step, 1, max(enough * sweep / 4, 1)))
+        return cls(2, chains, steps, sweep, in_a_round, steps * step, SAMPLER.precise / effort**0.5)
+
+
+@dataclass(frozen=True)
+class SamplerState:
+    groups: tuple[Chains, ...]
+    visits: tuple[Models, ...]  # where all chains stood after each step
+    errors: np.ndarray  # as in `Sample`
+
+
+def _start(target: Target, task: tuple[np.ndarray, np.ndarray, Models]) -> Chains:
+    return Chains.start(target, *task)
+
+
+def _moves(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
+    """A block of terms, or None for the scales."""
+    some, has_scales = blocks(target, affinities(target), rng), (target.grid_shape > 1).any()
+    while True:
+        yield from itertools.islice(some, _BLOCKS_FOR_EACH_SCALE_MOVE)
+        yield from [None] * int(has_scales)
+
+
+def _advance(
+    target: Target, task: tuple[Chains, list[np.ndarray | None], list[int]]
+) -> tuple[Chains, list[Models]]:
+    chains, rng, visits = task[0].copy(), np.random.default_rng(task[2]), []
+    for block in task[1]:
+        if block is None:
+            chains.move_scales(target, rng)
+        else:
+            chains.move_terms(target, block, rng)
+        visits.append(chains.now.copy())
+    return chains, visits
+
+
+def _after_warm_up(visits: tuple[Models, ...]) -> tuple[Models, ...]:
+    return visits[int(SAMPLER.warm_up * len(visits)) :]
+
+
+class Sampler:
+    """The chains start from some `origins` that have weight or, if `scattered`, from larger models."""
+
+    state_type = SamplerState
+
+    def __init__(
+        self, target: Target, schedule: Schedule, runner: Runner, seed: int, origins: Models, scattered: bool
+    ) -> None:
+        self._target, self._schedule, self._runner, self._seed = target, schedule, runner, seed
+        self._origins, self._scattered = origins, scattered
+        self._moves = [
+            _moves(target, np.random.default_rng([seed, 1, each])) for each in range(schedule.groups)
+        ]
+
+    def init(self) -> SamplerState:
+        target, count, rng = self._target, self._schedule.chains, np.random.default_rng([self._seed, 0])
+        tasks = []
+        for _ in range(self._schedule.groups):
+            masks = self._origins.masks[
+                rng.choice(len(self._origins), count, p=relative_weights(self._origins.log_weights))
+            ]
+            masks = np.array([_enlarged(target, each, rng) for each in masks]) if self._scattered else masks
+            tasks.append(
+                (masks, rng.integers(target.grid_shape, size=(count, len(target.grid))), self._origins[:1])
+            )
+        groups = tuple(self._runner.map(_start, target, tasks))
+        return self._state(groups, (Models.join([each.now for each in groups]),))
+
+    def accepts(self, state: SamplerState) -> bool:
+        return False  # it takes no checkpoint
+
+    def step(self, state: SamplerState) -> SamplerState:
+        done = len(state.visits) - 1
+        count = min(self._schedule.steps_in_a_round, self._schedule.steps - done)
+        tasks = [
+            (chains, list(itertools.islice(moves, count)), [self._seed, 2, group, done])
+            for group, (chains, moves) in enumerate(zip(state.groups, self._moves, strict=True))
+        ]
+        groups, visits = zip(*self._runner.map(_advance, self._target, tasks), strict=True)
+        return self._state(groups, (*state.visits, *map(Models.join, zip(*visits, strict=True))))
+
+    def terminate(self, state: SamplerState) -> bool:
+        done, schedule = len(state.visits) - 1, self._schedule
+        mixed = done >= SAMPLER.sweeps[1] * schedule.steps_in_a_sweep
+        return done >= schedule.steps or (mixed and state.errors.max() <= schedule.precision)
+
+    def progress(self, state: SamplerState) -> Progress:
+        fitted, share = (
+            sum(each.n_fitted for each in state.groups),
+            (len(state.visits) - 1) / self._schedule.steps,
+        )
+        detail = f"{fitted:,} fits, Monte Carlo error {state.errors.max():.3f}"
+        return Progress(1.0 if self.terminate(state) else share, detail)
+
+    def run(self, job: Job) -> Sample:
+        state = job.drive("sampling", self)
+        models = Models.join(_after_warm_up(state.visits))
+        fitted, failed = (
+            sum(getattr(each, name) for each in state.groups) for name in ("n_fitted", "n_failed")
+        )
+        weights = np.full(len(models), 1 / len(models))
+        return Sample(
+            models, weights, fitted, failed, self.terminate(state), len(state.visits[0]), state.errors
+        )
+
+    def _state(self, groups: tuple[Chains, ...], visits: tuple[Models, ...]) -> SamplerState:
+        """The chains are independent, so the spread of their own estimates gives the error of their mean."""
+        by_chain = np.mean([each.masks for each in _after_warm_up(visits)], 0)
+        return SamplerState(groups, visits, by_chain.std(0, ddof=1) / np.sqrt(len(by_chain)))
+
+
+def _enlarged(target: Target, mask: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With most of the mean's terms, and a few others.
+
+    Collinear terms may help only together, which a chain is slow to find. It soon drops those of no use.
+    """
+    space, terms, share = target.space, target.space.terms(mask), rng.uniform(0.5, 1)
+    wanted = space.free & (rng.random(len(terms)) < np.where(space.side == 0, share, (1 - share) / 2))
+    for term in rng.permutation(np.flatnonzero(wanted)):
+        larger = terms | space.needs[term]
+        # With more columns than half the rows, the mean can come so near to y that there is no mode.
+        if space.within_limits(larger) and 2 * space.masks(larger).sum() <= target.problem.interior_rows:
+            terms = larger
+    return space.masks(terms)
