@@ -20,6 +20,8 @@ from jaxbeta._engine.optimize.sweep import Swept, factor, newton_step, sweep_tow
 from jaxbeta._engine.settings import APPROXIMATE_ERROR, SAME_MAXIMUM, Tolerance
 from jaxbeta._engine.status import Status
 
+LEG = 8
+
 
 class Jobs(NamedTuple):
     count: Any
@@ -159,15 +161,17 @@ class _Loop:
         axis, last = self.axis, now.state
         own = jnp.moveaxis(now.swept.mask, axis, 0)
         target = _where(now.continuing, models.mask, own)
+        centre, gradient = self._predicted(now, models.mask)
 
         def sweep(_: Array, carry: tuple) -> tuple:
             swept = jax.vmap(sweep_towards, (axis, 0), axis)(carry[0], target)
-            return swept, jax.vmap(newton_step, (axis, 0, 0), axis)(swept, last.params, last.gradient)[0]
+            return swept, jax.vmap(newton_step, (axis, 0, 0), axis)(swept, centre, gradient)[0]
 
         # Past a few sweeps, a new factorisation costs no more.
         sweeps = jnp.clip((target != own).sum(1).max(), now.continuing.any(), 4)
         swept, steps = lax.fori_loop(0, sweeps, sweep, (now.swept, jnp.zeros_like(now.swept.scale)))
-        predict = jax.vmap(newton.init_from_neighbour, (0, axis, 0, 0, None))
+        steps = jnp.moveaxis(steps, axis, 0) + centre - last.params
+        predict = jax.vmap(newton.init_from_neighbour, (0, 0, 0, 0, None))
         state = _where(now.continuing, predict(last, steps, swept.definite, models.mask, self.nobs), last)
         # The whole batch gets a new curvature if more than a few of its models need one.
         served = now.continuing & swept.definite & (jnp.moveaxis(swept.mask, axis, 0) == models.mask).all(1)
@@ -177,6 +181,20 @@ class _Loop:
             fresh, lambda: self.step(models, state, None), lambda: self.step(models, state, swept)
         )
         return *stepped, jnp.where(fresh, 0, now.stale + 1)
+
+    def _predicted(self, now: _Carry, mask: Array) -> tuple[Array, Array]:
+        """A point and its gradient, about which to approximate ℓ: as a rule, those of the model before.
+
+        Where the path made the same move on its last leg, repeating that change in the estimates is closer.
+        """
+        last, solved, masks = now.state, now.outcome.solved, self.jobs.models.mask
+        same = now.job - now.job % LEG * 2 - 1
+        before, after, previous = (_take(masks, each) for each in (same + 1, same, now.job - 1))
+        repeated = ((before & ~after == previous & ~mask) & (after & ~before == mask & ~previous)).all(1)
+        repeated &= (same >= _take(self.jobs.bounds, now.path)) & (now.job % LEG > 0)
+        repeated &= (_take(solved.status, same) | _take(solved.status, same + 1)) == Status.CONVERGED
+        change = (_take(solved.params, same) - _take(solved.params, same + 1)).astype(last.params.dtype)
+        return _where(repeated, (last.params + last.step + change, 0 * change), (last.params, last.gradient))
 
     def _record(
         self, before: Outcome, places: Array, state: newton.State, swept: Swept, status: Array
