@@ -20,6 +20,9 @@ from jaxbeta._engine.optimize.sweep import Swept, factor, newton_step, sweep_tow
 from jaxbeta._engine.settings import APPROXIMATE_ERROR, SAME_MAXIMUM, Tolerance
 from jaxbeta._engine.status import Status
 
+# A call has room for the quadratic approximations of so many models for each element of its batch.
+QUADRATICS = 16
+# A path in Gray-code order retraces its moves after each run of so many models.
 LEG = 8
 
 
@@ -29,6 +32,7 @@ class Jobs(NamedTuple):
     bounds: Any  # (paths + 1,): where each path begins, and then `count` to the end
     starts: Any  # (paths, K): of each path's first model, and of any that follows a failure
     blend: Any  # of the first step from those
+    n_quadratics: Any  # for so many of the first jobs, the last gradient and curvature are kept
 
 
 class Continuation(NamedTuple):
@@ -55,9 +59,8 @@ class Solved(NamedTuple):
 class Outcome(NamedTuple):
     solved: Solved
     turns: Any  # of the loop, each of which costs an evaluation of the whole batch
-    # With one iteration for each job, the gradient and the swept curvature at the start of the first few.
-    gradient: Any
-    matrix: Any
+    gradient: Any  # (quadratics, K): at each job's last evaluation
+    matrix: Any  # (quadratics, K, K): the curvature there, swept on the model's columns
 
 
 class _Carry(NamedTuple):
@@ -86,11 +89,6 @@ def _where(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(partial(jax.vmap(jnp.where), condition), first, second)
 
 
-def quadratics_kept(batch: int) -> int:
-    """For how many jobs a call returns the curvature: a large batch's last, or those of several turns."""
-    return batch if batch_axis(batch) else 8 * batch
-
-
 def solve_queue(
     objective: Objective, batch: int, data: Data, jobs: Jobs, tolerance: Tolerance, along: Continuation | None
 ) -> Outcome:
@@ -101,8 +99,6 @@ def solve_queue(
     solved = outcome.solved._replace(error=jnp.full(loop.queue, APPROXIMATE_ERROR))
     if along is not None:
         solved = _refine(objective, batch, data, along, jobs, solved)
-    if quadratics_kept(batch) == batch:
-        outcome = outcome._replace(matrix=jax.vmap(unscaled, loop.axis)(last.swept))
     return outcome._replace(solved=_measured(objective, batch, data, jobs, solved))
 
 
@@ -122,7 +118,7 @@ class _Loop:
         self.step = jax.vmap(step, (0, 0, self.axis), (0, self.axis, 0))
 
     def first(self) -> _Carry:
-        batch, width, dtype, kept = self.batch, self.width, self.nobs.dtype, quadratics_kept(self.batch)
+        batch, width, dtype, kept = self.batch, self.width, self.nobs.dtype, QUADRATICS * self.batch
         path, vector, no = jnp.arange(batch), jnp.zeros((batch, width), dtype), jnp.zeros(batch, bool)
         swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
         swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.axis), swept)
@@ -199,12 +195,10 @@ class _Loop:
     def _record(
         self, before: Outcome, places: Array, state: newton.State, swept: Swept, status: Array
     ) -> Outcome:
-        solved, turns = _put(before.solved, places, _result(state, status)), before.turns + 1
-        if quadratics_kept(self.batch) == self.batch:
-            return Outcome(solved, turns, state.gradient, before.matrix)
-        put = partial(lax.dynamic_update_slice_in_dim, start_index=before.turns * self.batch, axis=0)
-        matrix = jax.vmap(unscaled, self.axis)(swept)
-        return Outcome(solved, turns, put(before.gradient, state.gradient), put(before.matrix, matrix))
+        solved = _put(before.solved, places, _result(state, status))
+        kept = jnp.where(places < self.jobs.n_quadratics, places, self.queue)
+        quadratics = _put(before[2:], kept, (state.gradient, jax.vmap(unscaled, self.axis)(swept)))
+        return Outcome(solved, before.turns + 1, *quadratics)
 
 
 def _measured(objective: Objective, batch: int, data: Data, jobs: Jobs, solved: Solved) -> Solved:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.kernels import fetch, run_kernel
 from jaxbeta._engine.objective import Model
-from jaxbeta._engine.optimize.batch import Jobs, Outcome, quadratics_kept
+from jaxbeta._engine.optimize.batch import QUADRATICS, Jobs, Outcome
 from jaxbeta._engine.optimize.launch import SMALL_BATCH, Folding, Kernel
 from jaxbeta._engine.optimize.lbfgs import lbfgs
 from jaxbeta._engine.optimize.quadratics import Quadratics
@@ -49,22 +49,28 @@ def newton(
     blend: float = 0.0,
     folding: Folding | None = None,
     scales: np.ndarray | None = None,
+    matrices: np.ndarray | None = None,
 ) -> Fits:
     """Fit each model from its own start. `blend` is 1 if those are near the maxima.
 
-    `scales` (models, predictors) give each model a prior of its own.
+    `scales` (models, predictors) give each model a prior of its own. `matrices` (models, K, K) is filled as
+    in `Quadratics`, as far as dropping columns needs it, or with NaN.
     """
     done = [Fits.pending(masks[:0], responses[:0])]
     for run, kernel in _kernels(problem, masks, len(masks), tolerance) if len(masks) else ():
         # No other solve takes over from one in float64, so that does not give up early.
         limits = tolerance if kernel.dtype == "float32" else EXACT._replace(decrement=tolerance.decrement)
-        for part in _slices(run, kernel.queue // 4):
+        keep = matrices is not None
+        for part in _slices(run, QUADRATICS * kernel.batch if keep else kernel.queue // 4):
             own = folding and folding._replace(folds=folding.folds[part])
             models = masks[part], responses[part], starts[part]
-            _, outcome = kernel.run(*models, limits, blend, folding=own, scales=_some(scales, part))
+            _, outcome = kernel.run(*models, limits, blend, folding=own, scales=_some(scales, part), with_quadratics=keep)
             solved, turns = fetch(outcome[:2])
             done.append(kernel.fits(masks[part], responses[part], solved, kernel.cost(turns)))
             done[-1].error[:] = 0 if tolerance == EXACT else APPROXIMATE_ERROR
+            if matrices is not None:
+                kernel.gather(fetch(outcome.matrix), matrices[part])
+                matrices[part][~done[-1].converged] = np.nan
             # What float32 could not finish, float64 takes over from where it stopped.
             if kernel.dtype == "float32" and len(left := np.flatnonzero(~done[-1].converged)):
                 failed, theirs = done[-1][left], _some(scales, part.start + left)
@@ -132,16 +138,14 @@ def quadratics(
     found = Quadratics(masks, np.where(masks, params, 0), np.zeros((*masks.shape, problem.width)))
     kernel = next(_kernels(problem, among[None], len(masks), tolerance))[1]
     columns, places = kernel.places
-    sent = (places[:, None] * sum(kernel.widths) + places).ravel()
-    entries = slice(None) if kernel.chosen is None else (columns[:, None] * problem.width + columns).ravel()
-    for part in _slices(slice(0, len(masks)), quadratics_kept(kernel.batch)):
+    for part in _slices(slice(0, len(masks)), QUADRATICS * kernel.batch):
         own, once = masks[part], tolerance._replace(iterations=1)
         outcome = kernel.run(
-            own, np.zeros(len(own), int), params[part], once, blend, scales=_some(scales, part)
+            own, np.zeros(len(own), int), params[part], once, blend, scales=_some(scales, part), with_quadratics=True
         )[1]
         gradient, matrix = (each[: len(own)] for each in fetch(outcome[2:]))
         found.known[part, columns] += np.where(own[:, columns], 0, gradient[:, places])
-        found.matrix[part].reshape(len(own), -1)[:, entries] = matrix.reshape(len(own), -1).take(sent, 1)
+        kernel.gather(matrix, found.matrix[part])
     failed = ~np.isfinite(found.known).all(1) | np.isnan(found.matrix[:, columns[0], columns[0]])
     found.known[failed], found.matrix[failed] = np.where(masks, params, 0)[failed], 0
     if kernel.dtype == "float32" and failed.any():

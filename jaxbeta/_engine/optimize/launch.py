@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +103,7 @@ class Kernel:
         refine_above: Any = np.inf,
         folding: Folding | None = None,
         scales: np.ndarray | None = None,
+        with_quadratics: bool = False,
     ) -> tuple[Jobs, Outcome]:
         """One call, whose result stays on the device. Paths begin at `firsts`, or else at every model.
 
@@ -129,7 +131,7 @@ class Kernel:
             )
             models = models._replace(fold=padded(folds.astype(dtype), self.queue))
         starts = self.spread(starts, self.queue // 4, dtype)
-        jobs = Jobs(np.int64(count), models, bounds, starts, np.array(blend, dtype))
+        jobs = Jobs(np.int64(count), models, bounds, starts, np.array(blend, dtype), np.int64(count * with_quadratics))
         limits = Tolerance(*(np.array(each, dtype) for each in tolerance))
         return jobs, run_kernel(solve_queue, (self.problem.objective, self.batch), data, jobs, limits, along)
 
@@ -143,6 +145,12 @@ class Kernel:
                 getattr(fits, name)[:] = found[:count]
         fits.cost[:] = cost * solved.iterations[:count] / solved.iterations[:count].sum()
         return fits
+
+    def gather(self, matrices: np.ndarray, into: np.ndarray) -> None:
+        """Copy square matrices over the kernel's columns to their places among the problem's."""
+        for (rows, sent_rows), (columns, sent_columns) in product(self._sides, repeat=2):
+            rows = rows[:, None] if self.chosen else rows
+            into[:, rows, columns] = matrices[: len(into), sent_rows, sent_columns]
 
     def cost(self, turns: int) -> float:
         """Of a call, whose own overhead is about a millisecond."""
