@@ -1,7 +1,8 @@
 """Branch and bound (Land and Doig, 1960; Furnival and Wilson, 1974), a round of nodes at a time.
 
-It goes through the tree once to prove the winner, and again to prove the runners-up. No round depends on how
-many workers there are.
+The weakest bounds go first, so one pass through the tree proves the winner and then the runners-up. If that
+takes too much time or memory, a pass for the winner alone comes before it. No round depends on how many workers
+there are.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from jaxbeta._search.settings import SEARCH, TIE
 from jaxbeta._search.space import Space
 
 _TASKS_IN_A_ROUND = 12
-_FITS_IN_A_TASK = (16, 512)  # the fewest and the most
+_NODES_IN_A_TASK = (16, 1024)  # the fewest and the most
+_COST_OF_BRANCHING = 3e-5  # for each node, on the host
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,7 @@ class BoundState:
 
 
 def _branch(shared: tuple[Evaluator, Space], task: Branching) -> Branched:
-    tree = Tree(*shared)
-    return tree.divide(task) if len(task.parents) else tree.root(task)
+    return Tree(*shared).visit(task)
 
 
 class BoundSearch:
@@ -74,11 +75,10 @@ class BoundSearch:
 
     def init(self) -> BoundState:
         assert self._opening is not None
-        reduction, nodes = self._opening.reduction, self._tree.whole()[:0]
+        reduction, nodes = self._opening.reduction, self._tree.root()
         priority, doubts = self._tree.priority(self._best(reduction)), int(reduction.top_k.doubtful.sum())
-        seen = self._opening.seen
-        state = BoundState(reduction, nodes, 1, -np.inf, priority, seen, seen[:0], 0, doubts, 0)
-        return self._round(state, [nodes], nodes)
+        seen, top = self._opening.seen, self._evaluator.top
+        return self._round(BoundState(reduction, nodes, top, -np.inf, priority, seen, seen[:0], 0, doubts, 0))
 
     def accepts(self, state: BoundState) -> bool:
         return bool(self._space.holds(state.reduction.top_k.masks).all())
@@ -110,23 +110,33 @@ class BoundSearch:
         return Progress(share, f"{state.reduction.n_fitted:,} fits, {best}, {claim}")
 
     def step(self, state: BoundState) -> BoundState:
-        nodes = state.nodes
-        if not len(nodes):
+        budget = self._budget
+        if not len(state.nodes):
             return self._next_pass(state)
-        if state.cost > self._budget.cost and np.isnan(state.predicted_cost):
-            left = self._forecast(state, self._budget.most_cost)
+        if state.cost > budget.cost and np.isnan(state.predicted_cost):
+            state, left = self._forecast_or_narrow(state, budget.most_cost)
             return replace(state, predicted_cost=state.cost + left)
-        # The weakest bound goes first, which closes the gap.
-        urgency = nodes.bound if len(nodes) < SEARCH.most_nodes else -np.arange(len(nodes))
-        order = np.argsort(urgency, kind="stable")[: _TASKS_IN_A_ROUND * _FITS_IN_A_TASK[1]]
-        parts = self._tasks(state, nodes[order], _TASKS_IN_A_ROUND)
-        waiting = np.ones(len(nodes), bool)
-        waiting[order[np.concatenate(parts)]] = False
-        after = self._round(state, [nodes[order[part]] for part in parts], nodes[waiting])
-        early = state.cost <= self._budget.cost / 5 < after.cost
-        if early and np.isinf(self._forecast(after, SEARCH.hopeless * self._budget.most_cost)):
-            return replace(after, predicted_cost=np.inf)
+        after = self._round(state)
+        if len(after.nodes) > SEARCH.most_nodes:
+            after = self._narrowed(after)
+        if state.cost <= budget.cost / 5 < after.cost:
+            after, left = self._forecast_or_narrow(after, SEARCH.hopeless * budget.most_cost)
+            return replace(after, predicted_cost=np.inf) if np.isinf(left) else after
         return after
+
+    def _narrowed(self, state: BoundState) -> BoundState:
+        """The same pass for the winner alone, unless that is proved."""
+        narrow = replace(state, ranks=1)
+        if self.level(state) >= (threshold := self._threshold(narrow)) - 10 * TIE:
+            return state
+        return replace(narrow, nodes=state.nodes[state.nodes.bound <= threshold])
+
+    def _forecast_or_narrow(self, state: BoundState, most: float) -> tuple[BoundState, float]:
+        """The cost that is left. If it is past `most` for all ranks, the pass goes on for the winner."""
+        left = self._forecast(state, most)
+        if state.cost + left > most and (narrow := self._narrowed(state)).ranks < state.ranks:
+            return narrow, self._forecast(narrow, most)
+        return state, left
 
     def _next_pass(self, state: BoundState) -> BoundState:
         """If a model drops out of the best when confirmed, the pass has pruned by too low a threshold."""
@@ -140,7 +150,7 @@ class BoundSearch:
             state = replace(
                 state, ranks=top, finished=self._threshold(replace(state, ranks=top)) <= level + TIE
             )
-        return state if state.finished else self._round(state, [state.nodes], state.nodes)
+        return state if state.finished else self._round(replace(state, nodes=self._tree.root()))
 
     def _best(self, reduction: Reduction) -> Fits:
         return reduction.top_k[self._evaluator.order(reduction.top_k)[: self._evaluator.top]]
@@ -152,52 +162,48 @@ class BoundSearch:
         )
         return float(loss[state.ranks - 1]) + 10 * TIE if len(loss) >= state.ranks else np.inf
 
-    def _tasks(self, state: BoundState, nodes: Nodes, most: int) -> list[np.ndarray]:
-        """The first of `nodes`, shared out so that each task has about as many children to fit."""
-        problem, free = self._evaluator.problem, (nodes.terms & ~nodes.fixed).sum(1)
-        least = self._space.sizes(nodes.fixed)
-        cost = self._tree.penalty(least + np.eye(1, least.shape[1], dtype=int)) - self._tree.penalty(least)
-        with np.errstate(invalid="ignore"):
-            children = np.fmin(
-                free, 1 + (self._threshold(state) - nodes.bound) / np.maximum(cost, 0.5)
-            ).cumsum()
-        each = max(problem.fit_cost(), state.cost / max(state.n_nodes, 200))
-        size = np.clip(min(SEARCH.task_cost / each, children[-1] / 2 + 1), *_FITS_IN_A_TASK)
-        task = np.concatenate([[0], children[:-1]]) // size
-        return [np.flatnonzero(task == number) for number in np.unique(task[task < most])]
+    def _tasks(self, state: BoundState, count: int, most: int) -> list[slice]:
+        """The first of `count` nodes, in an even number of equal tasks, which suits two cores."""
+        each = max(self._evaluator.problem.fit_cost(None, 2), state.cost / max(state.n_nodes, 200))
+        size = int(np.clip(SEARCH.task_cost / each, *_NODES_IN_A_TASK))
+        count = min(count, most * size)
+        tasks = 1 if count < 2 * _NODES_IN_A_TASK[0] else 2 * -(-count // (2 * size))
+        return [slice(count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
 
-    def _divide(self, state: BoundState, groups: list[Nodes], restart_budget: float) -> list[Branched]:
+    def _visit(self, state: BoundState, groups: list[Nodes], restart_budget: float) -> list[Branched]:
         top_k, threshold = self._best(state.reduction), self._threshold(state)
         tasks = (
             Branching(each, threshold, top_k, state.priority, restart_budget / len(groups)) for each in groups
         )
         return list(self._runner.map(_branch, self._shared, tasks))
 
-    def _round(self, state: BoundState, groups: list[Nodes], waiting: Nodes) -> BoundState:
-        evaluator, space = self._evaluator, self._space
+    def _round(self, state: BoundState) -> BoundState:
+        evaluator, space, nodes = self._evaluator, self._space, state.nodes
+        # The weakest bound goes first, which closes the gap.
+        urgency = nodes.bound if len(nodes) <= SEARCH.most_nodes else -np.arange(len(nodes))
+        order, parts = np.argsort(urgency, kind="stable"), self._tasks(state, len(nodes), _TASKS_IN_A_ROUND)
         allowance = RESTARTS.budget + RESTARTS.share * (state.cost - state.restart_cost)
         # With no sign of local maxima, restarts are only a probe.
         if not state.n_multimodal and not evaluator.multistart.has_few_rows(space.masks(space.largest)):
             allowance /= 20
-        done = self._divide(state, groups, allowance - state.restart_cost)
+        done = self._visit(state, [nodes[order[part]] for part in parts], allowance - state.restart_cost)
         fits = Fits.join([each.fits for each in done])
-        eligible = fits[space.within_limits(space.terms(fits.masks))]
+        keys = model_keys(fits.masks)
         # A model that has dropped out of the best must not come back at the lower maximum that it had before.
         dropped = np.setdiff1d(state.confirmed, model_keys(state.reduction.top_k.masks))
-        eligible = eligible[~is_among(model_keys(eligible.masks), dropped)]
-        keys = model_keys(eligible.masks)
-        new = ~is_among(keys, state.seen)
+        eligible = space.within_limits(space.terms(fits.masks)) & ~is_among(keys, dropped)
+        new = ~is_among(keys[eligible], state.seen)
         state = replace(
             state,
-            reduction=state.reduction.merged(evaluator, Reduction.of(evaluator, eligible, new)),
-            seen=with_keys(state.seen, keys[new]),
-            cost=state.cost + _cost_of(fits, sum(map(len, groups))),
+            reduction=state.reduction.merged(evaluator, Reduction.of(evaluator, fits[eligible], new)),
+            seen=with_keys(state.seen, keys[eligible][new]),
+            cost=state.cost + fits.cost.sum() + len(fits) * _COST_OF_BRANCHING,
             restart_cost=state.restart_cost + sum(each.restart_cost for each in done),
             n_nodes=state.n_nodes + len(fits),
             n_multimodal=state.n_multimodal + int(fits.doubtful.sum()),
             n_false_bounds=state.n_false_bounds + sum(each.n_false_bounds for each in done),
         )
-        nodes = Nodes.join([waiting, *(each.nodes for each in done)])
+        nodes = Nodes.join([nodes[np.sort(order[parts[-1].stop :])], *(each.children for each in done)])
         stays = nodes.bound <= self._threshold(state)
         return replace(state, nodes=nodes if stays.all() else nodes[stays])
 
@@ -208,22 +214,17 @@ class BoundSearch:
         """
         nodes, weights, total = state.nodes, np.ones(len(state.nodes)), 0.0
         rng, threshold = np.random.default_rng(0), self._threshold(state)
+        each_node = (state.cost + 1e-9) / max(state.n_nodes, 1)
         while len(nodes) and total < most:
-            slack = np.minimum(threshold - nodes.bound, 2 * (nodes.terms & ~nodes.fixed).sum(1))
+            total += each_node * weights.sum()
+            slack = np.minimum(threshold - nodes.bound, 2 * nodes.free.sum(1))
             chance = weights * np.exp(SEARCH.growth * (slack - slack.max()))
             chance *= SEARCH.forecast_nodes / chance.sum()
             # Systematic sampling: a node stands for 1/chance of its kind.
             drawn = np.diff(np.floor(rng.random() + np.concatenate([[0], chance.cumsum()]))) > 0
             nodes, weights = nodes[drawn], weights[drawn] / np.minimum(chance[drawn], 1)
-            parts = self._tasks(state, nodes, 2**30)
-            done = list(zip(parts, self._divide(state, [nodes[part] for part in parts], 0.0), strict=True))
-            each_node = (state.cost + 1e-9) / max(state.n_nodes, 1)
-            total += each_node * sum(weights[part][each.parent_of_fit].sum() for part, each in done)
-            weights = np.concatenate([weights[part][each.parent_of_node] for part, each in done])
-            nodes = Nodes.join([each.nodes for _, each in done])
+            parts = self._tasks(state, len(nodes), 2**30)
+            done = self._visit(state, [nodes[part] for part in parts], 0.0)
+            weights = np.concatenate([weights[part][each.parent] for part, each in zip(parts, done, strict=True)])
+            nodes = Nodes.join([each.children for each in done])
         return np.inf if len(nodes) else total
-
-
-def _cost_of(fits: Fits, parents: int) -> float:
-    """Dividing a node costs about as much as a fit."""
-    return float(fits.cost.sum() + parents * np.median(np.append(fits.cost, 0)))

@@ -61,13 +61,20 @@ def solve(
     responses: np.ndarray | None = None,
     starts: np.ndarray | None = None,
     accuracy: Accuracy = Accuracy.EXACT,
+    matrices: np.ndarray | None = None,
 ) -> Fits:
-    """Fit each mask once: from `starts` near the maxima, or from a cold start where those are NaN."""
+    """Fit each mask once: from `starts` near the maxima, or from a cold start where those are NaN.
+
+    `matrices` is filled as by `newton`.
+    """
     fits, viable = _screened(problem, masks, np.zeros(len(masks), int) if responses is None else responses)
     known = np.full(masks.shape, np.nan)[viable] if starts is None else starts[viable]
     masks, responses, blend = masks[viable], fits.responses[viable], float(not np.isnan(known).all())
     starts = starts_from(problem, masks, responses, known)
-    fits[viable] = newton(problem, masks, responses, starts, accuracy.value, blend)
+    own = None if matrices is None else matrices[: len(viable)]
+    fits[viable] = newton(problem, masks, responses, starts, accuracy.value, blend, matrices=own)
+    if matrices is not None and len(viable) < len(fits):
+        matrices[viable] = own
     return fits
 
 
