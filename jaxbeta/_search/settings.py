@@ -34,7 +34,7 @@ class SearchSettings:
     local_budget: float = 16.0  # it grows in proportion past 1,000 rows, and past 200 free columns
 
     # Branch and bound
-    task_cost: float = 0.15  # of the nodes that one worker divides at a time
+    task_cost: float = 0.5  # of the nodes that one worker divides at a time
     most_nodes: int = 100_000  # past this, the search goes depth first, which keeps memory flat
     forecast_nodes: int = 48  # are sampled at each depth
     growth: float = 0.12  # of the log of a node's cost, for each unit by which its bound is too low to prune

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.nesting import GOLDEN_RATIO, share_maxima
-from jaxbeta._engine.optimize.solve import Accuracy, fit_models, refine, restart, solve, try_starts
+from jaxbeta._engine.optimize.solve import Accuracy, fit_models, refine, rescue, restart, solve, try_starts
 from jaxbeta._engine.optimize.starts import cold_starts
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.settings import RESTARTS
@@ -79,6 +79,7 @@ class Multistart:
         Where there are local maxima, one model in `spacing` is restarted; at 0, only the largest are.
         """
         problem, mattering = self.problem, self.may_matter(fits, threshold)
+        rescue(problem, fits, np.flatnonzero(mattering & ~fits.converged))
         budget = np.inf if spacing <= 1 else len(fits) * problem.fit_cost()
         pairs = pairs if mattering.all() else pairs[:, mattering[pairs[0]] | mattering[pairs[1]]]
         share_maxima(problem, fits, pairs, np.empty(0, int), self.accuracy, budget, threshold)

@@ -99,14 +99,17 @@ def fit_neighbours(
 
 
 def finish(problem: Problem, fits: Fits, index: np.ndarray, accuracy: Accuracy = Accuracy.EXACT) -> None:
-    """Solve those of these models at which a path failed, from where it stopped unless that is far off."""
+    """Solve those of these models at which a path failed, from where it stopped unless that is far off.
+
+    One that diverges is left to `Multistart`, since it may be too low to matter even there.
+    """
     left = fits[index := index[~fits.converged[index]]]
     null = fits.value[fits.converged].min(initial=np.inf)
     starts = starts_from(
         problem, left.masks, left.responses, np.where((left.value > null)[:, None], left.params, np.nan)
     )
     fits.carry_on(index, newton(problem, left.masks, left.responses, starts, accuracy.value))
-    rescue(problem, fits, index)
+    rescue(problem, fits, index[fits.status[index] != Status.UNBOUNDED])
 
 
 def refine_many(problem: Problem, fits: Fits, index: np.ndarray) -> None:
