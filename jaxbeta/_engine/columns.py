@@ -74,8 +74,13 @@ class Columns:
         return self.values[np.argsort(-self.leverages, kind="stable")[: 4 * self.width]]
 
     @cached_property
-    def smallest_singular_value(self) -> float:
-        return float(np.linalg.svd(self._root, compute_uv=False)[-1])
+    def _singular_values(self) -> np.ndarray:
+        return np.linalg.svd(self._root, compute_uv=False)
+
+    @property
+    def conditioning(self) -> float:
+        """The least singular value, but for those of exact relations, which no fitted model contains."""
+        return float(self._singular_values[self._singular_values > _RANK_TOLERANCE].min(initial=1))
 
     @cached_property
     def dependent(self) -> np.ndarray:
@@ -87,7 +92,7 @@ class Columns:
         return taking_part(self._root, NEARLY_DEPENDENT, ROUNDING)
 
     def rank_deficient(self, masks: np.ndarray) -> np.ndarray:
-        if self.smallest_singular_value > _RANK_TOLERANCE:
+        if self._singular_values[-1] > _RANK_TOLERANCE:
             return np.zeros(len(masks), bool)
         distinct, inverse = distinct_rows(masks & self._nearly_dependent)
         deficient = np.zeros(len(distinct), bool)

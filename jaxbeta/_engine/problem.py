@@ -238,7 +238,7 @@ class Problem:
     @cached_property
     def low_dtype(self) -> str:
         """That of approximate fits. Float32 has too few digits for long sums, collinearity and separation."""
-        conditioned = min(side.smallest_singular_value for side in self.sides) >= SOLVER.float32_conditioning
+        conditioned = min(side.conditioning for side in self.sides) >= SOLVER.float32_conditioning
         small = max(self.n_rows, self.nobs) <= SOLVER.float32_rows and max(self.widths) <= NARROW
         return "float32" if small and conditioned and not self.family.concave else "float64"
 

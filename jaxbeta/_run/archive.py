@@ -29,8 +29,8 @@ _MOST_EXPANSION, _BYTES_ALWAYS_READ = 20, 2**26
 
 
 def write_archive(path: Path, kind: str, meta: Mapping[str, Any], arrays: Arrays) -> None:
-    # Version 3 adds priors. A file without one stays at 2, so that earlier releases can open it.
-    version = 3 if "prior" in meta or "prior" in meta.get("identity", ()) else 2
+    # A result without a prior needs nothing of version 3, so earlier releases can open it as one of 2.
+    version = 2 if kind == "result" and "prior" not in meta else VERSIONS[kind]
     document = {"format": f"jaxbeta {kind}", "version": version, **meta}
     with replacing(path, kind) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))

@@ -102,8 +102,10 @@ class Checkpoint:
 
 
 def _fields_of_version_3(arrays: Arrays) -> Arrays:
-    """Those that earlier `Fits` lack. They had no prior, so their value is ℓ."""
+    """Earlier `Fits` had no prior, so their value is ℓ. Earlier nodes had been fitted, and are fitted again."""
     added: Arrays = {}
+    for nodes in (name.removesuffix("/ceiling") for name in arrays if name.endswith("/ceiling")):
+        added[f"{nodes}/ruled_out"] = np.stack([arrays[f"{nodes}/terms"]] * 2, axis=1)
     for fits in (name.removesuffix("/misfit") for name in arrays if name.endswith("/misfit")):
         llf = arrays[f"{fits}/llf"]
         added |= {f"{fits}/value": llf, f"{fits}/occam": np.full(llf.shape, np.nan)}

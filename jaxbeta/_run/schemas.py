@@ -27,7 +27,7 @@ SCHEMAS = {
         current="heads",
         cost="work",
     ),
-    "Nodes": _schema("terms fixed params bound suspected excess", upper="ceiling"),
+    "Nodes": _schema("terms fixed params bound suspected excess ruled_out", upper="ceiling"),
     "BoundState": _schema(
         "nodes ranks level priority seen confirmed n_nodes n_multimodal n_false_bounds finished",
         reduction="board",

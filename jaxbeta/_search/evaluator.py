@@ -151,10 +151,17 @@ class Evaluator:
     # Fitting
 
     def fit(
-        self, masks: np.ndarray, starts: np.ndarray | None = None, suspected: np.ndarray | bool = False
+        self,
+        masks: np.ndarray,
+        starts: np.ndarray | None = None,
+        suspected: np.ndarray | bool = False,
+        matrices: np.ndarray | None = None,
     ) -> Fits:
-        """Fit any models, from `starts` near their maxima. `suspected` starts come from a doubtful fit."""
-        fits = solve.solve(self.problem, masks, None, starts, self.accuracy)
+        """Fit any models, from `starts` near their maxima. `suspected` starts come from a doubtful fit.
+
+        `matrices` is filled with the curvature at each first fit, as `Quadratics` holds it, or with NaN.
+        """
+        fits = solve.solve(self.problem, masks, None, starts, self.accuracy, matrices)
         self.multistart.after_warm_starts(fits, suspected, self.llnull)
         return fits
 

@@ -90,15 +90,15 @@ def _make_plan(shared: tuple[Evaluator, Space], _: None) -> Plan:
     (evaluator, space), problem = shared, shared[0].problem
     weight, likely, threshold = np.zeros(len(space.side)), space.kept, np.full(problem.n_sizes, -np.inf)
     effort = Effort.plan(problem, space.size, Grid(space, weight, likely, 1).sample)
-    tile_size = effort.chunk_size(
-        problem, space.size, evaluator.validation.cost if evaluator.validation else 0
-    )
+    validating = evaluator.validation.cost if evaluator.validation else 0
+    tile_size = effort.chunk_size(problem, space.size, validating)
     if space.size > tile_size:
         weight, likely = _weigh_terms(replace(evaluator, accuracy=Accuracy.EXACT), space)
     if effort.paths and SEARCH.pilot <= tile_size and space.size > 8 * SEARCH.pilot:
-        # The likeliest models show how high another must come to matter.
+        # The likeliest models show how high another must come to matter, and what a hard tile costs.
         pilot = Grid(space, weight, likely, SEARCH.pilot).tile(0)
         fits = effort.fit_once(problem, pilot.masks(), np.inf)
+        tile_size = max(SEARCH.pilot, effort.chunk_size(problem, space.size, validating + fits.cost.mean()))
         spare = replace(evaluator, top=evaluator.top + SEARCH.fewest_kept)  # in case some drop out
         spare.validate_contenders(fits)
         threshold = spare.threshold(fits, spare.top, weighed=evaluator.validation is None)

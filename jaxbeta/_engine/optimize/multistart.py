@@ -13,7 +13,7 @@ import numpy as np
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.nesting import GOLDEN_RATIO, share_maxima
 from jaxbeta._engine.optimize.solve import Accuracy, fit_models, refine, rescue, restart, solve, try_starts
-from jaxbeta._engine.optimize.starts import cold_starts
+from jaxbeta._engine.optimize.starts import cold_starts, starts_from
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.settings import RESTARTS
 
@@ -79,9 +79,10 @@ class Multistart:
         Where there are local maxima, one model in `spacing` is restarted; at 0, only the largest are.
         """
         problem, mattering = self.problem, self.may_matter(fits, threshold)
-        rescue(problem, fits, np.flatnonzero(mattering & ~fits.converged))
         budget = np.inf if spacing <= 1 else len(fits) * problem.fit_cost()
         pairs = pairs if mattering.all() else pairs[:, mattering[pairs[0]] | mattering[pairs[1]]]
+        if len(failed := np.flatnonzero(mattering & fits.attempted & ~fits.converged)):
+            self._rescue(fits, failed, pairs, threshold, budget)
         share_maxima(problem, fits, pairs, np.empty(0, int), self.accuracy, budget, threshold)
         doubtful, risen = self.probe(fits, mattering, suspected)
         models = fits.by_response[doubtful]
@@ -93,6 +94,25 @@ class Multistart:
             sample = models[:, place <= (2**64 - 1) // spacing].ravel()
             found.append(self.restart(fits, sample[mattering[sample]]))
         share_maxima(problem, fits, pairs, np.concatenate(found), self.accuracy, budget, threshold)
+
+    def _rescue(
+        self, fits: Fits, failed: np.ndarray, pairs: np.ndarray, threshold: np.ndarray | None, budget: float
+    ) -> None:
+        """A fit that diverged may have a maximum too. Most of those are next to the best neighbour's.
+
+        Fresh starts cost ten times as much. Under a `threshold`, they go to the highest neighbourhoods first.
+        """
+        problem, (sources, targets) = self.problem, np.hstack([pairs, pairs[::-1]])
+        useful = fits.converged[sources] & np.isin(targets, failed)
+        height = fits.llf - (0 if threshold is None else np.nan_to_num(threshold)[problem.sizes(fits.masks)])
+        order = np.flatnonzero(useful)[np.argsort(-height[sources[useful]], kind="stable")]
+        order = order[np.sort(np.unique(targets[order], return_index=True)[1])]
+        sources, targets = sources[order], targets[order]
+        starts = starts_from(problem, fits.masks[targets], fits.responses[targets], fits.params[sources])
+        try_starts(problem, fits, targets, starts, Accuracy.EXACT)
+        left = np.concatenate([targets, np.setdiff1d(failed, targets)])
+        left = left[~fits.converged[left]]
+        rescue(problem, fits, np.sort(left if threshold is None else self.affordable(fits, left, budget)))
 
     def after_warm_starts(self, fits: Fits, suspected: np.ndarray | bool, least: np.ndarray) -> None:
         """A cold start for the models whose start, from a neighbour, failed or is `suspected` to mislead.
