@@ -225,6 +225,8 @@ class BoundSearch:
             nodes, weights = nodes[drawn], weights[drawn] / np.minimum(chance[drawn], 1)
             parts = self._tasks(state, len(nodes), 2**30)
             done = self._visit(state, [nodes[part] for part in parts], 0.0)
-            weights = np.concatenate([weights[part][each.parent] for part, each in zip(parts, done, strict=True)])
+            weights = np.concatenate(
+                [weights[part][each.parent] for part, each in zip(parts, done, strict=True)]
+            )
             nodes = Nodes.join([each.children for each in done])
         return np.inf if len(nodes) else total

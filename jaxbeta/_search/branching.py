@@ -31,7 +31,9 @@ class Nodes(Records):
     bound: np.ndarray  # no model in the node has a lower loss
     suspected: np.ndarray  # `params` may come from the wrong one of several maxima
     excess: np.ndarray  # of `upper` over the first maximum, when an ancestor was restarted
-    ruled_out: np.ndarray  # (nodes, 2, T): the `terms` and `fixed` of the part of its parent that `upper` closed
+    ruled_out: (
+        np.ndarray
+    )  # (nodes, 2, T): the `terms` and `fixed` of the part of its parent that `upper` closed
 
     @classmethod
     def unbounded(cls, terms: np.ndarray, fixed: np.ndarray, width: int) -> "Nodes":
@@ -92,7 +94,9 @@ class Tree:
         return 2.0 * failing + (space.side == 0) + space.terms(top_k.masks).sum(0) / (len(top_k) + 1)
 
     def root(self) -> Nodes:
-        return Nodes.unbounded(self._space.largest[None], self._space.kept[None], self._evaluator.problem.width)
+        return Nodes.unbounded(
+            self._space.largest[None], self._space.kept[None], self._evaluator.problem.width
+        )
 
     def visit(self, task: Branching) -> Branched:
         """Fit the task's nodes, prune them, and divide those that are left."""
@@ -118,7 +122,10 @@ class Tree:
         if len(others := Nodes.join([fitted[unknown], reopened])):
             cold, of = self._children(task, others, np.tile(task.priority, (len(others), 1)))
             cold.params[:] = np.nan
-            children, origins = Nodes.join([children, cold]), np.append(origins, np.append(unknown, again)[of])
+            children, origins = (
+                Nodes.join([children, cold]),
+                np.append(origins, np.append(unknown, again)[of]),
+            )
         return Branched(fits, children, origins, restart_cost, n_too_low + len(again))
 
     def _fit(self, nodes: Nodes) -> tuple[Fits, Quadratics]:
@@ -169,7 +176,10 @@ class Tree:
         orphaned: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each fitted node's `upper` and `excess`. The `orphaned` have a parent whose bound is false."""
-        inherited, upper = np.where(orphaned, np.inf, nodes.upper), self._evaluator.multistart.upper_bounds(fits)
+        inherited, upper = (
+            np.where(orphaned, np.inf, nodes.upper),
+            self._evaluator.multistart.upper_bounds(fits),
+        )
         # What more starts added to a parent, they are taken to add to a child that has not had them.
         measured = (fits.n_starts > 0) & np.isfinite(upper) & np.isfinite(first)
         excess = np.where(measured, np.maximum(upper - first, 0), nodes.excess)
@@ -181,7 +191,9 @@ class Tree:
         """Approximate those of these models anew whose first fit failed, or was not at their maximum."""
         index = index[fits.multimodal[index] | np.isnan(quadratics.matrix[index, 0, 0])]
         if len(index):
-            quadratics[index] = self._evaluator.quadratics(self._space, fits.masks[index], fits.params[index], 1)
+            quadratics[index] = self._evaluator.quadratics(
+                self._space, fits.masks[index], fits.params[index], 1
+            )
 
     def _drop_costs(self, quadratics: Quadratics, models: np.ndarray, nodes: Nodes) -> np.ndarray:
         """(nodes, T): each free term's Wald statistic, over the root of its number of columns."""
@@ -222,6 +234,8 @@ class Tree:
         fixed = parents.fixed[parent] | (position[parent] < turn[:, None])
         terms = parents.terms[parent] & ~space.needs.T[order[parent, turn]] & ~space.barred_by(fixed)
         terms &= fixed | (sizes[:, 2:] < space.most)[:, space.side]
-        children = replace(parents[parent], terms=terms, fixed=fixed, bound=bound, ruled_out=ruled_out[parent])
+        children = replace(
+            parents[parent], terms=terms, fixed=fixed, bound=bound, ruled_out=ruled_out[parent]
+        )
         viable = (terms >= fixed).all(1) & ~self._evaluator.has_no_maximum(space.masks(fixed))
         return children[viable], parent[viable]

@@ -64,7 +64,9 @@ def newton(
         for part in _slices(run, QUADRATICS * kernel.batch if keep else kernel.queue // 4):
             own = folding and folding._replace(folds=folding.folds[part])
             models = masks[part], responses[part], starts[part]
-            _, outcome = kernel.run(*models, limits, blend, folding=own, scales=_some(scales, part), with_quadratics=keep)
+            _, outcome = kernel.run(
+                *models, limits, blend, folding=own, scales=_some(scales, part), with_quadratics=keep
+            )
             solved, turns = fetch(outcome[:2])
             done.append(kernel.fits(masks[part], responses[part], solved, kernel.cost(turns)))
             done[-1].error[:] = 0 if tolerance == EXACT else APPROXIMATE_ERROR
@@ -141,7 +143,13 @@ def quadratics(
     for part in _slices(slice(0, len(masks)), QUADRATICS * kernel.batch):
         own, once = masks[part], tolerance._replace(iterations=1)
         outcome = kernel.run(
-            own, np.zeros(len(own), int), params[part], once, blend, scales=_some(scales, part), with_quadratics=True
+            own,
+            np.zeros(len(own), int),
+            params[part],
+            once,
+            blend,
+            scales=_some(scales, part),
+            with_quadratics=True,
         )[1]
         gradient, matrix = (each[: len(own)] for each in fetch(outcome[2:]))
         found.known[part, columns] += np.where(own[:, columns], 0, gradient[:, places])

@@ -131,7 +131,9 @@ class Kernel:
             )
             models = models._replace(fold=padded(folds.astype(dtype), self.queue))
         starts = self.spread(starts, self.queue // 4, dtype)
-        jobs = Jobs(np.int64(count), models, bounds, starts, np.array(blend, dtype), np.int64(count * with_quadratics))
+        jobs = Jobs(
+            np.int64(count), models, bounds, starts, np.array(blend, dtype), np.int64(count * with_quadratics)
+        )
         limits = Tolerance(*(np.array(each, dtype) for each in tolerance))
         return jobs, run_kernel(solve_queue, (self.problem.objective, self.batch), data, jobs, limits, along)
 
