@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from jaxbeta._selection.select import select
     from jaxbeta._selection.selection import Selection
     from jaxbeta._study.advise import advise
+    from jaxbeta._study.departures import Correlated, HeavyTails, Outliers
+    from jaxbeta._study.grid import simulate_grid
+    from jaxbeta._study.grid_table import grid_table
     from jaxbeta._study.paper import reproduce_paper
     from jaxbeta._study.simulate import simulate
     from jaxbeta._study.stability import Stability, stability
@@ -37,10 +40,13 @@ __all__ = [
     "Batch",
     "BayesianAverage",
     "Comparison",
+    "Correlated",
     "Criterion",
     "Fit",
+    "HeavyTails",
     "InputError",
     "JaxbetaWarning",
+    "Outliers",
     "Prior",
     "R2_LRw",
     "Selection",
@@ -54,12 +60,14 @@ __all__ = [
     "dispersion_test",
     "fit",
     "fit_masks",
+    "grid_table",
     "load",
     "plots",
     "report",
     "reproduce_paper",
     "select",
     "simulate",
+    "simulate_grid",
     "stability",
 ]
 
@@ -78,6 +86,9 @@ _HOMES = {
     "_selection.select": ("select",),
     "_selection.selection": ("Selection",),
     "_study.advise": ("advise",),
+    "_study.departures": ("Correlated", "HeavyTails", "Outliers"),
+    "_study.grid": ("simulate_grid",),
+    "_study.grid_table": ("grid_table",),
     "_study.paper": ("reproduce_paper",),
     "_study.simulate": ("simulate",),
     "_study.stability": ("Stability", "stability"),

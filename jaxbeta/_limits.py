@@ -5,6 +5,7 @@ MAX_COLUMNS = 500  # of both submodels together, after factors and splines are e
 MAX_CELLS = 400_000_000  # rows × those columns
 MAX_EXHAUSTIVE_MODELS = 10**12
 MAX_REPLICATIONS = 1_000_000
+MAX_GRID_CELLS = 10_000
 MAX_TOP = 100_000
 MAX_FORMULA_LENGTH = 100_000  # characters
 MAX_TERMS = 2_000  # written in a formula, or held at any step of its expansion

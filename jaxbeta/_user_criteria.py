@@ -37,6 +37,8 @@ class Criterion(_criteria.Criterion):
     """
 
     larger_is_better = False
+    _sizes: Sizes  # at which it was tried
+    _has_travelled = False
 
     def __new__(cls, name: Any = None, function: Any = None, *, penalty: Any = None) -> "Criterion":
         kind = OfStatistics if penalty is None else OfPenalty
@@ -66,10 +68,25 @@ class Criterion(_criteria.Criterion):
     def __hash__(self) -> int:
         return hash(self.name)
 
-    def _tried(self, values: np.ndarray) -> Self:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _has_travelled=True)
+
+    def _tried(self, sizes: Sizes, values: np.ndarray) -> Self:
         tried = copy.copy(self)
-        tried._trial = np.nan_to_num(values, nan=np.pi)
+        # NaN has no digest, so a number that no criterion gives stands for it.
+        tried._sizes, tried._trial, tried._has_travelled = sizes, np.nan_to_num(values, nan=-1e300), False
         return tried
+
+    def _try_again_after_travel(self) -> None:
+        """A worker imports a function's module afresh, and may find other globals there."""
+        if self._has_travelled and self._trial is not None:
+            self._has_travelled = False
+            if not np.allclose(self._for(self._sizes)._trial, self._trial, rtol=1e-9, atol=0):  # type: ignore[arg-type]
+                self._has_travelled = True
+                raise InputError(
+                    f"The criterion {self.name!r} gives other values in another process, as when a global of "
+                    "its module was changed after import. Pass such values in a closure."
+                )
 
     def _checked(self, returned: Any, count: int) -> np.ndarray:
         values = self._function.numbers(returned, (count,))
@@ -89,6 +106,7 @@ def _checked_name(name: Any) -> str:
 
 class OfPenalty(Criterion, Penalised):
     def _penalty(self, r: np.ndarray, s: np.ndarray, n: float) -> np.ndarray:
+        self._try_again_after_travel()
         r, s = np.broadcast_arrays(r, s)
         # Tables have cells for sizes that no fitted model has, which the function is spared.
         penalty, possible = np.full(r.shape, np.nan), (r > 0) & (s > 0) & (r + s < n)
@@ -116,7 +134,7 @@ class OfPenalty(Criterion, Penalised):
                     f"falls from {before} to {after}. Return np.inf for models that are too large, or give "
                     "the criterion as a function of the models, which needs no bounds."
                 )
-        return self._tried(table.ravel())
+        return self._tried(sizes, table.ravel())
 
 
 class Statistics:
@@ -150,7 +168,7 @@ class OfStatistics(Criterion):
         parts = np.concatenate([self._call(models, part)[0] for part in (rows[:2], rows[2:])])
         if not np.allclose(values, parts, rtol=1e-9, atol=0, equal_nan=True):
             raise self._function.error("gives a model a value that depends on the other models or on chance")
-        tried = self._tried(values)
+        tried = self._tried(sizes, values)
         tried._reads = reads
         return tried
 
@@ -161,6 +179,7 @@ class OfStatistics(Criterion):
         return values, frozenset(STATISTICS).intersection(vars(statistics))
 
     def _value(self, of: Measures) -> np.ndarray:
+        self._try_again_after_travel()
         values, fitted = np.full(len(of.llf), np.nan), np.flatnonzero(~np.isnan(of.llf))
         if len(fitted):
             values[fitted], reads = self._call(of, fitted)

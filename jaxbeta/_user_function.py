@@ -28,7 +28,7 @@ class UserFunction:
         except Exception as error:
             raise self.error(f"failed with {type(error).__name__}: {str(error).rstrip('.')}") from error
 
-    def numbers(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def numbers(self, returned: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """What it has `returned`, as an array of our own."""
         try:
             array = np.array(returned)
@@ -36,7 +36,7 @@ class UserFunction:
             array = np.array(None)
         if array.dtype.kind not in "biuf":
             raise self.error(f"returned a {type(returned).__name__} that is not an array of real numbers")
-        if array.shape != shape:
+        if shape is not None and array.shape != shape:
             raise self.error(f"returned shape {array.shape}, where {shape} is needed")
         return array.astype(float, copy=False)
 

@@ -23,11 +23,16 @@ def data():
     return pd.read_csv(FOLDER / "data.csv")
 
 
+OWN_CRITERIA = (
+    jb.Criterion("function", lambda m: 3 * m.k - 2 * m.llf),
+    jb.Criterion("penalty", penalty=lambda r, s, n: 2 * r + 4 * s),
+)
 RESULTS = {
     "fit": lambda: jb.fit("y ~ bs(x1, df=3) + f + offset(x2) | log(x1)", data(), weights="w"),
     "selection": lambda: jb.select(
         "y ~ x1 * f + x2 + I(2 * x2)", data(), criterion=("AIC", "R2_HS(1)"), top=5
     ),
+    "own": lambda: jb.select("y ~ x1 * f + x2 + I(2 * x2)", data(), criterion=OWN_CRITERIA, top=5),
 }
 PRIOR = jb.Prior(0.5, 0.25)
 RESULTS_WITH_PRIOR = {
@@ -44,6 +49,9 @@ JOBS = {
     "local": lambda **options: jb.select(LARGE, data(), "joint", search="local", top=3, **options).table(),
     "simulate": lambda **options: (
         jb.simulate(model=1, replications=70, approaches="two_step", **options).frequencies
+    ),
+    "grid": lambda **options: jb.simulate_grid(
+        {"draw": ["beta", "outliers"]}, 70, model=1, approaches="two_step", schemes=[OWN_CRITERIA], **options
     ),
     "stability": lambda **options: jb.stability("y ~ x1 + x2", data(), replications=3, **options).terms,
 }

@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.model_selection import GroupKFold, cross_validate
 
 import jaxbeta as jb
-from jaxbeta._study.experiment import generator
+from jaxbeta._study.process import generator
 from jaxbeta.sklearn import BetaSelector
 from tests.cli.test_commands import document
 

@@ -15,6 +15,7 @@ LAYERS = [
     "_engine",
     "_criteria",
     "_user_criteria",
+    "_grid_frames",
     "_measures",
     "_input",
     "_run",

@@ -1,5 +1,7 @@
+import multiprocessing
 import pickle
 import threading
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,13 @@ DATA = datasets.simulated()
 AS_FUNCTION = jb.Criterion("mine", lambda m: -2 * m.llf + 2 * m.k)
 AS_PENALTY = jb.Criterion("mine", penalty=lambda r, s, n: 2 * (r + s))
 STRICT = jb.Criterion("strict/../$x_{$", penalty=lambda r, s, n: 2 * r + 4 * s)
+
+
+COST = 2
+
+
+def with_a_global(m):
+    return COST * m.k - 2 * m.llf
 
 
 def every_model(data=DATA, **options):
@@ -121,6 +130,16 @@ def test_the_bootstrap_and_the_estimator_take_one():
     lock = threading.Lock()
     with pytest.raises(jb.InputError, match="cannot be sent to another process"):
         pickle.dumps(jb.Criterion("own", lambda m: m.k + lock.locked()))
+
+
+@pytest.mark.thorough
+def test_another_process_runs_a_lambda_and_notices_a_global_that_differs_there(monkeypatch):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        remote = jb.select("y ~ .", DATA, "joint", AS_FUNCTION, executor=pool)
+        assert truth.models(remote) == truth.models(remote, "AIC")
+        monkeypatch.setitem(globals(), "COST", 3)
+        with pytest.raises(jb.InputError, match="other values in another process"):
+            jb.select("y ~ .", DATA, "joint", jb.Criterion("own", with_a_global), executor=pool)
 
 
 def test_a_name_stays_text_in_the_report(tmp_path):

@@ -140,7 +140,7 @@ def _one_or_pair(_: click.Context, __: click.Parameter, value: tuple | None) -> 
     return value[0] if value and len(value) == 1 else value
 
 
-def _terms(text: str) -> list[str]:
+def split_list(text: str) -> list[str]:
     """Split at the commas that are outside brackets and backticks."""
     terms, depth, quoted = [""], 0, False
     for character in text:
@@ -155,7 +155,7 @@ def _terms(text: str) -> list[str]:
 
 def _requirements(_: click.Context, __: click.Parameter, values: tuple) -> dict[str, list[str]] | None:
     requires: dict[str, list[str]] = {}
-    for term, *needed in map(_terms, values):
+    for term, *needed in map(split_list, values):
         if not needed:
             raise click.BadParameter(f"give {term} and then what it needs, with commas between them.")
         requires.setdefault(term, []).extend(needed)
@@ -246,7 +246,7 @@ restrictions = group(
         "--exclude",
         multiple=True,
         metavar="TERMS",
-        callback=lambda *given: [_terms(each) for each in given[2]] or None,
+        callback=lambda *given: [split_list(each) for each in given[2]] or None,
         help="Terms of which a submodel has at most one, such as a,b. Repeatable.",
     ),
     click.option(

@@ -4,10 +4,19 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import jaxbeta as jb
 from jaxbeta._cli import options
 from jaxbeta._cli.output import show, show_and_write, to_json
+from jaxbeta._writing import write_text
+
+# The flags of `simulate` that a grid can vary.
+_FACTORS = (
+    *("model", "beta", "gamma", "n", "seed", "link", "dispersion_link", "true_link", "draw", "covariates"),
+    *("boundary", "zero", "one", "guard"),
+)
+_BEST_SHOWN = 5  # unless --show names the criteria
 
 _contest = options.group(
     click.option(
@@ -23,6 +32,7 @@ _contest = options.group(
     click.option(
         "--scheme", "schemes", multiple=True, help="Add a two-step pair, such as AIC,HQ. Repeatable."
     ),
+    click.option("--draw", help="The responses: beta, 'outliers(share, shift)' or 'heavy_tails(df)'."),
     click.option("--table", type=options.OUTPUT, help="Write the frequencies as CSV."),
     options.as_json,
 )
@@ -39,25 +49,116 @@ def _run_study(function: Any, approaches: tuple, table: Path | None, as_json: bo
     )
 
 
+_simulation = options.group(
+    options.file(required=False),
+    click.option("--model", type=int, help="One of the paper's models, 1 to 4."),
+    click.option("--beta", type=options.NUMBERS, help="The mean's true coefficients, such as 1.5,-1,-1,0,0."),
+    click.option("--gamma", type=options.NUMBERS, help="The dispersion's."),
+    click.option("--n", type=int, help="The number of rows. The default is 100, or those of FILE."),
+    options.replications(5000),
+    options.links,
+    click.option(
+        "--true-link", help="The mean's link in the true model, if it is not the one that is fitted."
+    ),
+    click.option("--covariates", help="fixed, or 'correlated(rho)' for new ones in each replication."),
+    click.option("--boundary", default="error", help="The model for --zero and --one: inflated or ordered."),
+    click.option(
+        "--zero", type=options.NUMBERS, help="The true log odds of 0, their coefficients, or its cutpoint."
+    ),
+    click.option("--one", type=options.NUMBERS, help="The same for 1."),
+    options.guard,
+    click.option(
+        "--rng", default="numpy", metavar="numpy|jax", help="With jax, the device draws the responses."
+    ),
+    _contest,
+    options.long_running,
+)
+
+
+def _with_intercept(data: Any) -> Any:
+    return None if data is None else [[1, *row] for row in data.itertuples(index=False)]
+
+
 @click.command()
-@options.file(required=False)
-@click.option("--model", type=int, help="One of the paper's models, 1 to 4.")
-@click.option("--beta", type=options.NUMBERS, help="The mean's true coefficients, such as 1.5,-1,-1,0,0.")
-@click.option("--gamma", type=options.NUMBERS, help="The dispersion's.")
-@click.option("--n", type=int, help="The number of rows. The default is 100, or those of FILE.")
-@options.replications(5000)
-@options.links
-@options.guard
-@click.option("--rng", default="numpy", metavar="numpy|jax", help="With jax, the device draws the responses.")
-@_contest
-@options.long_running
+@_simulation
 def simulate(data: Any, **arguments: Any) -> None:
     """Count how often each criterion finds a known model.
 
     The covariates are drawn from U(0, 1), or are the columns of FILE. Both submodels have them all.
     """
-    X = None if data is None else [[1, *row] for row in data.itertuples(index=False)]
-    _run_study(jb.simulate, X=X, **arguments)
+    _run_study(jb.simulate, X=_with_intercept(data), **arguments)
+
+
+def _factors(context: click.Context, _: click.Parameter, given: tuple[str, ...]) -> dict[str, list[Any]]:
+    """Each NAME=VALUES, with the values read as the flag of that name reads one."""
+    flags, factors = {each.name: each for each in context.command.params}, dict[str, list[Any]]()
+    for name, _equals, values in (each.partition("=") for each in given):
+        if (name := name.strip().replace("-", "_")) not in _FACTORS or name in factors or not values:
+            raise click.BadParameter(
+                f"give each name once, as in n=50,100. The names are {', '.join(_FACTORS)}."
+            )
+        texts = (each[1:-1] if each[:1] + each[-1:] == "[]" else each for each in options.split_list(values))
+        factors[name] = [flags[name].type.convert(each, flags[name], context) for each in texts]
+    return factors
+
+
+@click.command()
+@click.option(
+    "--vary",
+    "factors",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    callback=_factors,
+    help="A flag and its values, such as n=50,100 or 'beta=[1,1,0],[1,0.5,0]'. Repeatable.",
+)
+@click.option("--against", help="Add each criterion's paired difference from this one.")
+@click.option(
+    "--show", "shown", multiple=True, help="A criterion or scheme for the table and plot. Repeatable."
+)
+@click.option(
+    "--value", default="percent_correct", help="What they show, such as risk, mean_k or difference."
+)
+@click.option("--plot", type=options.FIGURE, help="Draw that in this file.")
+@click.option("--latex", type=options.OUTPUT, help="Write that table as LaTeX.")
+@_simulation
+def grid(
+    factors: dict[str, list[Any]],
+    shown: tuple[str, ...],
+    value: str,
+    plot: Path | None,
+    latex: Path | None,
+    table: Path | None,
+    as_json: bool,
+    data: Any,
+    **arguments: Any,
+) -> None:
+    """Run simulate for every combination of some flags."""
+    from jaxbeta._arguments import one_of
+    from jaxbeta._criteria import SCHEMES, find_scheme
+    from jaxbeta._grid_frames import SHOWN
+    from jaxbeta._input.export import write_csv
+    from jaxbeta._plots.study import save_grid
+
+    one_of("--value", value, [name for name in SHOWN if name != "difference" or arguments["against"]])
+    source = click.get_current_context().get_parameter_source
+    given = {name: each for name, each in arguments.items() if source(name) != ParameterSource.DEFAULT}
+    given |= {name: arguments[name] for name in ("executor", "progress")}
+    # A slip in a name is to cost no work, and one that is not the paper's has to be studied.
+    names = [find_scheme(each).name for each in shown]
+    for name in names:
+        kind = "schemes" if name in SCHEMES or len(options.split_list(name)) > 1 else "criteria"
+        given[kind] = (*given.get(kind, ()), name)
+    results = jb.simulate_grid(factors, **given, **({} if data is None else {"X": _with_intercept(data)}))
+    whole = results[results["approach"].isin(["joint", "two_step"])]
+    rows = whole if len(whole) else results[results["approach"] == results["approach"].iloc[0]]
+    names = list(names or rows.groupby("criterion")["percent_correct"].mean().nlargest(_BEST_SHOWN).index)
+    show_and_write(
+        lambda: to_json({"frequencies": results}) if as_json else jb.grid_table(rows, names, value),
+        (table, lambda path: write_csv(results, path)),
+        (latex, lambda path: write_text(path, "table", jb.grid_table(rows, names, value).to_latex())),
+        (plot, lambda path: save_grid(rows, names, value, path)),
+    )
 
 
 @click.command()
@@ -110,4 +211,4 @@ def paper(folder: Path, **arguments: Any) -> None:
     )
 
 
-COMMANDS = [simulate, advise, stability, paper]
+COMMANDS = [simulate, grid, advise, stability, paper]

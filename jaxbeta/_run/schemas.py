@@ -37,6 +37,10 @@ SCHEMAS = {
     ),
     "Outcomes": _schema(_OUTCOMES),
     "Samples": _schema(f"{_OUTCOMES} coefficients lacking entangled"),
+    "Scored": _schema(
+        _OUTCOMES, **{name: f"scores/{name}" for name in ("k", "risk", "n_clipped", "fingerprint")}
+    ),
+    "Scoring": _schema("chunk", outcomes="picks"),
     "Replicating": _schema("chunk", outcomes="picks"),
     "Resampling": _schema("chunk", outcomes="picks"),
     "Coverage": _schema("claim ending n_proved n_false_bounds"),

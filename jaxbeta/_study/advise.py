@@ -1,9 +1,11 @@
 """Which criterion suits these data?"""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import whole_number
@@ -19,11 +21,12 @@ from jaxbeta._model.point import predictors, training_rows
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request, check_guard
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH
-from jaxbeta._study.conduct import conduct
+from jaxbeta._study.conduct import announce, work_of
 from jaxbeta._study.experiment import Experiment, Methods
+from jaxbeta._study.layout import OfDesign
+from jaxbeta._study.process import Process, draw_function, true_distribution
 from jaxbeta._study.replicate import Replications
-from jaxbeta._study.simulate import true_distribution
-from jaxbeta._study.study import Study
+from jaxbeta._study.study import Description, Study
 from jaxbeta._study.truth import candidates_around, doubts_of_refit
 
 _CAVEAT = (
@@ -39,6 +42,7 @@ def advise(
     *,
     replications: int = 500,
     seed: int = 0,
+    draw: Any = None,
     approaches: Any = None,
     criteria: Any = (),
     schemes: Any = (),
@@ -73,7 +77,7 @@ def advise(
     """
     options = Options.among(locals())
     plan = Replications(replications, time_limit, checkpoint, executor, progress)
-    seed = whole_number("seed", seed, 0)
+    seed, draw = whole_number("seed", seed, 0), draw_function(draw)
     if truth is None:
         candidates, mask, notes = options.candidates(formula, data), None, list[str]()
     else:
@@ -101,21 +105,31 @@ def advise(
     notes += doubts_of_refit(truth, float(fit.llf[0]))
     simulated = _on_rows(design, rows)
     linear = predictors(training_rows(simulated), problem.to_user_scale(fit.params[0]))
+    distribution = true_distribution(family_of(links, design.classes), linear)
+    ends = design.classes.ends if design.classes else ()
+    # Only a user's draw can give zeros and ones that the true model has no chance of.
+    treated = boundary if draw is not None and (ends or boundary == "squeeze") else "error"
     experiment = Experiment(
         problem_of(simulated, links),
         space,
         space.terms(mask),
-        true_distribution(family_of(links, design.classes), linear),
-        seed,
+        Process(seed, distribution, ends, treated, draw=draw),
         methods,
         guard,
         relative=design.weights_kind == "relative",
-        design=simulated if design.classes else None,
+        layout=OfDesign(links, simulated, space) if ends else None,
     )
     identity = {"task": "advise", "formula": design.formula, **space.identity(), "candidates": candidates}
-    outcomes = conduct(experiment, plan, identity)
-    notes = [*design.notes, *notes, _CAVEAT]
-    return Study(experiment, outcomes, plan.count, design.terms, simulated.data, design.response, {}, notes)
+    announce([experiment], plan.count)
+    outcomes = plan.run(work_of(experiment, plan.count, identity))
+    table, notes = partial(_same_table, simulated.data), [*design.notes, *notes, _CAVEAT]
+    return Study(
+        experiment, outcomes, plan.count, Description(design.terms, table, design.response, {}, notes)
+    )
+
+
+def _same_table(data: pd.DataFrame, _: Any) -> pd.DataFrame:
+    return data
 
 
 def _on_rows(design: Design, rows: np.ndarray) -> Design:

@@ -15,14 +15,14 @@ from jaxbeta._search.two_step import Choice
 from jaxbeta._study.experiment import Experiment, Outcomes
 
 
-def choose_in_batch(experiment: Experiment, evaluator: Evaluator) -> Outcomes:
+def choose_in_batch(experiment: Experiment, evaluator: Evaluator) -> tuple[Outcomes, Fits]:
     space, problem = experiment.space, evaluator.problem
     tile, count = Grid(space, experiment.truth * 1.0, space.free, space.size).tile(0), len(problem.y)
     # A few models of one response would leave most of a batch idle.
     effort, masks = Effort(paths=count * len(tile) > 128, spacing=0, multimodal=False), tile.masks()
     pairs = repeated_pairs(tile.pairs(), len(tile), count)
     fits = effort.fit(problem, np.tile(masks, (count, 1)), pairs, refine_above=None)
-    return _Batch(experiment, evaluator, fits, masks).outcomes()
+    return _Batch(experiment, evaluator, fits, masks).outcomes(), fits
 
 
 class _Batch:

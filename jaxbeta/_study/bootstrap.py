@@ -19,7 +19,8 @@ from jaxbeta._search.space import Space
 from jaxbeta._selection.options import Candidates
 from jaxbeta._selection.request import NoWinnerError, Request
 from jaxbeta._selection.separated import without_estimate
-from jaxbeta._study.experiment import Outcomes, generator, has_every_class
+from jaxbeta._study.experiment import Outcomes
+from jaxbeta._study.process import generator, has_classes
 from jaxbeta._study.replicate import STAGE, Replicating, Task
 
 _MOST_DRAWS = 20
@@ -110,7 +111,7 @@ class Bootstrap:
         """
         design, rng = self.candidates.design, generator(self.seed, 2, number)
         for _ in range(most_draws):
-            while not has_every_class(design, design.y, drawn := _resampled(design, self.groups, rng)):
+            while not _has_every_class(design, drawn := _resampled(design, self.groups, rng)):
                 continue
             problem = problem_of(replace(design, weights=drawn), self.candidates.links)
             lost, entangled = _lost_columns(self.candidates, problem)
@@ -151,6 +152,11 @@ class Bootstrap:
         spread = np.zeros(len(mask), bool)
         spread[mask] = np.concatenate(unknown)
         return spread
+
+
+def _has_every_class(design: Design, weights: np.ndarray) -> bool:
+    """Whether a sample has the zeros, the ones and the values between that the design's models need."""
+    return design.classes is None or has_classes(design.y[weights > 0], design.classes.ends)
 
 
 def _resampled(design: Design, groups: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbeta._criteria import Criterion
+from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize.solve import Accuracy
 from jaxbeta._engine.status import Status
 from jaxbeta._engine.validation import Guard, one_observation
@@ -16,15 +17,23 @@ from jaxbeta._search.space import Space
 from jaxbeta._search.split import search_in_parts
 from jaxbeta._search.two_step import Choice
 from jaxbeta._study.batch import choose_in_batch
-from jaxbeta._study.experiment import Experiment, Outcomes
+from jaxbeta._study.experiment import Experiment, Outcomes, Scored
 from jaxbeta._study.replicate import Task
+from jaxbeta._study.scores import scored
 
 # Up to here, one fit of all the models is the cheapest way to answer every approach.
 MOST_MODELS_IN_A_BATCH = 4096
 
 
-def choose_in(experiment: Experiment, task: Task) -> Outcomes:
-    space, problem = experiment.space, experiment.problem_for(task.numbers)
+def choose_in(experiment: Experiment, task: Task) -> Scored:
+    sample = experiment.process.sample(task.numbers)
+    found = _choose(own := experiment.on(sample), task)
+    return experiment.nothing if found is None else scored(own, sample, *found)
+
+
+def _choose(experiment: Experiment, task: Task) -> tuple[Outcomes, Fits] | None:
+    """With fits that include the chosen models, or None if the time ran out."""
+    space, problem = experiment.space, experiment.problem
     criteria = experiment.methods.criteria
     # The built-in criteria rank without the null model, which spares its fits.
     wanted = any("llnull" in each._reads for each in criteria)
@@ -37,7 +46,7 @@ def choose_in(experiment: Experiment, task: Task) -> Outcomes:
         return choose_in_batch(experiment, evaluator)
     searches = _Searches(evaluator, task.job())
     outcomes = Outcomes(*experiment.choices(searches.choose), searches.n_fitted, searches.n_failed)
-    return outcomes[:0] if searches.cut_off else outcomes
+    return None if searches.cut_off else (outcomes, searches.best_fits)
 
 
 class _Searches:
@@ -47,6 +56,10 @@ class _Searches:
         self._evaluator, self._job, self.cut_off = evaluator, job, False
         self._found: dict[bytes, Found] = {}
         self.n_fitted, self.n_failed = np.zeros((2, 1), int)
+
+    @property
+    def best_fits(self) -> Fits:
+        return Fits.join([found.reduction.top_k for found in self._found.values()])
 
     def choose(self, step: str, part: Space, criterion: Criterion) -> Choice:
         part = replace(part, kept=part.kept.ravel())

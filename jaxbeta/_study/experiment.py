@@ -1,7 +1,8 @@
 """What a Monte Carlo study draws from, and what it asks of each draw."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,15 @@ from jaxbeta._criteria import (
     find_criterion,
     find_scheme,
 )
-from jaxbeta._engine.families.distribution import INSIDE, BetaDistribution, draw_on_device
-from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.records import Records
 from jaxbeta._errors import InputError
-from jaxbeta._input.design import Design
+from jaxbeta._input.response import squeeze
 from jaxbeta._measures import refuse_at_boundaries, survives_boundaries
-from jaxbeta._model.estimate import problem_of
 from jaxbeta._search.space import Space
 from jaxbeta._search.two_step import Choice, Chooser, two_step
+from jaxbeta._study.layout import AllSubsets, OfDesign
+from jaxbeta._study.process import Process, Sample
 
 APPROACHES = (
     "joint",
@@ -36,21 +36,6 @@ APPROACHES = (
     "mean_given_constant_dispersion",
     "two_step",
 )
-RNGS = ("numpy", "jax")
-_MOST_DRAWS = 1000
-
-
-def generator(seed: int, *stream: int) -> np.random.Generator:
-    """Every replication has a stream of its own, so no draw depends on who makes it or when."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
-
-
-def has_every_class(design: Design, y: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether new data have the zeros, the ones and the values between that the design's models need."""
-    if design.classes is None:
-        return True
-    live = y[weights > 0]
-    return ends_of(live) == design.classes.ends and len(np.unique(live[(live > 0) & (live < 1)])) > 1
 
 
 @dataclass(frozen=True)
@@ -89,6 +74,16 @@ class Methods:
         )
         return Methods(self.approaches, (*filter(survives_boundaries, self.criteria),), (*schemes,))
 
+    def name_of(self, wanted: Any) -> str:
+        """The name here of a criterion or a scheme, given by name or as an object."""
+        names = list(dict.fromkeys(name for _, name in self.entries))
+        parts = wanted if isinstance(wanted, tuple | list) else [wanted]
+        name = ",".join(str(getattr(each, "name", each)) for each in parts)
+        if name not in names:
+            with suppress(InputError):
+                name = find_scheme(wanted).name
+        return one_of("criterion or scheme of this study", name, names)
+
     @property
     def entries(self) -> list[tuple[str, str]]:
         """Each approach with the name of each of its criteria or schemes."""
@@ -112,42 +107,37 @@ class Experiment:
     problem: Problem  # its response is a stand-in
     space: Space
     truth: np.ndarray  # (T,): the terms of the model that is drawn from
-    distribution: BetaDistribution  # of each row, under that model
-    seed: int
+    process: Process
     methods: Methods
     guard: bool = False
     relative: bool = False  # weights
-    design: Design | None = None  # if y reaches 0 or 1, since each response then needs a problem of its own
-    rng: str = "numpy"
+    # If each replication needs a problem of its own. All that it holds is known from the other fields.
+    layout: AllSubsets | OfDesign | None = field(default=None, compare=False)
 
-    def draw(self, replications: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The responses, and how many values of each had rounded to 0 or 1 and were moved just inside."""
-        shapes = self.distribution.shapes
-        if self.rng == "jax":
-            y = draw_on_device(self.seed, replications, shapes, self.problem.batch)
-        else:
-            streams = [generator(self.seed, 1, number) for number in replications]
-            y = np.array([rng.beta(*shapes) for rng in streams])
-        y, rounded = y.clip(*INSIDE), (y <= 0) | (y >= 1)
-        if self.design is not None:
-            y = np.array([self._with_ends(own, rng) for own, rng in zip(y, streams, strict=True)])
-        return y, (rounded & (y > 0) & (y < 1)).sum(1)
+    def groups(self, numbers: range, most: int) -> list[range]:
+        """The replications that can be fitted together."""
+        size = most if self.layout is None else 1
+        return [numbers[first : first + size] for first in range(0, len(numbers), size)]
 
-    def _with_ends(self, inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        assert self.design is not None
-        for _ in range(_MOST_DRAWS):
-            if has_every_class(self.design, y := self.distribution.inflate(inside, rng), self.design.weights):
-                return y
-        raise InputError(
-            "The true model almost never gives one of 0, 1 and the values between. Use another truth."
-        )
-
-    def problem_for(self, replications: Sequence[int]) -> Problem:
-        y = self.draw(replications)[0]
-        if self.design is None:
-            return self.problem.with_response(y)
+    def on(self, sample: Sample) -> "Experiment":
+        """With the problem and the space of these data."""
+        y = sample.y
+        if self.process.boundary == "squeeze":
+            y = np.where(((y == 0) | (y == 1)).any(1, keepdims=True), squeeze(y, self.problem.nobs), y)
+        if self.layout is None:
+            return replace(self, problem=self.problem.with_response(y))
         (only,) = y
-        return problem_of(replace(self.design, y=only), self.problem.links)
+        problem, space = self.layout.candidates(only, sample.matrices)
+        return replace(self, problem=problem, space=space)
+
+    @property
+    def nothing(self) -> "Scored":
+        """The outcomes of no replication."""
+        entries, each = np.zeros((0, len(self.methods.entries))), np.zeros(0, int)
+        terms = np.zeros((*entries.shape, len(self.truth)), bool)
+        return Scored(
+            terms, entries > 0, each, each, entries.astype(np.int16), entries, each, each.astype(np.uint32)
+        )
 
     def choices(self, choose: Chooser) -> Choice:
         """(replications, entries, ...): for each of the methods' entries."""
@@ -178,3 +168,13 @@ class Outcomes(Records):
     made: np.ndarray  # (replications, entries): False where no model was converged and admissible
     n_fitted: np.ndarray  # (replications,)
     n_failed: np.ndarray
+
+
+@dataclass
+class Scored(Outcomes):
+    """And how good that was."""
+
+    k: np.ndarray  # (replications, entries): the model's coefficients
+    risk: np.ndarray  # (replications, entries): the mean squared error of its μ, or NaN if none was chosen
+    n_clipped: np.ndarray  # (replications,)
+    fingerprint: np.ndarray  # (replications,): of the data

@@ -3,7 +3,6 @@
 paper_frequencies.csv holds the percentages of their five tables.
 """
 
-import itertools
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta._arguments import whole_number
 from jaxbeta._batch import fit_masks
 from jaxbeta._errors import InputError
-from jaxbeta._run.progress import Bar, wants_progress
-from jaxbeta._study.experiment import generator
-from jaxbeta._study.simulate import PAPER_MODELS, simulate
+from jaxbeta._study.grid import Cell, cells_of, run_grid
+from jaxbeta._study.process import generator
+from jaxbeta._study.replicate import Replications
+from jaxbeta._study.simulate import PAPER_MODELS
 from jaxbeta._writing import check_writable, deliver, write_text
 
 SIZES = (25, 50, 100, 200)
@@ -36,25 +37,28 @@ def reproduce_paper(
     """Run the paper's 16 cells, and return their frequencies beside the `published` percentages.
 
     With a `folder`, also write the five tables and three figures there. A second run in that folder
-    resumes from the first one's checkpoints. `seed` fixes the covariates too.
+    resumes from the first one's checkpoint. `seed` fixes the covariates too.
     """
     published = pd.read_csv(Path(__file__).with_name("paper_frequencies.csv"))
     saved = None if folder is None else _make_folder(Path(folder) / "checkpoints")
     if folder is not None:
         for name in (*_FILES, *map(_TABLE.format, published["approach"].unique())):
             check_writable(Path(folder) / name, "file")
-    cells, frames = list(itertools.product(PAPER_MODELS, SIZES)), list[pd.DataFrame]()
-    bar = Bar("cells", wants_progress(progress))
-    run = partial(simulate, replications=replications, seed=seed, executor=executor, progress=progress)
-    for model, n in cells:
-        bar.report(len(frames) / len(cells), f"model {model}, n = {n}")
-        study = run(model=model, n=n, checkpoint=saved and saved / f"seed{seed}-model{model}-n{n}.zip")
-        if study.replications < replications:
-            raise KeyboardInterrupt
-        counts = {name: getattr(study, name) for name in ("n_fitted", "n_failed", "n_clipped")}
-        frames.append(study.frequencies.assign(model=model, n=n, **counts))
-    bar.close()
-    results = published.rename(columns={"percent_correct": "published"}).merge(pd.concat(frames))
+    seed, cells = (
+        whole_number("seed", seed, 0),
+        cells_of({"model": [*PAPER_MODELS], "n": SIZES}, {"seed": seed}),
+    )
+    checkpoint = saved and saved / f"seed{seed}.zip"
+    plan = Replications(replications, None, checkpoint, executor, progress)
+
+    def of_an_earlier_release(cell: Cell) -> Path | None:
+        path = saved and saved / "seed{seed}-model{model}-n{n}.zip".format(**cell.arguments)
+        return path if path and path.exists() else None
+
+    found = run_grid(cells, plan, own_checkpoint=of_an_earlier_release)
+    if found.drop_duplicates(["model", "n"])["replications"].sum() < len(cells) * replications:
+        raise KeyboardInterrupt
+    results = published.rename(columns={"percent_correct": "published"}).merge(found)
     if folder is not None:
         _write(Path(folder), results, slope_estimates(replications, seed, executor))
     return results

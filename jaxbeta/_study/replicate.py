@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from jaxbeta._errors import warn
 from jaxbeta._run.archive import Arrays
 from jaxbeta._run.checkpoint import Checkpoint
 from jaxbeta._run.job import Job, Progress
-from jaxbeta._run.progress import compile_notices, wants_progress
+from jaxbeta._run.progress import Bar, compile_notices, wants_progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.coverage import Ending
 from jaxbeta._selection.folds import doubts_of_folds
@@ -52,20 +54,37 @@ class Replicating:
     outcomes: Outcomes
 
 
-@dataclass
-class _Chunks:
-    count: int
-    cutoff: float
-    runner: Runner
+class Work(NamedTuple):
+    """What is replicated."""
+
     choose_in: Callable[[Any, Task], Outcomes]
     chunk_size: Callable[[Any, None], int]
-    shared: Any
+    shared: Any  # the first argument of those two
+    identity: Mapping[str, Any]
     state_type: type[Replicating]
-    _ahead: Iterator[Outcomes] | None = None
-    _cut_off: bool = False
+    upgrade: Callable[[Arrays], Arrays] = dict  # as a `Checkpoint` takes it
+    resume: Callable[[Checkpoint, str], None] = lambda *_: None  # looks at a saved stage before it goes on
+    checkpoint: Any = None  # among several works, a path for this one alone
+
+
+class _Chunks:
+    """It tells `report` how many replications are done, each time that more are."""
+
+    def __init__(
+        self,
+        work: Work,
+        count: int,
+        cutoff: float,
+        runner: Runner,
+        report: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self.work, self.count, self.cutoff, self.runner, self.report = work, count, cutoff, runner, report
+        self.state_type, self.has_worked = work.state_type, False
+        self._ahead: Iterator[Outcomes] | None = None
+        self._cut_off = False
 
     def init(self) -> Replicating:
-        chunk = next(self.runner.map(self.chunk_size, self.shared, [None]))
+        chunk = next(self.runner.map(self.work.chunk_size, self.work.shared, [None]))
         return self.state_type(chunk, self._next(chunk, 0))
 
     def accepts(self, state: Replicating) -> bool:
@@ -85,9 +104,10 @@ class _Chunks:
     def _next(self, chunk: int, done: int) -> Outcomes:
         if self._ahead is None:
             tasks = (Task(range(at, at + chunk), self.cutoff) for at in range(done, self.count, chunk))
-            self._ahead = self.runner.map(self.choose_in, self.shared, tasks)
+            self._ahead = self.runner.map(self.work.choose_in, self.work.shared, tasks)
         outcomes = next(self._ahead)
-        self._cut_off = not len(outcomes)
+        self._cut_off, self.has_worked = not len(outcomes), True
+        self.report(min(done + len(outcomes), self.count))
         return outcomes
 
 
@@ -119,28 +139,59 @@ class Replications:
             warn(doubt, stacklevel=3)
         return steps[-1].winner.masks[0], doubts
 
-    def run(
-        self,
-        choose_in: Callable[[Any, Task], Outcomes],
-        chunk_size: Callable[[Any, None], int],
-        shared: Any,
-        identity: Mapping[str, Any],
-        state_type: type[Replicating] = Replicating,
-        upgrade: Callable[[Arrays], Arrays] = dict,
-        stacklevel: int = 4,
-    ) -> Any:
+    def run(self, work: Work) -> Any:
         """The outcomes. Chunks are always whole, so a checkpoint can be carried on to more replications."""
         with Runner(self._executor, self._deadline) as runner, compile_notices(self._progress):
-            saved = None if self._checkpoint is None else Checkpoint(self._checkpoint, identity, upgrade)
-            chunks = _Chunks(self.count, self._cutoff(1), runner, choose_in, chunk_size, shared, state_type)
-            job = Job(runner, self._progress, saved, self._deadline)
-            outcomes = job.drive(STAGE, chunks).outcomes[: self.count]
+            job = Job(runner, self._progress, _opened(self._checkpoint, work), self._deadline)
+            outcomes = self._drive(job, STAGE, _Chunks(work, self.count, self._cutoff(1), runner))
         if len(outcomes) < self.count:
-            warn(stopped_early(len(outcomes), self.count), stacklevel=stacklevel)
+            warn(stopped_early(len(outcomes), self.count), stacklevel=3)
         return outcomes
+
+    def run_all(self, works: Sequence[tuple[str, Work]]) -> Iterator[Any]:
+        """The outcomes of each named work that there is time to begin, with one checkpoint and one bar."""
+        identity: dict[str, Any] = {"task": "grid", "cells": [name for name, _ in works]}
+        for name, work in works:
+            identity |= {f"{setting} ({name})": value for setting, value in work.identity.items()}
+        with (
+            Runner(self._executor, self._deadline) as runner,
+            compile_notices(self._progress),
+            closing(Bar("grid", self._progress)) as bar,
+        ):
+
+            def report(number: int, done: int) -> None:
+                bar.report(
+                    (number + done / self.count) / len(works),
+                    f"{works[number][0]}: {done:,} of {self.count:,}",
+                )
+
+            shared = None if self._checkpoint is None else Checkpoint(self._checkpoint, identity)
+            for number, (_, work) in enumerate(works):
+                own = _opened(work.checkpoint, work)
+                job = Job(runner, False, own or shared, self._deadline)
+                chunks = _Chunks(work, self.count, self._cutoff(1), runner, partial(report, number))
+                try:
+                    outcomes = self._drive(job, STAGE if own else f"cells/{number}", chunks)
+                except KeyboardInterrupt:
+                    if not number:
+                        raise
+                    return
+                yield outcomes
+                # As with one work, every run gets further than the last, however short its time.
+                if job.must_stop and (chunks.has_worked or job.interrupted):
+                    return
+
+    def _drive(self, job: Job, stage: str, chunks: _Chunks) -> Outcomes:
+        if job.checkpoint is not None:
+            chunks.work.resume(job.checkpoint, stage)
+        return job.drive(stage, chunks).outcomes[: self.count]
 
     def _cutoff(self, share: float) -> float:
         return time.time() + share * (self._deadline - time.monotonic())
+
+
+def _opened(path: Any, work: Work) -> Checkpoint | None:
+    return None if path is None else Checkpoint(path, work.identity, work.upgrade)
 
 
 def stopped_early(done: int, wanted: int) -> str:

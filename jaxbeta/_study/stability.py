@@ -16,7 +16,7 @@ from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request
 from jaxbeta._selection.selection import Selection
 from jaxbeta._study.bootstrap import Bootstrap, Resampling, Samples
-from jaxbeta._study.replicate import Replications, stopped_early
+from jaxbeta._study.replicate import Replications, Work, stopped_early
 from jaxbeta._study.study import monte_carlo_error, name_terms, percent_of
 from jaxbeta._summary import Block, Facts, Note, Summary, Table
 
@@ -193,7 +193,7 @@ def stability(
     if candidates.design.weights_kind == "relative":
         identity["weights_kind"] = "relative"
     samples = plan.run(
-        Bootstrap.select, _one_at_a_time, bootstrap, identity, Resampling, bootstrap.upgrade, stacklevel=3
+        Work(Bootstrap.select, _one_at_a_time, bootstrap, identity, Resampling, bootstrap.upgrade)
     )
     return Stability(bootstrap, samples, plan.count, original, [*notes, *candidates.design.notes])
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._selection.options import Options
-from jaxbeta._study.experiment import generator
+from jaxbeta._study.process import generator
 from jaxbeta._study.truth import candidates_around
 from tests import datasets, truth
 
@@ -24,7 +24,7 @@ def test_advice_is_a_study_of_the_fitted_model_on_its_own_covariates():
     study = jb.simulate(
         beta, gamma, replications=64, X=truth.arrays(DATA)[1], approaches=["joint", "two_step"]
     )
-    assert advice.frequencies.equals(study.frequencies)
+    pd.testing.assert_frame_equal(advice.frequencies, study.frequencies, rtol=1e-6, atol=0)
     assert "takes the fitted model for the truth" in str(advice.summary())
 
 

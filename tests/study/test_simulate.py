@@ -99,7 +99,7 @@ def test_the_draws_have_the_models_mean_and_variance(study):
 def test_the_device_draws_from_the_models_distribution_and_the_study_is_of_those_draws(tmp_path):
     arguments = {"model": 1, "replications": 70, "checkpoint": tmp_path / "state"}
     study = jb.simulate(**arguments, rng="jax")
-    draws, X = study._experiment.draw(range(70))[0], truth.arrays(study.data(0))[1]
+    draws, X = study._experiment.process.sample(range(70)).y, truth.arrays(study.data(0))[1]
     mu, sigma = (1 / (1 + np.exp(-X[:, :3] @ each)) for each in ([1.5, -1, -1], [-1, -1, -1]))
     phi = 1 / sigma**2 - 1
     assert stats.kstest(stats.beta.cdf(draws, mu * phi, (1 - mu) * phi).ravel(), "uniform").pvalue > 0.01

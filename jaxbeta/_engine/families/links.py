@@ -45,6 +45,7 @@ class Link:
 
     name: str
     apply: Callable[[np.ndarray], np.ndarray]  # p → η
+    invert: Callable[[np.ndarray], np.ndarray]  # η → p, on the host
     pair: Pair  # η → p, 1 − p: quick
     log_pair: Pair  # η → log p, log(1 − p): exact however far into a tail
 
@@ -104,12 +105,14 @@ def _mirrored(lower_half: Pair) -> Pair:
 def _symmetric_link(
     name: str,
     apply: Callable[[np.ndarray], np.ndarray],
+    invert: Callable[[np.ndarray], np.ndarray],
     tail: Callable[[Array], Array],
     log_tail: Callable[[Array], Array],
 ) -> Link:
     return Link(
         name,
         apply,
+        invert,
         _mirrored(lambda eta: (tail(eta), 1 - tail(eta))),
         _mirrored(lambda eta: (log_tail(eta), log1p(-tail(eta)))),
     )
@@ -132,6 +135,16 @@ def _normal_quantile(p: np.ndarray) -> np.ndarray:
     return ndtri(p)
 
 
+def _normal_cdf(eta: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return ndtr(eta)
+
+
+def _exp(x: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(x, 700))  # short of overflow
+
+
 def _cauchy_tail(eta: Array) -> Array:
     return jnp.arctan2(1.0, -eta) / math.pi
 
@@ -148,20 +161,38 @@ def _cloglog_log_pair(eta: Array) -> tuple[Array, Array]:
     return jnp.where(far, eta - hazard / 2, near_value), -hazard
 
 
-_LOGIT = Link("logit", lambda p: np.log(p) - np.log1p(-p), _logistic_pair, _mirrored(_logistic_log_pair))
+_LOGIT = Link(
+    "logit",
+    lambda p: np.log(p) - np.log1p(-p),
+    lambda eta: 1 / (1 + _exp(-eta)),
+    _logistic_pair,
+    _mirrored(_logistic_log_pair),
+)
 _PROBIT = _symmetric_link(
     "probit",
     _normal_quantile,
+    _normal_cdf,
     lambda eta: 0.5 * erfc(-eta * math.sqrt(0.5)),
     lambda eta: log_ndtr(eta, series_order=8),
 )
 _CAUCHIT = _symmetric_link(
-    "cauchit", lambda p: -1 / np.tan(np.pi * p), _cauchy_tail, lambda eta: log(_cauchy_tail(eta))
+    "cauchit",
+    lambda p: -1 / np.tan(np.pi * p),
+    lambda eta: np.arctan2(1, -eta) / np.pi,
+    _cauchy_tail,
+    lambda eta: log(_cauchy_tail(eta)),
 )
-_CLOGLOG = Link("cloglog", lambda p: np.log(-np.log1p(-p)), _cloglog_pair, _cloglog_log_pair)
+_CLOGLOG = Link(
+    "cloglog",
+    lambda p: np.log(-np.log1p(-p)),
+    lambda eta: -np.expm1(-_exp(eta)),
+    _cloglog_pair,
+    _cloglog_log_pair,
+)
 _LOGLOG = Link(
     "loglog",
     lambda p: -np.log(-np.log(p)),
+    lambda eta: np.exp(-_exp(-eta)),
     lambda eta: _cloglog_pair(-eta)[::-1],
     lambda eta: _cloglog_log_pair(-eta)[::-1],
 )
