@@ -39,6 +39,15 @@ _R_TABLES = {
     "ais": ("DAAG", "ais", lambda t: t.pop("pcBfat") / 100, ["lbm"]),
     "elem": ("wooldridge", "elem94_95", lambda t: t.pop("math4") / 100, ["distid", "schid"]),
     "nbasal": ("wooldridge", "nbasal", lambda t: t.pop("avgmin") / 48, ["minutes"]),
+    "UScrime": ("MASS", "UScrime", lambda t: t.pop("Prob"), ["y"]),
+    "swiss": ("datasets", "swiss", lambda t: t.pop("Fertility") / 100, []),
+    "Guerry": ("HistData", "Guerry", lambda t: t.pop("Literacy") / 100, ["dept", "Department", "Region"]),
+    "Caschool": (
+        "Ecdat",
+        "Caschool",
+        lambda t: t.pop("mealpct") / 100,
+        ["distcod", "county", "district", "testscr"],
+    ),
     "turnout": (
         "stevedata",
         "election_turnout",
@@ -48,6 +57,7 @@ _R_TABLES = {
 }
 TABLES = ("Boston", "Hitters", "College", "star98", "Crime", "yield", "meats")
 EVERYDAY = ("ais", "elem", "nbasal", "turnout")
+FURTHER = ("UScrime", "swiss", "Guerry", "Caschool")
 
 
 def real_table(name: str) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What the guard and cross-validation do to prediction, to the choice of the true model, and to the time."""
+"""What the guard does to the choice of the true model, and to the time."""
 
 import time
 import warnings
@@ -6,47 +6,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import jaxbeta as jb
 from bench import cases
 from bench.isolate import isolated, timed
 from bench.page import table
 
-_FOLDS, _REPLICATIONS, _CHECKED = 5, 256, 40
-_WAYS = {
-    "constant dispersion": ("y ~ . | 1", {"criterion": "HQ"}),
-    "plain": ("y ~ .", {"criterion": "HQ"}),
-    "guarded": ("y ~ .", {"criterion": "HQ", "guard": True}),
-    "CV": ("y ~ .", {"criterion": jb.CV(5)}),
-}
-
-
-def held_out(name: str, way: str) -> tuple[float, float]:
-    """The mean log density of the rows held out, and the share of them inside their 95% intervals."""
-    data, (formula, options), densities, tails = cases.real_table(name), _WAYS[way], [], []
-    folds = np.random.default_rng(0).permutation(len(data)) % _FOLDS
-    for fold in range(_FOLDS):
-        fit = jb.select(formula, data[folds != fold], "joint", search="local", top=1, **options).best
-        new = data[folds == fold]
-        mu, phi = (fit.predict(new, kind) for kind in ("mean", "precision"))
-        predicted = stats.beta(mu * phi, (1 - mu) * phi)
-        densities += list(np.nan_to_num(predicted.logpdf(new["y"]), nan=-np.inf, neginf=-np.inf))
-        tails += list(predicted.cdf(new["y"]))
-    return float(np.mean(densities)), float(np.mean(np.abs(np.array(tails) - 0.5) <= 0.475))
-
-
-def _density(value: float) -> str:
-    return (f"{value:.2f}" if value > -1000 else f"{value:.1e}").replace("-", "−")
-
-
-def tables() -> str:
-    rows = []
-    with warnings.catch_warnings(action="ignore"):
-        for name in cases.TABLES:
-            found = [held_out(name, way) for way in _WAYS]
-            rows.append([name, *(f"{_density(density)} ({covered:.0%})" for density, covered in found)])
-    return table(["table", *_WAYS], rows)
+_REPLICATIONS, _CHECKED = 256, 40
 
 
 def designs() -> str:

@@ -14,11 +14,22 @@ import jaxbeta.sklearn
 from jaxbeta._cli import main
 from jaxbeta._criteria import CRITERIA, SCHEMES
 from jaxbeta._engine.families.links import DISPERSION_LINKS
+from jaxbeta._model.averaged import Averaged
 from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._selection.selection import Average
 
 PROMISED = Path(__file__).with_name("public_surface.txt")
-BUILT_BY_USERS = (jb.Criterion, jb.GAIC, jb.R2_D, jb.R2_HS, jb.R2_LRw, jaxbeta.sklearn.BetaSelector)
+BUILT_BY_USERS = (
+    jb.Criterion,
+    jb.GAIC,
+    jb.R2_D,
+    jb.R2_HS,
+    jb.R2_LRw,
+    jb.Prior,
+    jaxbeta.sklearn.BetaSelector,
+    jaxbeta.sklearn.BetaAverager,
+)
+SHARED_BASES = (Averaged, jaxbeta.sklearn._Regressor)  # whose methods are public too
 
 
 def arguments(name, function):
@@ -33,12 +44,14 @@ def members(name, thing):
     if inspect.isfunction(thing) or thing in BUILT_BY_USERS:
         yield from arguments(name, thing)
     if inspect.isclass(thing):
+        shared = (vars(each) for each in SHARED_BASES if issubclass(thing, each))
+        own = {**next(shared, {}), **vars(thing)}
         fields = (
             [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
-        for member in {*vars(thing), *fields}:
+        for member in {*own, *fields}:
             if not member.startswith(("_", "set_")):
-                yield from members(f"{name}.{member}", vars(thing).get(member))
+                yield from members(f"{name}.{member}", own.get(member))
 
 
 def surface():
@@ -46,6 +59,7 @@ def surface():
     things |= {f"plots.{name}": getattr(jb.plots, name) for name in jb.plots.__all__}
     things |= {
         "sklearn.BetaSelector": jaxbeta.sklearn.BetaSelector,
+        "sklearn.BetaAverager": jaxbeta.sklearn.BetaAverager,
         "<test>": ChiSquaredTest,
         "<average>": Average,
     }

@@ -10,7 +10,8 @@ from jaxbeta._arguments import seconds_or_none, whole_number
 from jaxbeta._averaging.describe import doubts
 from jaxbeta._averaging.posterior import summarise_sample
 from jaxbeta._averaging.result import BayesianAverage
-from jaxbeta._engine.prior import Prior
+from jaxbeta._engine.prior import SCALES, Prior
+from jaxbeta._engine.problem import Problem
 from jaxbeta._errors import InputError, warn
 from jaxbeta._run.job import Job
 from jaxbeta._run.progress import compile_notices, notice_if_slow, wants_progress
@@ -21,8 +22,10 @@ from jaxbeta._search.sampling.sample import sample_models
 from jaxbeta._search.sampling.target import Target
 from jaxbeta._selection.options import Candidates, Options
 
-# The scales that "auto" averages over, in the mean, the dispersion and the boundary.
-_AUTO = (2.0 ** np.arange(-5, 2), 2.0 ** np.arange(-4, 0), 2.0 ** np.arange(-3, 2))
+# "auto" averages over the powers of 2 between these scales, in the mean, the dispersion and the boundary.
+_AUTO = ((1 / 32, 2), (1 / 16, 1 / 2), (1 / 8, 2))
+# The mean's also span these multiples of the spread of g(y), which is what its slopes have to share out.
+_OF_THE_SPREAD = (1 / 16, 1)
 _MOST_EFFORT = 1000
 _NOTICE = "jaxbeta is averaging over the models, which can take a minute. A time_limit stops it sooner."
 
@@ -96,9 +99,17 @@ def _fixed(prior: Any) -> Prior | None:
     return prior if isinstance(prior, Prior) else None
 
 
+def _auto_scales(problem: Problem) -> list[np.ndarray]:
+    linked = problem.linked_y[0] - problem.offsets[0]
+    spread = np.sqrt(problem.average((linked - problem.average(linked)) ** 2))
+    of_mean = [*_AUTO[0], *np.multiply(_OF_THE_SPREAD, spread).clip(2 * SCALES[0], SCALES[1] / 2)]
+    powers = (np.log2(each) for each in (of_mean, *_AUTO[1:]))
+    return [2.0 ** np.arange(np.floor(each.min()), np.ceil(each.max()) + 1) for each in powers]
+
+
 def _target(candidates: Candidates) -> Target:
     prior, space = candidates.design.prior, candidates.space
-    scales = _AUTO if prior is None else prior._scales(len(_AUTO))[:, None]
+    scales = _auto_scales(candidates.problem) if prior is None else prior._scales(len(_AUTO))[:, None]
     # A submodel with no terms has no slopes, so one scale will do.
     grid = [own if space.largest[space.side == side].any() else own[:1] for side, own in enumerate(scales)]
     problem = candidates.problem.with_prior(prior or Prior())

@@ -24,7 +24,7 @@ from jaxbeta._errors import InputError
 # its slope could otherwise shrink that row's variance to nothing at little cost.
 _USUAL_EXTREME = 3.0
 # Outside this range a precision, or its product with a slope, is past what float32 holds.
-_SCALES = (1e-6, 1e6)
+SCALES = (1e-6, 1e6)
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,11 @@ class Prior:
             if (
                 isinstance(scale, bool)
                 or not isinstance(scale, Real)
-                or not _SCALES[0] <= float(scale) <= _SCALES[1]
+                or not SCALES[0] <= float(scale) <= SCALES[1]
             ):
                 raise InputError(
-                    f"The prior's {name} is a standard deviation, and must be a number from {_SCALES[0]:g} "
-                    f"to {_SCALES[1]:g}, not {scale!r}. Try Prior(mean=1, dispersion=0.25)."
+                    f"The prior's {name} is a standard deviation, and must be a number from {SCALES[0]:g} "
+                    f"to {SCALES[1]:g}, not {scale!r}. Try Prior(mean=1, dispersion=0.25)."
                 )
             object.__setattr__(self, name, float(scale))
 

@@ -48,6 +48,7 @@ CHANGES = {
     "weights": (WEIGHTS, {}),
     "weights_kind": ("relative", {"weights": np.ones(100)}),
     "boundary": ("inflated", {"data": WITH_ENDS, "boundary": "squeeze"}),
+    "prior": (jb.Prior(1, 0.5), {"prior": jb.Prior()}),
     "seed": (1, {}),
     "groups": (DATA.index // 5, {"groups": DATA.index % 20}),
     "truth": ("y ~ x1", {}),

@@ -3,6 +3,7 @@
 A proposed model is fitted, so the chains follow the true weights however rough the proposal is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxbeta._engine.optimize import dispatch
 from jaxbeta._engine.optimize.quadratics import Quadratics
 from jaxbeta._engine.optimize.solve import Accuracy, has_no_maximum
 from jaxbeta._engine.optimize.starts import precision_shifts, starts_from
-from jaxbeta._search.sampling.proposals import Proposal
+from jaxbeta._search.sampling.proposals import Blocks, TermProposal, draw_from, scale_probabilities
 from jaxbeta._search.sampling.settings import SAMPLER
 from jaxbeta._search.sampling.target import Models, Target
 from jaxbeta._search.settings import SEARCH
@@ -38,36 +39,58 @@ class Chains:
     def copy(self) -> "Chains":
         return Chains(self.now.copy(), self.quadratics.copy(), self.n_fitted, self.n_failed)
 
-    def move_terms(self, target: Target, block: np.ndarray, rng: np.random.Generator) -> None:
-        space, now, each = target.space, self.now, np.arange(len(self.now))
-        proposal = Proposal(target, block, space.terms(now.masks), now.levels)
-        forward, present = (
-            proposal.probabilities(each, self.quadratics),
-            proposal.subset_of(space.terms(now.masks)),
+    def move_terms(self, target: Target, blocks: Blocks, rng: np.random.Generator) -> None:
+        proposal = TermProposal(target, blocks, self.quadratics, self.now.levels, rng)
+        masks = target.space.masks(proposal.terms)
+        chains = np.flatnonzero((masks != self.now.masks).any(1))
+        new = _fit(
+            target, masks[chains], self._starts(target, chains, masks[chains]), self.now.levels[chains]
         )
-        drawn = (forward.cumsum(1) >= (1 - rng.random((len(now), 1))) * (1 - 1e-12)).argmax(1)
-        chains = np.flatnonzero(drawn != present)
-        masks = space.masks(proposal.terms_of(drawn))[chains]
-        new = self._tried(target, masks, self._starts(target, chains, masks), now.levels[chains])
-        usable = new.log_weights > -np.inf
-        if not len(chains := chains[usable]):
-            return
-        quadratics = _approximate(target, new := new[usable])
-        back = proposal.probabilities(chains, quadratics)[np.arange(len(chains)), present[chains]]
-        odds = new.log_weights - now.log_weights[chains] + np.log(back / forward[chains, drawn[chains]])
-        taken = odds > -rng.exponential(size=len(chains))
-        now[chains[taken]], self.quadratics[chains[taken]] = new[taken], quadratics[taken]
+        self._decide(
+            target, chains, new, lambda some, at: proposal.back(some, at) - proposal.forward[some], rng
+        )
 
     def move_scales(self, target: Target, rng: np.random.Generator) -> None:
-        """One submodel's scale goes a place or two up or down the grid."""
-        now, count = self.now, len(self.now)
-        levels, sides = now.levels.copy(), rng.choice(np.flatnonzero(target.grid_shape > 1), count)
-        levels[np.arange(count), sides] += rng.choice([-2, -1, -1, 1, 1, 2], count)
-        chains = np.flatnonzero(((levels >= 0) & (levels < target.grid_shape)).all(1))
-        new = self._tried(target, now.masks[chains], now.params[chains], levels[chains])
-        taken = new.log_weights - now.log_weights[chains] > -rng.exponential(size=len(chains))
-        if taken.any():
-            now[chains[taken]], self.quadratics[chains[taken]] = new[taken], _approximate(target, new[taken])
+        now, forward = self.now, scale_probabilities(target, self.quadratics, self.now.levels)
+        levels = np.column_stack([draw_from(each, rng) for each in forward])
+
+        def correction(some: np.ndarray, at: Quadratics) -> np.ndarray:
+            sides = zip(
+                scale_probabilities(target, at, levels[some]), forward, now.levels.T, levels.T, strict=True
+            )
+            return np.sum(
+                [
+                    np.log(back[np.arange(len(some)), old[some]] / forth[some, new[some]])
+                    for back, forth, old, new in sides
+                ],
+                0,
+            )
+
+        chains = np.flatnonzero((levels != now.levels).any(1))
+        self._decide(
+            target,
+            chains,
+            _fit(target, now.masks[chains], now.params[chains], levels[chains]),
+            correction,
+            rng,
+        )
+
+    def _decide(
+        self,
+        target: Target,
+        chains: np.ndarray,
+        new: Models,
+        correction: Callable[..., np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        """Move these chains to their `new` models, or not. `correction` is Hastings's, as a log."""
+        usable = new.log_weights > -np.inf
+        self.n_fitted, self.n_failed = self.n_fitted + len(new), self.n_failed + int((~usable).sum())
+        if len(chains := chains[usable]):
+            quadratics = _approximate(target, new := new[usable])
+            log_odds = new.log_weights - self.now.log_weights[chains] + correction(chains, quadratics)
+            taken = log_odds > -rng.exponential(size=len(chains))
+            self.now[chains[taken]], self.quadratics[chains[taken]] = new[taken], quadratics[taken]
 
     def _starts(self, target: Target, chains: np.ndarray, masks: np.ndarray) -> np.ndarray:
         """Where the approximation has its maximum or, if that is far off, the present predictors."""
@@ -76,12 +99,6 @@ class Chains:
         if (far := precision_shifts(problem, starts - origins) > 4 * SEARCH.trust_region).any():
             starts[far] = starts_from(problem, masks[far], np.zeros(far.sum(), int), origins[far])
         return starts
-
-    def _tried(self, target: Target, masks: np.ndarray, starts: np.ndarray, levels: np.ndarray) -> Models:
-        models = _fit(target, masks, starts, levels)
-        self.n_fitted += len(models)
-        self.n_failed += int((models.log_weights == -np.inf).sum())
-        return models
 
 
 def _fit(target: Target, masks: np.ndarray, starts: np.ndarray, levels: np.ndarray) -> Models:

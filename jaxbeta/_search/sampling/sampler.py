@@ -7,21 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxbeta._engine.devices import CPU_BATCH
+from jaxbeta._engine.problem import Problem
 from jaxbeta._run.job import Job, Progress
 from jaxbeta._run.runner import Runner
 from jaxbeta._search.sampling.chains import Chains
-from jaxbeta._search.sampling.proposals import affinities, blocks, blocks_in_a_sweep
+from jaxbeta._search.sampling.proposals import Blocks, blocks_in_a_sweep, sweeps
 from jaxbeta._search.sampling.settings import SAMPLER
 from jaxbeta._search.sampling.target import Models, Sample, Target, relative_weights
 
-_BLOCKS_FOR_EACH_SCALE_MOVE = 2
+_GROUPS = 2  # of chains. Each is one task, and a larger one would no longer fit a batch
 
 
 @dataclass(frozen=True)
 class Schedule:
     """It follows from costs, and never from the clock or the number of workers."""
 
-    groups: int
     chains: int  # in each group
     steps: int  # of each chain, at most
     steps_in_a_sweep: float
@@ -32,26 +32,40 @@ class Schedule:
     @classmethod
     def of(cls, target: Target, effort: float) -> "Schedule":
         """`effort` multiplies the budget."""
-        problem, (fewest, enough) = target.problem, SAMPLER.sweeps
-        # A sweep moves every term, and every scale once at least.
-        scales, ratio = int((target.grid_shape > 1).sum()), _BLOCKS_FOR_EACH_SCALE_MOVE
-        sweep = max(blocks_in_a_sweep(target), ratio * scales) * (1 + bool(scales) / ratio)
-        for dtype, sizes in (
-            (problem.low_dtype, [CPU_BATCH]),
-            ("float64", [32, 16, 8, SAMPLER.fewest_chains // 2]),
-        ):
-            each = SAMPLER.evaluations * problem.evaluation_cost(sum(problem.bucket), dtype)
-            # As many chains as can each be long enough.
-            if sizes := [
-                size for size in sizes if 2 * size * enough * sweep * each <= effort * SAMPLER.budget[0]
-            ]:
-                break
-        chains = sizes[0] if sizes else SAMPLER.fewest_chains // 2
-        step = 2 * chains * each
-        budget = np.clip(enough * sweep * step, *SAMPLER.budget) * effort
+        problem, (fewest, enough), (usual, most) = target.problem, SAMPLER.sweeps, SAMPLER.budget
+        sweep = _steps_for_terms(target) / (1 - SAMPLER.short_steps) + (target.grid_shape > 1).any()
+
+        costs = _step_costs(problem)
+        needed = (
+            enough
+            * sweep
+            * min(cost for chains, cost in costs.items() if _GROUPS * chains >= SAMPLER.chains[1])
+        )
+        budget = effort * min(max(needed, usual), most)
+        # As many chains as can each be long enough.
+        affordable = [
+            chains for chains, cost in costs.items() if enough * sweep * cost <= budget * (1 + 1e-9)
+        ]
+        step = costs[chains := max(affordable, default=min(costs, key=costs.__getitem__))]
         steps = int(max(fewest * sweep * min(effort, 1), budget / step, 1))
-        in_a_round = int(np.clip(2 * SAMPLER.round_cost / step, 1, max(enough * sweep / 4, 1)))
-        return cls(2, chains, steps, sweep, in_a_round, steps * step, SAMPLER.precise / effort**0.5)
+        in_a_round = int(np.clip(_GROUPS * SAMPLER.round_cost / step, 1, enough * sweep / 4))
+        return cls(chains, steps, sweep, in_a_round, steps * step, SAMPLER.precise / effort**0.5)
+
+
+def _step_costs(problem: Problem) -> dict[int, float]:
+    """Of one step of all groups, by the number of chains in each."""
+    costs, chains, dtype = {}, CPU_BATCH, problem.low_dtype
+    while _GROUPS * chains >= SAMPLER.chains[0]:
+        fits = chains * SAMPLER.evaluations * problem.evaluation_cost(sum(problem.bucket), dtype)
+        costs[chains] = _GROUPS * (fits + SAMPLER.overhead)
+        if fits < SAMPLER.overhead:  # fewer would save little
+            break
+        chains, dtype = chains // 2, "float64"  # only a full batch repays float32
+    return costs
+
+
+def _steps_for_terms(target: Target) -> int:
+    return -(-blocks_in_a_sweep(target) // SAMPLER.blocks)
 
 
 @dataclass(frozen=True)
@@ -65,23 +79,27 @@ def _start(target: Target, task: tuple[np.ndarray, np.ndarray, Models]) -> Chain
     return Chains.start(target, *task)
 
 
-def _moves(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
-    """A block of terms, or None for the scales."""
-    some, has_scales = blocks(target, affinities(target), rng), (target.grid_shape > 1).any()
-    while True:
-        yield from itertools.islice(some, _BLOCKS_FOR_EACH_SCALE_MOVE)
-        yield from [None] * int(has_scales)
+def _moves(target: Target, rng: np.random.Generator) -> Iterator[Blocks | None]:
+    """What each step draws: blocks of terms, or None for the scales."""
+    count = _steps_for_terms(target)
+    for blocks in sweeps(target, rng):
+        for step in range(count):
+            yield (own := blocks[step::count])
+            if len(own) > 1 and rng.random() < SAMPLER.short_steps / (1 - SAMPLER.short_steps):
+                yield [own[rng.integers(len(own))]]
+        if (target.grid_shape > 1).any():
+            yield None
 
 
 def _advance(
-    target: Target, task: tuple[Chains, list[np.ndarray | None], list[int]]
+    target: Target, task: tuple[Chains, list[Blocks | None], list[int]]
 ) -> tuple[Chains, list[Models]]:
     chains, rng, visits = task[0].copy(), np.random.default_rng(task[2]), []
-    for block in task[1]:
-        if block is None:
+    for blocks in task[1]:
+        if blocks is None:
             chains.move_scales(target, rng)
         else:
-            chains.move_terms(target, block, rng)
+            chains.move_terms(target, blocks, rng)
         visits.append(chains.now.copy())
     return chains, visits
 
@@ -100,14 +118,12 @@ class Sampler:
     ) -> None:
         self._target, self._schedule, self._runner, self._seed = target, schedule, runner, seed
         self._origins, self._scattered = origins, scattered
-        self._moves = [
-            _moves(target, np.random.default_rng([seed, 1, each])) for each in range(schedule.groups)
-        ]
+        self._moves = [_moves(target, np.random.default_rng([seed, 1, each])) for each in range(_GROUPS)]
 
     def init(self) -> SamplerState:
         target, count, rng = self._target, self._schedule.chains, np.random.default_rng([self._seed, 0])
         tasks = []
-        for _ in range(self._schedule.groups):
+        for _ in range(_GROUPS):
             masks = self._origins.masks[
                 rng.choice(len(self._origins), count, p=relative_weights(self._origins.log_weights))
             ]
