@@ -12,6 +12,7 @@ from bench import (
     families,
     held_out,
     intervals,
+    own_code,
     paired,
     paper,
     prediction,
@@ -50,6 +51,7 @@ OTHER_PAGES = {
     "guard": ("fragile-winners.md", prediction.designs),
     "guard-costs": ("fragile-winners.md", prediction.costs),
     "paper": ("paper.md", paper.section),
+    "own-code": ("monte-carlo.md", own_code.section),
     "intervals": ("monte-carlo.md", intervals.section),
 }
 

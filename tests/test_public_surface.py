@@ -17,9 +17,13 @@ from jaxbeta._engine.families.links import DISPERSION_LINKS
 from jaxbeta._model.averaged import Averaged
 from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._selection.selection import Average
+from jaxbeta._study.study import PairedDifference
 
 PROMISED = Path(__file__).with_name("public_surface.txt")
 BUILT_BY_USERS = (
+    jb.Correlated,
+    jb.HeavyTails,
+    jb.Outliers,
     jb.Criterion,
     jb.GAIC,
     jb.R2_D,
@@ -61,6 +65,7 @@ def surface():
         "sklearn.BetaSelector": jaxbeta.sklearn.BetaSelector,
         "sklearn.BetaAverager": jaxbeta.sklearn.BetaAverager,
         "<test>": ChiSquaredTest,
+        "<difference>": PairedDifference,
         "<average>": Average,
     }
     for name, thing in things.items():

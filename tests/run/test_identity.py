@@ -62,6 +62,11 @@ CHANGES = {
     "Z": (X, {}),
     "model": (2, {"model": 1, "beta": None, "gamma": None}),
     "rng": ("jax", {}),
+    "true_link": ("probit", {}),
+    "draw": ("outliers(0.2)", {"draw": "outliers(0.1)"}),
+    "covariates": ("correlated(0.6)", {"covariates": "correlated(0.5)"}),
+    "zero": (-1, {"boundary": "inflated", "zero": -2, "one": -2}),
+    "one": (-1, {"boundary": "inflated", "zero": -2, "one": -2}),
 }
 # advise fits its truth before it opens the checkpoint, and for these that compiles a kernel.
 SLOW_IN_ADVISE = {"link", "dispersion_link", "boundary", "keep_boundary"}
@@ -102,7 +107,7 @@ def start(tmp_path, monkeypatch):
 )
 def test_a_change_of_any_argument_makes_another_job(start, function, name):
     other, needed = CHANGES[name]
-    job = JOBS[function] | needed
+    job = JOBS[function] | ({"draw": "outliers"} if (function, name) == (jb.simulate, "boundary") else needed)
     if name == "keep_boundary" and function is jb.advise:
         job["truth"] = "y ~ x1 | x1 | x1"
     start(function, **job)
