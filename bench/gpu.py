@@ -45,7 +45,14 @@ class Card(NamedTuple):
 CARDS = {
     "A100": Card("NVIDIA A100-SXM4-80GB", "major: 8", 108, 64, 1.41, 2.039e12, 40, 164),
     "H100": Card(
-        "NVIDIA H100 80GB HBM3", "major: 9 feature_extension: ACCELERATED_FEATURES", 132, 128, 1.98, 3.352e12, 50, 228
+        "NVIDIA H100 80GB HBM3",
+        "major: 9 feature_extension: ACCELERATED_FEATURES",
+        132,
+        128,
+        1.98,
+        3.352e12,
+        50,
+        228,
     ),
 }
 _PATHS, _REUSED = "fits along paths, new curvature", "the same, curvature reused"
@@ -74,7 +81,9 @@ def _call_of(job: Callable[[], Any], number: int = 0) -> tuple[Callable, tuple]:
         calls.append((partial(kernel.function, *kernel.static), arguments))
         if len(calls) > number:
             raise kernels.Abandoned
-        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), jax.eval_shape(*calls[-1][:1], *arguments))
+        return jax.tree.map(
+            lambda each: np.zeros(each.shape, each.dtype), jax.eval_shape(*calls[-1][:1], *arguments)
+        )
 
     with mock.patch.object(kernels._Kernel, "__call__", record), suppress(kernels.Abandoned):
         job()
@@ -91,14 +100,18 @@ def _calls() -> dict[str, tuple[tuple[Callable, tuple], int]]:
     with_prior = problem.with_prior(jb.Prior())
 
     def paths(problem: Any) -> tuple:
-        return _call_of(lambda: dispatch.run_paths(Kernel.approximate(problem, len(tile)), masks, first, np.inf))
+        return _call_of(
+            lambda: dispatch.run_paths(Kernel.approximate(problem, len(tile)), masks, first, np.inf)
+        )
 
     def exact(problem: Any, count: int) -> tuple:
         return _call_of(lambda: dispatch.newton(problem, masks[:count], first[:count], 0.0 * masks[:count]))
 
     def reduce() -> None:
         by_size = np.zeros(problem.n_sizes)
-        ranks = Ranks(100, np.tile(by_size, (12, 1)), np.tile(by_size, (6, 1)), by_size, np.zeros(6, bool), None)
+        ranks = Ranks(
+            100, np.tile(by_size, (12, 1)), np.tile(by_size, (6, 1)), by_size, np.zeros(6, bool), None
+        )
         others = (jb.R2_HS(), jb.R2_D(0.4))
         DeviceTile(Kernel.approximate(problem, len(tile)), tile, by_size).reduce(ranks, others)
 
@@ -110,7 +123,10 @@ def _calls() -> dict[str, tuple[tuple[Callable, tuple], int]]:
         "L-BFGS": (_call_of(lambda: dispatch.by_lbfgs(problem, masks[:1], first[:1], 0.0 * masks[:1])), 1),
         "the reducer": (_call_of(reduce, 1), len(tile)),
         "row densities": (_call_of(lambda: rowwise(problem.family, problem.initial[0])), 2048),
-        "draws of a study": (_call_of(lambda: draw_on_device(0, [0], np.ones((2, 200)), BATCH)), 2**21 // 400),
+        "draws of a study": (
+            _call_of(lambda: draw_on_device(0, [0], np.ones((2, 200)), BATCH)),
+            2**21 // 400,
+        ),
     }
 
 
@@ -128,7 +144,9 @@ def _measure(card: str) -> dict:
     for name, (call, models) in calls.items():
         compiled = _compile(device, *call)
         program, memory = Program(compiled.as_text()), compiled.memory_analysis()
-        size = (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 2**20
+        size = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        ) / 2**20
         solves = call[0].func.__name__ == "solve_queue"
         counts = {name: program.iteration(True) if solves else program.whole()}
         counts |= {_REUSED: program.iteration(False)} if name == _PATHS else {}
@@ -144,7 +162,10 @@ def section() -> str:
     rows = []
     for name in found["A100"]:
         by_count = zip(*(own[name] for own in found.values()), strict=True)
-        cells = ([f"{each:,{kind}}" for each in pair] for pair, kind in zip(by_count, ("d", ".1f", "d", ".0f"), strict=True))
+        cells = (
+            [f"{each:,{kind}}" for each in pair]
+            for pair, kind in zip(by_count, ("d", ".1f", "d", ".0f"), strict=True)
+        )
         rows.append([name, *(" / ".join(dict.fromkeys(pair)) for pair in cells)])
     rooflines = [
         " to ".join(f"{CARDS[card].bytes_a_second / own[name][1] / 1e9:.0f}" for name in (_PATHS, _REUSED))

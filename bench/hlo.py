@@ -29,7 +29,9 @@ def _bytes(shape: str) -> int:
 class Program:
     def __init__(self, text: str) -> None:
         self._computations = {
-            name: [Instruction(*each) for each in re.findall(r"%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*)", body)]
+            name: [
+                Instruction(*each) for each in re.findall(r"%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*)", body)
+            ]
             for name, body in re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         }
         self._shapes = {each.name: each.shape for own in self._computations.values() for each in own}
@@ -41,7 +43,9 @@ class Program:
 
     def iteration(self, branch: bool) -> Counter:
         """The same for one pass through the first loop, taking that `branch` of each conditional."""
-        return self._loop(next(each for each in self._computations[self._entry] if each.operation == "while"), branch)
+        return self._loop(
+            next(each for each in self._computations[self._entry] if each.operation == "while"), branch
+        )
 
     def _loop(self, loop: Instruction, branch: bool) -> Counter:
         body = self._count(loop.called("body"), branch)

@@ -67,6 +67,7 @@ _simulation = options.group(
     ),
     click.option("--one", type=options.NUMBERS, help="The same for 1."),
     options.guard,
+    options.prior,
     click.option(
         "--rng", default="numpy", metavar="numpy|jax", help="With jax, the device draws the responses."
     ),
@@ -170,6 +171,7 @@ def grid(
 @options.replications(500)
 @options.candidates
 @options.model
+@options.prior
 @_contest
 @options.long_running
 def advise(**arguments: Any) -> None:
@@ -185,6 +187,7 @@ def advise(**arguments: Any) -> None:
 @click.option("--groups", metavar="COLUMN", help="Resample whole groups of rows, such as sites.")
 @options.candidates
 @options.model
+@options.prior
 @options.long_running
 @options.as_json
 def stability(as_json: bool, **arguments: Any) -> None:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import whole_number
+from jaxbeta._criteria import require_prior
 from jaxbeta._engine.families.boundary import family_of
 from jaxbeta._engine.optimize.multistart import fit_thoroughly
+from jaxbeta._engine.prior import Prior
 from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
@@ -60,6 +62,7 @@ def advise(
     weights: Any = None,
     weights_kind: str | None = None,
     boundary: str = "error",
+    prior: Prior | None = None,
     time_limit: float | None = None,
     checkpoint: Any = None,
     executor: Any = None,
@@ -69,8 +72,8 @@ def advise(
 
     formula: the candidates, as in `select`.
     truth: a fit or a formula, whose terms are fitted to `data` and then simulated from. Its offsets go
-        into every candidate, and a fit's links stand in for the default ones. The default is the choice of
-        `select` with its own defaults.
+        into every candidate, and a fit's links and prior stand in for the defaults. The default is the
+        choice of `select` with its own defaults.
     approaches: by default "two_step", and "joint" too if there are at most 4,096 models.
 
     The other arguments are as in `select` and `simulate`.
@@ -91,6 +94,7 @@ def advise(
         )
     approaches = ("joint", "two_step") if approaches is None else approaches
     methods = Methods.check(approaches, criteria, schemes, sizes_of(problem))
+    require_prior(methods.criteria, design.prior)
     guard = check_guard(guard, methods.criteria)
     methods, rows = methods if design.family == "beta" else methods.at_boundaries(), _observations(design)
 

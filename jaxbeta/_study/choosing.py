@@ -12,6 +12,7 @@ from jaxbeta._engine.validation import Guard, one_observation
 from jaxbeta._measures import null_llf
 from jaxbeta._run.job import Job
 from jaxbeta._search.evaluator import Evaluator, ranked
+from jaxbeta._search.model_prior import ModelPrior
 from jaxbeta._search.search import Found
 from jaxbeta._search.space import Space
 from jaxbeta._search.split import search_in_parts
@@ -39,6 +40,7 @@ def _choose(experiment: Experiment, task: Task) -> tuple[Outcomes, Fits] | None:
     wanted = any("llnull" in each._reads for each in criteria)
     llnull = null_llf(problem) if wanted else np.full(len(problem.y), np.nan)
     evaluator = Evaluator(problem, llnull, criteria, 1, Accuracy.for_search(problem, space.size))
+    evaluator = replace(evaluator, model_prior=ModelPrior.if_needed(criteria, space))
     if experiment.guard:
         guard = Guard(problem, one_observation(problem.weights, experiment.relative))
         evaluator = replace(evaluator, validation=guard)

@@ -1,7 +1,7 @@
 """An experiment as numbered replications."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -53,6 +53,7 @@ def work_of(experiment: Experiment, count: int, identity: Mapping[str, Any]) -> 
         "seed": process.seed,
         "approaches and criteria": experiment.methods.entries,
         **({"guard": True} if experiment.guard else {}),
+        **({} if problem.prior is None else {"prior": asdict(problem.prior)}),
         **({} if process.rng == "numpy" else {"rng": process.rng}),
         "experiment": replace(experiment, problem=None),  # type: ignore[arg-type]  # its columns are above
     }

@@ -10,6 +10,7 @@ import numpy as np
 from jaxbeta._engine.families.boundary import CLASSES, family_of
 from jaxbeta._engine.families.ends import ends_of
 from jaxbeta._engine.families.links import Links
+from jaxbeta._engine.prior import Prior
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.design import Design
 from jaxbeta._model.estimate import problem_of
@@ -25,6 +26,7 @@ class AllSubsets:
     matrices: Matrices  # unless a replication has its own
     boundary: str
     boundary_width: int  # the first so many columns of X are those of an inflated model's third submodel
+    prior: Prior | None = None
 
     def candidates(self, y: np.ndarray, matrices: Matrices | None) -> tuple[Problem, Space]:
         X, Z = matrices or self.matrices
@@ -40,7 +42,7 @@ class AllSubsets:
         space = Space(
             np.concatenate(parts), side, np.diag(~nothing), nothing, ~nothing, widths, np.diag(nothing)
         )
-        return Problem(family, y, (X, Z, *[X[:, : self.boundary_width]] * len(ends))), space
+        return Problem(family, y, (X, Z, *[X[:, : self.boundary_width]] * len(ends)), prior=self.prior), space
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,11 @@ import pandas as pd
 
 from jaxbeta import _limits
 from jaxbeta._arguments import finite_array, one_of, whole_number
+from jaxbeta._criteria import require_prior
 from jaxbeta._engine.families.boundary import CLASSES, family_of
 from jaxbeta._engine.families.ends import ENDS
 from jaxbeta._engine.families.links import find_links
+from jaxbeta._engine.prior import Prior, check_prior
 from jaxbeta._errors import InputError
 from jaxbeta._input.response import BOUNDARIES
 from jaxbeta._measures import sizes_of
@@ -64,6 +66,7 @@ def simulate(
     criteria: Any = (),
     schemes: Any = (),
     guard: bool = False,
+    prior: Prior | None = None,
     rng: str = "numpy",
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -86,6 +89,7 @@ def simulate(
         of X, whose columns are then candidates for the boundary too. For "ordered", the true cutpoint.
     approaches: which of the paper's five ways of choosing to study.
     criteria, schemes: criteria and pairs of criteria to study beside the 18 and PS1–PS7.
+    prior: under it every fit is a posterior mode, and "evidence" can be among the criteria and schemes.
     rng: "jax" draws the responses on the device, which spares a GPU's host. A seed then gives other data.
 
     The other arguments are as in `select`. A checkpoint can be carried on to more `replications`.
@@ -123,6 +127,7 @@ class Simulation:
     criteria: Any = ()
     schemes: Any = ()
     guard: Any = False
+    prior: Any = None
     rng: str = "numpy"
 
     def prepare(self) -> tuple[Experiment, Description]:
@@ -141,7 +146,7 @@ class Simulation:
         process = Process(seed, distribution, ends, boundary, self.rng, draw, random)
 
         beta, gamma, *of_ends = model.coefficients
-        layout = AllSubsets(links, (X, Z), boundary, len(of_ends[0]) if ends else 1)
+        layout = AllSubsets(links, (X, Z), boundary, len(of_ends[0]) if ends else 1, check_prior(self.prior))
         stand_in = np.linspace(0.25, 0.75, len(X))
         if boundary in CLASSES:
             reached = [ENDS.index(end) for end in ends or ENDS]
@@ -153,6 +158,7 @@ class Simulation:
             )
         truth = np.concatenate([beta[1:], gamma[1:], np.any(of_ends, 0)[1:] if ends else []]) != 0
         methods = Methods.check(self.approaches, self.criteria, self.schemes, sizes_of(problem))
+        require_prior(methods.criteria, self.prior)
         methods = methods.at_boundaries() if boundary in CLASSES else methods
         guard, own = check_guard(self.guard, methods.criteria), random or boundary in CLASSES
         experiment = Experiment(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta._arguments import check_alpha, whole_number
+from jaxbeta._engine.prior import Prior
 from jaxbeta._errors import InputError
 from jaxbeta._model.alignment import group_numbers
 from jaxbeta._model.describe import FEW_CLUSTERS
@@ -157,6 +158,7 @@ def stability(
     weights: Any = None,
     weights_kind: str | None = None,
     boundary: str = "error",
+    prior: Prior | None = None,
     time_limit: float | None = None,
     checkpoint: Any = None,
     executor: Any = None,

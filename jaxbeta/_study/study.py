@@ -238,6 +238,7 @@ class Study:
             "Observations": experiment.problem.n_rows,
             "Links": f"{experiment.problem.links.mean.name}, {experiment.problem.links.dispersion.name}",
             **({"Guard": "on"} if experiment.guard else {}),
+            **({"Prior": str(experiment.problem.prior)} if experiment.problem.prior else {}),
             "Replications": f"{self.replications:,}, with seed {process.seed}",
             "Fits": f"{self.n_fitted:,}, of which {self.n_failed:,} failed",
             "Draws moved off 0 or 1": self.n_clipped,

@@ -23,7 +23,7 @@ def candidates_around(
         )
     notes = []
     if isinstance(truth, Fit):
-        for name in ("link", "dispersion_link"):
+        for name in ("link", "dispersion_link", "prior"):
             if getattr(options, name) == getattr(Options, name) != getattr(truth, name):
                 options = replace(options, **{name: getattr(truth, name)})
                 notes.append(f"Every candidate has the true fit's {name}, {getattr(truth, name)}.")

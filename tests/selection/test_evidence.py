@@ -88,3 +88,23 @@ def test_evidence_needs_a_prior_and_a_prior_has_no_bounds():
         jb.select("y ~ .", datasets.simulated(), "joint", "evidence")
     with pytest.raises(jb.InputError, match="search='bound' cannot"):
         jb.select("y ~ .", datasets.simulated(), "joint", "HQ", "bound", prior=PRIOR)
+
+
+def test_a_study_chooses_by_the_evidence_as_select_does():
+    options = {"criteria": "evidence", "schemes": "evidence", "prior": PRIOR}
+    study = jb.simulate(model=1, n=100, replications=4, approaches=("joint", "two_step"), **options)
+    for row in study.choices().query("criterion.str.startswith('evidence')").itertuples():
+        best = jb.select(
+            "y ~ .", study.data(row.replication), row.approach.replace("_", "-"), "evidence", prior=PRIOR
+        ).best
+        assert (row.mean, row.dispersion) == (best.mean_terms, best.dispersion_terms)
+    assert study.frequencies["criterion"].str.startswith("evidence").sum() == 2
+    with pytest.raises(jb.InputError, match="needs a prior"):
+        jb.simulate(model=1, criteria="evidence")
+
+
+def test_the_bootstrap_repeats_a_selection_under_its_prior():
+    data = datasets.simulated(m=2).assign(x3=lambda each: each["x1"] + each["x2"])
+    selection = jb.select("y ~ .", data, "joint", "evidence", keep=["x1", "x2", "x3"], prior=PRIOR)
+    samples = jb.stability(selection, replications=3)
+    assert samples.n_no_choice == 0 and samples.coefficients["mean"].ne(0).all(axis=None)
