@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxbeta._engine.families.base import Family, RowTerms, predictor_pairs
 from jaxbeta._engine.families.special import stored
 from jaxbeta._engine.kernels import batch_last
-from jaxbeta._engine.shapes import NARROW
+from jaxbeta._engine.shapes import NARROW, SHARED_BLOCK
 
 
 class Data(NamedTuple):
@@ -146,6 +146,8 @@ def _over_blocks(function: Callable[[_Block], tuple], data: Data, model: Model, 
         sums, peak = at(number)
         return jax.tree.map(jnp.add, totals[0], sums), jax.tree.map(jnp.maximum, totals[1], peak)
 
+    if len(data.weights) == 1:
+        return at(0 * data.n_blocks)
     at = jax.jit(at)  # so that it is traced once
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, data.n_blocks))
     return lax.fori_loop(0 * data.n_blocks, data.n_blocks, accumulate, zeros)
@@ -189,7 +191,7 @@ def _evaluate(
     widths = [each.shape[1] for each in data.columns]
     pairs, places = _column_pairs(widths)
     # Products of columns repay themselves when a batch shares them, and only narrow models come in such.
-    shared = max(widths) <= NARROW and data.weights.shape[1] <= 256
+    shared = max(widths) <= NARROW and data.weights.shape[1] <= SHARED_BLOCK
 
     def cross_products(left: Array, right: Array, pair: Any, weights: Array) -> Array:
         if shared:

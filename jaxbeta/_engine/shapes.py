@@ -13,8 +13,9 @@ import numpy as np
 # An intercept and up to 7, 10, 15, 20, 25… other columns.
 WIDTHS = (8, 11, 16, 21, 26, 32, 48, 64, 128, 256, 512)
 ROW_CAPACITIES = (2**12, 2**15, 2**18, *(2**power for power in range(19, 26)))
-# Up to so many columns in a submodel, the models of a batch share the products of the columns.
-NARROW = 32
+# Up to so many columns in a submodel, the models of a batch share the products of the columns, if a
+# block has at most so many rows.
+NARROW, SHARED_BLOCK = 32, 256
 
 
 class Shape(NamedTuple):
@@ -39,13 +40,17 @@ def bucket_widths(widths: tuple[int, ...], rows: int, least: int = 0) -> tuple[i
     return tuple(1 if place > 1 and width == 1 else common for place, width in enumerate(widths))
 
 
-def shape_for(widths: tuple[int, ...], rows: int, batch: int) -> Shape:
-    """Short blocks waste few rows on padding. None is so long that a batch's arrays leave a core's cache."""
+def shape_for(widths: tuple[int, ...], rows: int, batch: int, on_gpu: bool) -> Shape:
+    """On a CPU, short blocks waste few rows on padding, and keep a batch's arrays in a core's cache.
+
+    A GPU pays for each block with launches, so its blocks are as long as the batch allows.
+    """
     capacity = bucket(rows, ROW_CAPACITIES)
-    block = min(capacity // (128 if batch > 32 else 64), max(256, 2048 // batch))
-    # A batch that only a GPU would take has no cache to fit, and pays for each block with launches.
-    block = block if batch <= 64 else 256
-    return Shape(widths, capacity // block, block)
+    if not on_gpu:
+        block = min(capacity // (128 if batch > 32 else 64), max(256, 2048 // batch))
+        return Shape(widths, capacity // block, block)
+    block = SHARED_BLOCK if batch > 32 else min(capacity, 2**20 // batch)
+    return Shape(widths, 1 if rows <= block else capacity // block, block)
 
 
 def evaluation_cost(rows: int, width: Any, dtype: str = "float64") -> Any:

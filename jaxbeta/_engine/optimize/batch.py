@@ -32,7 +32,7 @@ class Jobs(NamedTuple):
     bounds: Any  # (paths + 1,): where each path begins, and then `count` to the end
     starts: Any  # (paths, K): of each path's first model, and of any that follows a failure
     blend: Any  # of the first step from those
-    n_quadratics: Any  # for so many of the first jobs, the last gradient and curvature are kept
+    n_quadratics: Any  # for so many of the first jobs, the last gradient and curvature are kept; or None
 
 
 class Continuation(NamedTuple):
@@ -118,7 +118,8 @@ class _Loop:
         self.step = jax.vmap(step, (0, 0, self.axis), (0, self.axis, 0))
 
     def first(self) -> _Carry:
-        batch, width, dtype, kept = self.batch, self.width, self.nobs.dtype, QUADRATICS * self.batch
+        batch, width, dtype = self.batch, self.width, self.nobs.dtype
+        kept = 0 if self.jobs.n_quadratics is None else QUADRATICS * batch
         path, vector, no = jnp.arange(batch), jnp.zeros((batch, width), dtype), jnp.zeros(batch, bool)
         swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
         swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.axis), swept)
@@ -196,6 +197,8 @@ class _Loop:
         self, before: Outcome, places: Array, state: newton.State, swept: Swept, status: Array
     ) -> Outcome:
         solved = _put(before.solved, places, _result(state, status))
+        if self.jobs.n_quadratics is None:
+            return before._replace(solved=solved, turns=before.turns + 1)
         kept = jnp.where(places < self.jobs.n_quadratics, places, self.queue)
         quadratics = _put(before[2:], kept, (state.gradient, jax.vmap(unscaled, self.axis)(swept)))
         return Outcome(solved, before.turns + 1, *quadratics)

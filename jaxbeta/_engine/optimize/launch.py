@@ -14,7 +14,7 @@ from jaxbeta._engine.objective import Data, Model
 from jaxbeta._engine.optimize.batch import Continuation, Jobs, Outcome, Solved, solve_queue
 from jaxbeta._engine.problem import Problem
 from jaxbeta._engine.settings import RESTARTS, SOLVER, Tolerance
-from jaxbeta._engine.shapes import NARROW, aligned_zeros, in_blocks, padded, shape_for
+from jaxbeta._engine.shapes import NARROW, Shape, aligned_zeros, in_blocks, padded, shape_for
 
 # A kernel's queue holds so many models for each element of its batch, and a quarter as many paths.
 QUEUE = 256
@@ -62,6 +62,10 @@ class Kernel:
     def queue(self) -> int:
         return QUEUE * self.batch
 
+    @property
+    def shape(self) -> Shape:
+        return shape_for(self.widths, self.problem.n_rows, self.batch, self.problem.batch > CPU_BATCH)
+
     @cached_property
     def _sides(self) -> list[tuple[Any, slice]]:
         """For each predictor, the columns that are sent, and where they stand among the kernel's."""
@@ -87,7 +91,7 @@ class Kernel:
 
     def data(self, dtype: str) -> Data:
         problem = self.problem
-        data = problem.data(shape_for(self.widths, problem.n_rows, self.batch), dtype, self.chosen)
+        data = problem.data(self.shape, dtype, self.chosen)
         if problem.prior is None:
             return data
         return data._replace(precisions=self.spread(problem.precisions[None], 1, dtype)[0])
@@ -124,16 +128,18 @@ class Kernel:
             above = padded(np.broadcast_to(np.float64(refine_above), count), self.queue)
             along = Continuation(np.int64(SOLVER.reused_curvature), self.data("float64"), above)
         else:
-            shape = shape_for(self.widths, self.problem.n_rows, self.batch)
             *by_row, folds = folding or (np.zeros(0), np.zeros(0), np.zeros(0))
             data = data._replace(
-                folds=(in_blocks(by_row[0], shape, dtype), in_blocks(by_row[1], shape, dtype, fill=0))
+                folds=(
+                    in_blocks(by_row[0], self.shape, dtype),
+                    in_blocks(by_row[1], self.shape, dtype, fill=0),
+                )
             )
             models = models._replace(fold=padded(folds.astype(dtype), self.queue))
         starts = self.spread(starts, self.queue // 4, dtype)
-        jobs = Jobs(
-            np.int64(count), models, bounds, starts, np.array(blend, dtype), np.int64(count * with_quadratics)
-        )
+        # On a CPU one kernel serves with and without them. A GPU would move their bytes in any case.
+        kept = np.int64(count * with_quadratics) if with_quadratics or self.batch <= CPU_BATCH else None
+        jobs = Jobs(np.int64(count), models, bounds, starts, np.array(blend, dtype), kept)
         limits = Tolerance(*(np.array(each, dtype) for each in tolerance))
         return jobs, run_kernel(solve_queue, (self.problem.objective, self.batch), data, jobs, limits, along)
 

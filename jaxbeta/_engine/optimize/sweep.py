@@ -5,12 +5,12 @@ by one rank-one update. So one factorisation serves a model and its neighbours. 
 because batched LAPACK calls can deadlock XLA's CPU thread pool.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta._engine.devices import CPU_BATCH
 from jaxbeta._engine.families.special import stored
 from jaxbeta._engine.kernels import batch_last
 
@@ -33,6 +33,10 @@ class Swept(NamedTuple):
 
 def _column_numbers(like: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, like.shape, 0)
+
+
+def _at(array: Array, place: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, place, keepdims=False, allow_negative_indices=False)
 
 
 def _rank_one(column: Array, pivot: Array, at: Array, sign: Array) -> tuple[Array, Array, Array]:
@@ -63,29 +67,46 @@ def log_determinant(entries: Array, mask: Array) -> Array:
 
 def _factor(entries: Array, mask: Array, log_pivots: Any) -> tuple[Swept, Any]:
     """It adds the logs of the pivots to `log_pivots`, unless that is None."""
-    width = len(mask)
-    information = entries.reshape(width, *mask.shape)
+    width, on_gpu = len(mask), mask.ndim > 1 and mask.shape[1] > CPU_BATCH
     diagonal = jnp.abs(entries[:: width + 1])
-    scale, index = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1), _column_numbers(mask)
-    blocks = -(-width // _SWEEPS_IN_A_PASS)
-    size = -(-width // blocks)
+    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+    passes = -(-width // _SWEEPS_IN_A_PASS)
+    size = -(-width // passes)
 
-    def sweep_block(block: Array, carry: tuple) -> tuple:
-        # A few sweeps share one pass over the matrix. Each is the outer product of one vector with itself.
-        (matrix, total), vectors = carry, list[Array]()
-        for k in (block * size + offset for offset in range(size)):
-            at = partial(lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False)
-            column = at(matrix) - sum(at(each) * each for each in vectors)
-            pivot, wanted = at(column), at(mask) & (k < width)
-            root = stored(jnp.where(pivot > _SMALLEST_PIVOT[pivot.dtype.name], lax.rsqrt(pivot), jnp.nan))
-            vectors.append(stored(jnp.where(wanted, (column - (index == k)) * root, 0)))
-            if total is not None:
-                total -= 2 * jnp.log(jnp.where(wanted, root, 1))
-        return matrix - sum(each[:, None] * each[None] for each in vectors), total
+    def one_pass(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        matrix, logs = carry
+        vectors, pivots = _sweep_vectors(matrix, mask, [number * size + turn for turn in range(size)], on_gpu)
+        logs = None if logs is None else logs + sum(map(jnp.log, pivots))
+        return matrix - sum(each[:, None] * each[None] for each in vectors), logs
 
-    first = (information * scale[:, None] * scale[None], log_pivots)
-    matrix, log_pivots = lax.fori_loop(0, blocks, sweep_block, first)
+    scaled = entries.reshape(width, *mask.shape) * scale[:, None] * scale[None]
+    matrix, log_pivots = lax.fori_loop(0, passes, one_pass, (scaled, log_pivots), unroll=on_gpu)
     return Swept(matrix, scale, mask, ~jnp.isnan(matrix[0, 0])), log_pivots
+
+
+def _sweep_vectors(matrix: Array, mask: Array, places: list[Array], on_gpu: bool) -> tuple[list, list]:
+    """Sweeping each of these columns in turn takes off the outer product of a vector with itself.
+
+    Each vector needs the earlier ones' entries at `places`. A GPU would take a launch to read them, so there
+    they are worked out apart, as the Cholesky factor of those rows and columns.
+    """
+    vectors, pivots, factors, index = [], [], [], _column_numbers(mask)  # type: ignore[var-annotated]
+    for turn, k in enumerate(places):
+        given, wanted = _at(matrix, k), _at(mask, k) & (k < len(mask))
+        column = given - sum(row[turn] * each for row, each in zip(factors, vectors, strict=True))
+        entries = [
+            _at(given, place) - sum(row[turn] * row[later] for row in factors)
+            if on_gpu
+            else _at(column, place)
+            for later, place in enumerate(places)
+        ]
+        pivot = entries[turn]
+        root = stored(jnp.where(pivot > _SMALLEST_PIVOT[pivot.dtype.name], lax.rsqrt(pivot), jnp.nan))
+        vectors.append(stored(jnp.where(wanted, (column - (index == k)) * root, 0)))
+        pivots.append(jnp.where(wanted, pivot, 1))
+        apart = [jnp.where(wanted, each * root, 0) for each in entries] if on_gpu else []
+        factors.append(apart or [_at(vectors[-1], place) for place in places])
+    return vectors, pivots
 
 
 def unscaled(swept: Swept) -> Array:
