@@ -10,6 +10,7 @@ from bench import (
     costs,
     device,
     families,
+    gpu,
     held_out,
     intervals,
     own_code,
@@ -40,6 +41,7 @@ SECTIONS = {
     "paired": lambda: paired.compare(list(paired.CASES)),
 }
 OTHER_PAGES = {
+    "gpu": ("hardware.md", gpu.section),
     "ablations": ("heuristics.md", ablations.section),
     "maxima": ("maxima.md", accuracy.section),
     "held-out": ("prediction.md", held_out.section),

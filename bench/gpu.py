@@ -1,7 +1,7 @@
 """Every kernel, compiled by XLA's GPU compiler on a machine without a GPU. Nothing is run or autotuned.
 
-It needs `pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt` at the version of JAX, and CUDA_HOME set to a
-CUDA toolkit's folder, with bin/ptxas and nvvm/libdevice.
+It needs `pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt` at the version of JAX, and CUDA_HOME set to
+a CUDA toolkit's folder, with bin/ptxas and nvvm/libdevice.
 """
 
 import os

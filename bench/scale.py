@@ -1,10 +1,15 @@
 """How time and memory grow with cores, rows and models."""
 
+import tempfile
+from functools import partial
+from pathlib import Path
+
 import jaxbeta as jb
 from bench import cases
-from bench.isolate import FIRST_RUN, isolated, medians, runs, timed
+from bench.isolate import isolated, medians, runs, timed
 from bench.page import table
 from bench.released import search
+from jaxbeta._run.runner import _Inline
 
 
 def cores() -> str:
@@ -43,18 +48,27 @@ def million() -> str:
     return table(["", "seconds", "peak GiB", "ℓ"], rows) + ratio
 
 
-def _compile(m: int) -> dict:
-    jb.select("y ~ .", cases.load(200, m), "joint", search="exhaustive", time_limit=0)
-    return {}
+def _with_checkpoint(m: int) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        select = partial(jb.select, "y ~ .", cases.load(200, m), "joint", search="exhaustive", progress=False)
+        select(time_limit=0, executor=_Inline())  # it compiles
+        selection, seconds = timed(partial(select, checkpoint=Path(folder) / "search.zip"))
+    assert selection.exact
+    return {"models": selection.n_fitted, "seconds": seconds}
 
 
 def memory() -> str:
-    rows, peaks = [], []
-    for m in (9, 11):
-        isolated(_compile, m)
-        compiling, run = isolated(_compile, m, env=FIRST_RUN), isolated(search, 200, m, {})
-        rows.append([m, f"{run['models']:,}", f"{run['gib']:.3f}", f"{compiling['gib']:.3f}"])
-        peaks.append(run["gib"])
-    return table(["m", "models", "peak GiB", "peak GiB of a process that compiles"], rows) + (
-        f"\nSixteen times the models changes the peak by {peaks[1] / peaks[0] - 1:+.0%}, in one run each."
-    )
+    found = {m: isolated(_with_checkpoint, m) for m in (10, 13)}
+    rates = {m: run["models"] / run["seconds"] for m, run in found.items()}
+    rows = [
+        [
+            m,
+            f"{run['models']:,}",
+            f"{run['seconds']:.0f}",
+            f"{rates[m]:,.0f}",
+            f"{rates[m] / rates[10]:.0%}",
+            f"{run['gib']:.2f}",
+        ]
+        for m, run in found.items()
+    ]
+    return table(["m", "models", "seconds", "fits a second", "of the rate at m = 10", "peak GiB"], rows)

@@ -22,6 +22,8 @@ def test_costs_say_when_the_methods_disagree(reading_skills):
         "joint bound": True,
         "two-step": False,
     }
+    joint, steps = (jb.select("y ~ .", reading_skills, way, "AIC").best.aic for way in ("joint", "two-step"))
+    assert costs["behind"].tolist() == pytest.approx([0, 0, steps - joint], abs=1e-6)
 
 
 @pytest.mark.thorough

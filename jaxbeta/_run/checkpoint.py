@@ -102,7 +102,7 @@ class Checkpoint:
 
 
 def _fields_of_version_3(arrays: Arrays) -> Arrays:
-    """Earlier `Fits` had no prior, so their value is ℓ. Earlier nodes had been fitted, and are fitted again."""
+    """Earlier `Fits` had no prior, so their value is ℓ. Earlier nodes were fitted, and will be again."""
     added: Arrays = {}
     for nodes in (name.removesuffix("/ceiling") for name in arrays if name.endswith("/ceiling")):
         added[f"{nodes}/ruled_out"] = np.stack([arrays[f"{nodes}/terms"]] * 2, axis=1)

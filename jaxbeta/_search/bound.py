@@ -1,8 +1,8 @@
 """Branch and bound (Land and Doig, 1960; Furnival and Wilson, 1974), a round of nodes at a time.
 
 The weakest bounds go first, so one pass through the tree proves the winner and then the runners-up. If that
-takes too much time or memory, a pass for the winner alone comes before it. No round depends on how many workers
-there are.
+takes too much time or memory, a pass for the winner alone comes before it. No round depends on how many
+workers there are.
 """
 
 from dataclasses import dataclass, replace

@@ -82,8 +82,10 @@ class Tree:
             return np.where(np.isfinite(penalty := self.penalty(sizes)), penalty - 2 * upper, np.nan)
 
     def priority(self, top_k: Fits) -> np.ndarray:
-        """No node prunes while it has no fit. So first come the terms that make a model fail, then the mean's,
-        which decide whether it fits some rows exactly. Within those, the best models' terms lead.
+        """The order of terms at a node without a fit, which prunes nothing until it has one.
+
+        First come the terms that make a model fail, and then the mean's, which decide whether it fits some
+        rows exactly. Within those, the best models' terms lead.
         """
         space, problem = self._space, self._evaluator.problem
         dependent = np.concatenate([side.dependent for side in problem.sides])
@@ -94,9 +96,8 @@ class Tree:
         return 2.0 * failing + (space.side == 0) + space.terms(top_k.masks).sum(0) / (len(top_k) + 1)
 
     def root(self) -> Nodes:
-        return Nodes.unbounded(
-            self._space.largest[None], self._space.kept[None], self._evaluator.problem.width
-        )
+        space = self._space
+        return Nodes.unbounded(space.largest[None], space.kept[None], len(space.term_of_column))
 
     def visit(self, task: Branching) -> Branched:
         """Fit the task's nodes, prune them, and divide those that are left."""
@@ -109,23 +110,20 @@ class Tree:
         bound = self.bound(space.sizes(nodes.fixed), upper)
         fitted = replace(nodes, upper=upper, bound=bound, suspected=fits.multimodal, excess=excess)
         stays = np.flatnonzero(nodes.free.any(1) & (bound <= task.threshold))
-        known, unknown = stays[fits.converged[stays]], stays[~fits.converged[stays]]
-        # A node that rises above its parent shows that bound to be false, so what it had closed is open again.
+        # A node above its parent shows that bound to be false, so what it ruled out is open again.
         again = np.flatnonzero(false)[np.unique(parent[false], return_index=True)[1]]
-        reopened = Nodes.unbounded(*nodes.ruled_out[again].swapaxes(0, 1), fits.masks.shape[1])
+        reopened = Nodes.unbounded(nodes.ruled_out[again, 0], nodes.ruled_out[again, 1], fits.masks.shape[1])
 
+        known, unknown = stays[fits.converged[stays]], stays[~fits.converged[stays]]
         self._update(quadratics, fits, known)
         children, of = self._children(task, fitted[known], self._drop_costs(quadratics, known, fitted[known]))
-        switched = fits.masks[known[of]] ^ space.masks(children.terms)
-        children.params[:] = quadratics.change(known[of], switched)[1]
         origins = known[of]
+        children.params[:] = quadratics.change(origins, fits.masks[origins] ^ space.masks(children.terms))[1]
         if len(others := Nodes.join([fitted[unknown], reopened])):
             cold, of = self._children(task, others, np.tile(task.priority, (len(others), 1)))
             cold.params[:] = np.nan
-            children, origins = (
-                Nodes.join([children, cold]),
-                np.append(origins, np.append(unknown, again)[of]),
-            )
+            children = Nodes.join([children, cold])
+            origins = np.append(origins, np.append(unknown, again)[of])
         return Branched(fits, children, origins, restart_cost, n_too_low + len(again))
 
     def _fit(self, nodes: Nodes) -> tuple[Fits, Quadratics]:

@@ -77,14 +77,22 @@ def with_keys(sorted_keys: np.ndarray, new: np.ndarray) -> np.ndarray:
 class LocalSearch:
     """Perturbations may take half of its `budget`. With an infinite one, they go on until it is stopped.
 
-    They stop once some have failed in a row, but not before they have cost `least_cost`.
+    They stop once some have failed in a row, but not before they have cost `least_cost`. The top list is then
+    filled from the neighbours of all its models or, in the `opening` of a bound search, of the first few.
     """
 
     state_type = LocalState
 
     def __init__(
-        self, evaluator: Evaluator, space: Space, runner: Runner, budget: float, least_cost: float = 0.0
+        self,
+        evaluator: Evaluator,
+        space: Space,
+        runner: Runner,
+        budget: float,
+        least_cost: float = 0.0,
+        opening: bool = False,
     ) -> None:
+        self._filling_depth = min(evaluator.top, 2 * SEARCH.beam) if opening else evaluator.top
         self._evaluator = evaluator
         self._space = space
         self._runner = runner
@@ -175,7 +183,7 @@ class LocalSearch:
     def _depth(self, state: LocalState) -> int:
         """How many of the best models have their neighbours fitted: all, once no better one is expected."""
         few = min(self._evaluator.top, SEARCH.beam * (1 + self._unguided))
-        return self._evaluator.top if state.filling else few
+        return self._filling_depth if state.filling else few
 
     def _may_improve(self, state: LocalState, top_k: Fits) -> bool:
         # Local maxima call for more perturbations, and a space of which much has been seen for fewer.
@@ -207,7 +215,7 @@ class LocalSearch:
         # 2. Fit the best few of a descent, and all that are predicted to come within 1 of the top list.
         loss, move_keys = np.nan_to_num(evaluator.loss(parents), nan=np.inf), model_keys(moves.masks)
         rank = np.arange(len(moves)) - np.searchsorted(moves.parent, moves.parent)
-        depth = min(evaluator.top, 3 * self._depth(state))
+        depth = evaluator.top if state.filling else min(evaluator.top, 3 * self._depth(state))
         last = evaluator.loss(top_k[depth - 1 : depth]).sum() if len(top_k) >= depth else np.inf
         wanted = (loss[moves.parent] + moves.change < last + 1) & ~is_current[moves.parent]
         wanted &= (rank < 2 * SEARCH.beam) | state.filling
@@ -297,6 +305,19 @@ class Descent(LocalSearch):
 
     def _after_descents(self, state: LocalState, top_k: Fits) -> LocalState:
         return replace(state, finished=True)
+
+
+class Filling(LocalSearch):
+    """Only fills the top list of some `known` models, for a search that could not prove it."""
+
+    def __init__(
+        self, evaluator: Evaluator, space: Space, runner: Runner, known: Fits, budget: float
+    ) -> None:
+        super().__init__(evaluator, space, runner, budget)
+        self._known = replace(known, cost=0 * known.cost)
+
+    def init(self) -> LocalState:
+        return replace(self._first_state(self._known, self._known[:0]), filling=True)
 
 
 def _perturbed(space: Space, terms: np.ndarray, rng: np.random.Generator, most_columns: float) -> np.ndarray:

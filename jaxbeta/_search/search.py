@@ -16,7 +16,7 @@ from jaxbeta._search.bound import BoundSearch, Budget
 from jaxbeta._search.coverage import Claim, Coverage, Ending
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.exhaustive import ExhaustiveSearch
-from jaxbeta._search.local import Descent, LocalSearch, LocalState
+from jaxbeta._search.local import Descent, Filling, LocalSearch, LocalState
 from jaxbeta._search.outlook import has_bounds, seconds_for
 from jaxbeta._search.reduce import log_weights
 from jaxbeta._search.reduction import Reduction
@@ -135,7 +135,7 @@ class _Run:
         if job.saved(stage, search) is None:
             # Each run takes a step, so one that finds the opening finished must go on to the tree.
             resumed = job.checkpoint and job.checkpoint.restore(f"{self._step}/local", LocalState)
-            opening = self._descend(self._local_budget())
+            opening = self._descend(self._local_budget(), opening=True)
             if job.must_stop and space.free.any() and not (resumed and resumed.finished):
                 return Found(evaluator, space, "bound", opening.reduction, no_bounds)
             search = BoundSearch(evaluator, space, job.runner, opening, budget)
@@ -145,6 +145,9 @@ class _Run:
             job.interrupted = True
             return Found(evaluator, space, "bound", opening.reduction, no_bounds)
         finished, reduction = state.finished, state.reduction
+        if not finished and not job.must_stop:
+            filling = Filling(evaluator, space, job.runner, reduction.top_k, self._local_budget() / 4)
+            reduction = reduction.with_better(job.drive(f"{self._step}/filling", filling).reduction.top_k)
         if not finished:
             reduction = self._confirmed(evaluator, reduction, hurried=job.must_stop)
         loss, level = np.sort(evaluator.loss(reduction.top_k))[: evaluator.top], search.level(state)
@@ -177,9 +180,9 @@ class _Run:
         rows, columns = self._own.problem.n_rows, self._space.masks(self._space.free).sum()
         return min(SEARCH.local_budget * max(1, columns / 200), most) * max(1, rows / 1000)
 
-    def _descend(self, budget: float, least_cost: float = 0.0) -> LocalState:
+    def _descend(self, budget: float, least_cost: float = 0.0, opening: bool = False) -> LocalState:
         evaluator = replace(self._own, top=max(self._own.top, RESTARTS.front))
-        search = LocalSearch(evaluator, self._space, self._job.runner, budget, least_cost)
+        search = LocalSearch(evaluator, self._space, self._job.runner, budget, least_cost, opening)
         state = self._job.drive(f"{self._step}/local", search)
         if state.finished and budget < math.inf:
             return state

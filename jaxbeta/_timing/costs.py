@@ -53,7 +53,8 @@ def compare_costs(
     candidates. A search that passes `time_limit` seconds has `exact` False, and is not tried at a larger m.
 
     The frame has a row for each m and way. `fits_factor` and `time_factor` are multiples of the two-step
-    search, to set against the paper's `predicted_factor`, 2^(m − 1). `agrees` compares with the joint choice.
+    search, to set against the paper's `predicted_factor`, 2^(m − 1). `agrees` compares with the joint choice,
+    and `behind` says how much worse than that a choice is, on the scale of −2ℓ.
     """
     if (formula is None) != (data is None):
         raise InputError("Give both a formula and data, or neither to use simulated data.")
@@ -112,6 +113,7 @@ def _time_ways(
             "n_fitted": sum(step.reduction.n_fitted for step in steps),
             "seconds": time.monotonic() - began,
             "exact": all(step.coverage.exact for step in steps),
+            "loss": float(steps[-1].evaluator.loss(steps[-1].winner)[0]),
             "mean": mean,
             "dispersion": dispersion,
         }
@@ -123,18 +125,19 @@ def _with_factors(rows: list[dict[str, Any]], design: Design) -> Iterator[dict[s
     mean, dispersion = 2.0 ** len(design.mean.terms), 2.0 ** len(design.dispersion.terms)
     for row in rows:
         comparable = base if row["exact"] else None
-        yield row | {
+        yield {name: value for name, value in row.items() if name != "loss"} | {
             "agrees": joint and all(row[side] == joint[side] for side in ("mean", "dispersion")),
             "fits_factor": row["n_fitted"] / comparable["n_fitted"] if comparable else float("nan"),
             "time_factor": row["seconds"] / comparable["seconds"] if comparable else float("nan"),
             "predicted_factor": mean * dispersion / (mean + dispersion),
+            "behind": max(row["loss"] - joint["loss"], 0.0) if joint else float("nan"),
         }
 
 
 def summarise_costs(comparison: pd.DataFrame) -> Summary:
     factors = ["fits_factor", "time_factor", "predicted_factor"]
-    shown = comparison[["m", "way", "n_fitted", "seconds", *factors, "exact", "agrees"]]
-    formats = {"seconds": ".3f"} | dict.fromkeys(factors, ",.1f")
+    shown = comparison[["m", "way", "n_fitted", "seconds", *factors, "exact", "agrees", "behind"]]
+    formats = {"seconds": ".3f", "behind": ".2f"} | dict.fromkeys(factors, ",.1f")
     last = comparison.drop_duplicates("way", keep="last")[["way", "m", "mean", "dispersion"]]
     costs = Table(shown, "Factors are multiples of the two-step search", formats, index=False)
     choices = Table(last, "The choices at the largest m", index=False)

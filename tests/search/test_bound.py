@@ -4,6 +4,7 @@ import pytest
 
 import jaxbeta as jb
 from jaxbeta._criteria import CRITERIA, Penalised
+from jaxbeta._search.bound import BoundSearch
 from jaxbeta._search.evaluator import Evaluator
 from jaxbeta._search.settings import SEARCH
 from tests import datasets, truth
@@ -92,6 +93,28 @@ def test_auto_gives_up_a_hopeless_proof_before_its_budget_ends(monkeypatch):
     monkeypatch.setattr(SEARCH, "hopeless", 0)
     with pytest.warns(jb.JaxbetaWarning, match="predicted no end"):
         assert not jb.select(*arguments, top=1).exact
+
+
+def test_a_long_queue_makes_the_winner_go_first_and_changes_no_answer(monkeypatch):
+    arguments, passes = ("y ~ .", datasets.simulated(m=7), "joint", "HQ", "bound"), []
+    usual, next_pass = jb.select(*arguments), BoundSearch._next_pass
+    monkeypatch.setattr(SEARCH, "most_nodes", 10)
+    monkeypatch.setattr(
+        BoundSearch, "_next_pass", lambda self, state: passes.append(state.ranks) or next_pass(self, state)
+    )
+    narrowed = jb.select(*arguments)
+    assert passes == [1, 100]
+    assert narrowed.exact and truth.models(narrowed) == truth.models(usual)
+
+
+def test_a_small_group_that_the_mean_can_fit_exactly_does_not_stop_the_pruning():
+    """With its dummy in the dispersion, any model with two mean terms is unbounded, and so gives no bound."""
+    data = datasets.simulated(200, 7).assign(x7=lambda d: (d.index < 3) * 1.0)
+    bounded, everything = (
+        jb.select("y ~ .", data, "joint", "SIC", way, top=3) for way in ("bound", "exhaustive")
+    )
+    assert truth.models(bounded) == truth.models(everything)
+    assert bounded.n_fitted < 0.04 * everything.n_fitted
 
 
 def test_a_bound_search_fits_few_of_the_models():

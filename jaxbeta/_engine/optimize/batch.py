@@ -32,7 +32,9 @@ class Jobs(NamedTuple):
     bounds: Any  # (paths + 1,): where each path begins, and then `count` to the end
     starts: Any  # (paths, K): of each path's first model, and of any that follows a failure
     blend: Any  # of the first step from those
-    n_quadratics: Any  # for so many of the first jobs, the last gradient and curvature are kept; or None
+    quadratics: (
+        Any  # 1 to keep each job's last gradient and curvature; else 0, or None for a kernel that cannot
+    )
 
 
 class Continuation(NamedTuple):
@@ -119,7 +121,7 @@ class _Loop:
 
     def first(self) -> _Carry:
         batch, width, dtype = self.batch, self.width, self.nobs.dtype
-        kept = 0 if self.jobs.n_quadratics is None else QUADRATICS * batch
+        kept = 0 if self.jobs.quadratics is None else QUADRATICS * batch
         path, vector, no = jnp.arange(batch), jnp.zeros((batch, width), dtype), jnp.zeros(batch, bool)
         swept = Swept(jnp.zeros((batch, width, width), dtype), vector + 1, vector > 0, no)
         swept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.axis), swept)
@@ -197,10 +199,14 @@ class _Loop:
         self, before: Outcome, places: Array, state: newton.State, swept: Swept, status: Array
     ) -> Outcome:
         solved = _put(before.solved, places, _result(state, status))
-        if self.jobs.n_quadratics is None:
+        if self.jobs.quadratics is None:
             return before._replace(solved=solved, turns=before.turns + 1)
-        kept = jnp.where(places < self.jobs.n_quadratics, places, self.queue)
-        quadratics = _put(before[2:], kept, (state.gradient, jax.vmap(unscaled, self.axis)(swept)))
+
+        def keep(_: Array, quadratics: tuple) -> tuple:
+            return _put(quadratics, places, (state.gradient, jax.vmap(unscaled, self.axis)(swept)))
+
+        # A loop of one pass or none updates in place, where a conditional would copy.
+        quadratics = lax.fori_loop(0, self.jobs.quadratics, keep, before[2:])
         return Outcome(solved, before.turns + 1, *quadratics)
 
 

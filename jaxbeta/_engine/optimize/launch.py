@@ -137,8 +137,8 @@ class Kernel:
             )
             models = models._replace(fold=padded(folds.astype(dtype), self.queue))
         starts = self.spread(starts, self.queue // 4, dtype)
-        # On a CPU one kernel serves with and without them. A GPU would move their bytes in any case.
-        kept = np.int64(count * with_quadratics) if with_quadratics or self.batch <= CPU_BATCH else None
+        # On a CPU one kernel serves with and without them. A GPU would wait for the host to tell it.
+        kept = np.int64(with_quadratics) if with_quadratics or self.batch <= CPU_BATCH else None
         jobs = Jobs(np.int64(count), models, bounds, starts, np.array(blend, dtype), kept)
         limits = Tolerance(*(np.array(each, dtype) for each in tolerance))
         return jobs, run_kernel(solve_queue, (self.problem.objective, self.batch), data, jobs, limits, along)
