@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -12,6 +12,7 @@ import jaxbeta as jb
 from bench import cases
 from bench.isolate import runs, timed
 from bench.page import table
+from jaxbeta._engine import kernels
 from jaxbeta._engine.settings import RESTARTS, SOLVER
 from jaxbeta._search.settings import SEARCH
 from tests import datasets
@@ -35,6 +36,7 @@ _ALL = {"method": "joint", "search": "exhaustive"}
 CALLS = {
     "standard": _select(partial(cases.load, 200, 9), **_ALL),
     "n = 50": _select(partial(cases.load, 50, 9), **_ALL),
+    "College, m = 7": _select(partial(cases.load, "college", 7), **_ALL),
     "n = 25": _select(partial(cases.load, 25, 5), **_ALL),
     "skewed, n = 25, bound": _skewed(25, 4, 20, search="bound"),
     "skewed, n = 50": _skewed(50, 5, 12, search="exhaustive"),
@@ -43,7 +45,7 @@ CALLS = {
     "reading skills": _select(datasets.reading_skills, top=1000, **_ALL),
     "study, n = 25": partial(jb.simulate, model=2, n=25, replications=1024),
     "study, n = 200": partial(jb.simulate, model=2, n=200, replications=256),
-    **{name: _table(name) for name in ("Boston", "Hitters", "elem", "turnout", "nbasal")},
+    **{name: _table(name) for name in ("Boston", "College", "elem", "turnout", "nbasal")},
     **{
         f"{name}, local": _table(name, "joint", search="local")
         for name in ("star98", "Hitters", "Crime", "yield")
@@ -54,9 +56,10 @@ _SMALL, _LOCAL = ("n = 25", "reading skills", "turnout"), ("star98, local", "Hit
 SWITCHES = [
     (SOLVER, "approximate_from", np.inf, ("Boston",)),
     (SOLVER, "path_length", 4, ("standard",)),
+    (SOLVER, "leg", 1, ("College, m = 7",)),
     (SOLVER, "reused_curvature", 0, ("standard",)),
     (SOLVER, "float32_rows", 0, ("standard",)),
-    (SOLVER, "float32_conditioning", 0, ("nbasal", "star98, local")),
+    (SOLVER, "float32_conditioning", 0, ("star98, local",)),
     (RESTARTS, "starts", 1, _SMALL),
     (RESTARTS, "probe_starts", 4, ("study, n = 25",)),
     (RESTARTS, "thorough_starts", 4, ("n = 25", "Crime, local", "turnout")),
@@ -80,6 +83,7 @@ SWITCHES = [
     (SEARCH, "trust_region", 1e9, ("yield, local",)),
     (SEARCH, "blend", 1.0, _LOCAL),
     (SEARCH, "least_cost", 0, _LOCAL),
+    (SEARCH, "opening_depth", 100, ("College",)),
 ]
 
 
@@ -93,23 +97,25 @@ def _answer(result: Any) -> tuple:
 
 
 def _measure(call: Callable) -> tuple[tuple, float]:
-    result, seconds = timed(call)
-    return _answer(result), seconds
+    """The answer and the best time. A run that compiles does not count."""
+    while True:
+        known = set(kernels._compiled)
+        result, seconds = timed(call)
+        if known >= set(kernels._compiled):
+            return _answer(result), min([seconds, *(timed(call)[1] for _ in runs()[1:])])
 
 
 def section() -> str:
     warnings.simplefilter("ignore")
-    rows = []
+    rows, usual = [], cache(lambda name: _measure(CALLS[name]))
     for settings, field, off, names in SWITCHES:
         ratios, changed = {}, []
         for name in names:
-            on, without = [], []
-            for _ in (0, *runs()):  # the first of each may compile
-                on.append(_measure(CALLS[name]))
-                with mock.patch.object(settings, field, off):
-                    without.append(_measure(CALLS[name]))
-            ratios[name] = min(each[1] for each in without) / min(each[1] for each in on)
-            changed += [name] * (on[0][0] != without[0][0])
+            answer, seconds = usual(name)
+            with mock.patch.object(settings, field, off):
+                other, without = _measure(CALLS[name])
+            ratios[name] = without / seconds
+            changed += [name] * (answer != other)
         worst = max(ratios, key=ratios.__getitem__)
         rows.append([f"`{field}`", off, f"{ratios[worst]:.2f}× on {worst}", "; ".join(changed) or "none"])
         print(*rows[-1], sep="  ", flush=True)

@@ -3,6 +3,7 @@
 import statistics
 import warnings
 from collections.abc import Callable
+from concurrent.futures import wait
 from functools import cache, partial
 from typing import Any
 
@@ -72,8 +73,9 @@ CASES = {
     },
     **{
         f"joint, {name}": _select(partial(cases.real_table, name), "joint")
-        for name in ("Boston", "Hitters", "College", *cases.EVERYDAY)
+        for name in ("Boston", "Hitters", "College", "ais", "elem", "nbasal")
     },
+    "joint, turnout, 40 s": _select(partial(cases.real_table, "turnout"), "joint", time_limit=40),
 }
 
 
@@ -87,7 +89,7 @@ def _run(name: str) -> tuple[str, float]:
     """What the answer was, in a few words, and the seconds."""
     result, seconds = timed(_warm(name))
     if hasattr(result, "n_proved"):
-        return f"{result.best.llf:.3f}, {result.n_proved} proved", seconds
+        return f"{result.best.llf:.3f}, {result.n_proved} proved, {result.n_fitted:,} fits", seconds
     return f"{np.nansum(result.llf):.3f}" if hasattr(result, "llf") else "", seconds
 
 
@@ -95,7 +97,8 @@ def compare(names: list[str]) -> str:
     rows = []
     with process(BASELINE) as old, process() as new:
         for name in names:
-            _, *pairs = [[each.submit(_run, name).result() for each in (old, new)] for _ in (0, *runs())]
+            wait([each.submit(_run, name) for each in (old, new)])  # so that both have compiled
+            pairs = [[each.submit(_run, name).result() for each in (old, new)] for _ in runs()]
             seconds = [statistics.median(pair[side][1] for pair in pairs) for side in (0, 1)]
             ratio = statistics.median(before[1] / now[1] for before, now in pairs)
             answers = " → ".join(dict.fromkeys(answer for answer, _ in pairs[0]))

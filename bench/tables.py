@@ -24,7 +24,7 @@ def _search(name: str, method: str, search: str) -> dict:
     )
     if search == "local":
         select()
-    trail, proofs, step, next_pass = [], [], LocalSearch.step, BoundSearch._next_pass
+    trail, proofs, step, bound_step = [], {}, LocalSearch.step, BoundSearch.step
 
     def note_best(self, state):
         state = step(self, state)
@@ -32,17 +32,19 @@ def _search(name: str, method: str, search: str) -> dict:
         return state
 
     def note_proof(self, state):
-        proofs.extend([time.perf_counter()] * (state.ranks == 1))
-        return next_pass(self, state)
+        state = bound_step(self, state)
+        if self.level(state) >= np.nanmin(self._evaluator.loss(state.reduction.top_k)):
+            proofs.setdefault(self, time.perf_counter())
+        return state
 
     with (
         mock.patch.object(LocalSearch, "step", note_best),
-        mock.patch.object(BoundSearch, "_next_pass", note_proof),
+        mock.patch.object(BoundSearch, "step", note_proof),
     ):
         began = time.perf_counter()
         selection, seconds = timed(select)
     last = selection._rankings[-1]
-    proof = proofs[-1] - began if proofs and last.search == "bound" else seconds
+    proof = [*proofs.values()][-1] - began if proofs and last.search == "bound" else seconds
     return {
         "trail": [(when - began, loss) for when, loss in trail],
         "seconds": seconds,

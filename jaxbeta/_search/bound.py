@@ -23,7 +23,6 @@ from jaxbeta._search.space import Space
 
 _TASKS_IN_A_ROUND = 12
 _NODES_IN_A_TASK = (16, 1024)  # the fewest and the most
-_COST_OF_BRANCHING = 3e-5  # for each node, on the host
 
 
 @dataclass(frozen=True)
@@ -197,7 +196,7 @@ class BoundSearch:
             state,
             reduction=state.reduction.merged(evaluator, Reduction.of(evaluator, fits[eligible], new)),
             seen=with_keys(state.seen, keys[eligible][new]),
-            cost=state.cost + fits.cost.sum() + len(fits) * _COST_OF_BRANCHING,
+            cost=state.cost + fits.cost.sum() + len(fits) * SEARCH.branching_cost,
             restart_cost=state.restart_cost + sum(each.restart_cost for each in done),
             n_nodes=state.n_nodes + len(fits),
             n_multimodal=state.n_multimodal + int(fits.doubtful.sum()),

@@ -92,7 +92,7 @@ class LocalSearch:
         least_cost: float = 0.0,
         opening: bool = False,
     ) -> None:
-        self._filling_depth = min(evaluator.top, 2 * SEARCH.beam) if opening else evaluator.top
+        self._filling_depth = min(evaluator.top, SEARCH.opening_depth) if opening else evaluator.top
         self._evaluator = evaluator
         self._space = space
         self._runner = runner

@@ -34,8 +34,14 @@ class SearchSettings:
     local_budget: float = 16.0  # it grows in proportion past 1,000 rows, and past 200 free columns
 
     # Branch and bound
-    task_cost: float = 0.5  # of the nodes that one worker divides at a time
-    most_nodes: int = 100_000  # past this, the search goes depth first, which keeps memory flat
+    opening_depth: int = 16  # the neighbours of so many best models give as tight a threshold as those of all
+    branching_cost: float = 3e-5  # of dividing a node, on the host
+    task_cost: float = (
+        0.5  # of the nodes that a worker takes at a time. Fewer leave a batch idle behind slow fits
+    )
+    most_nodes: int = (
+        100_000  # past this, the winner goes first and the search depth first, to keep memory flat
+    )
     forecast_nodes: int = 48  # are sampled at each depth
     growth: float = 0.12  # of the log of a node's cost, for each unit by which its bound is too low to prune
     hopeless: float = 100.0  # an early forecast of so many times `proof_budget` ends the search

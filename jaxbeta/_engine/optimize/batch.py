@@ -22,8 +22,6 @@ from jaxbeta._engine.status import Status
 
 # A call has room for the quadratic approximations of so many models for each element of its batch.
 QUADRATICS = 16
-# A path in Gray-code order retraces its moves after each run of so many models.
-LEG = 8
 
 
 class Jobs(NamedTuple):
@@ -41,6 +39,7 @@ class Continuation(NamedTuple):
     """What the kernel of approximate fits takes besides."""
 
     reuse: Any  # for how many turns a factorisation may serve again
+    leg: Any  # after so many models, a path retraces their moves in reverse
     data: Data  # in float64
     refine_above: Any  # (queue,): the ℓ above which a model is refined to `SAME_MAXIMUM`
 
@@ -140,7 +139,7 @@ class _Loop:
         if self.along is None:
             (state, swept, status), stale = self.step(models, now.state, None), now.stale
         else:
-            state, swept, status, stale = self._step_along_paths(now, models, busy, self.along.reuse)
+            state, swept, status, stale = self._step_along_paths(now, models, busy, self.along)
         finished = busy & (status != newton.RUNNING)
         outcome = self._record(now.outcome, jnp.where(finished, now.job, self.queue), state, swept, status)
         # Along the path, or at its end to the next that is free.
@@ -156,11 +155,11 @@ class _Loop:
         starts = jnp.where(_take(self.jobs.models.mask, job), _take(self.jobs.starts, path), 0)
         return jax.vmap(newton.init, (0, None))(starts, self.jobs.blend)
 
-    def _step_along_paths(self, now: _Carry, models: Model, busy: Array, reuse: Array) -> tuple:
+    def _step_along_paths(self, now: _Carry, models: Model, busy: Array, along: Continuation) -> tuple:
         axis, last = self.axis, now.state
         own = jnp.moveaxis(now.swept.mask, axis, 0)
         target = _where(now.continuing, models.mask, own)
-        centre, gradient = self._predicted(now, models.mask)
+        centre, gradient = self._predicted(now, models.mask, along.leg)
 
         def sweep(_: Array, carry: tuple) -> tuple:
             swept = jax.vmap(sweep_towards, (axis, 0), axis)(carry[0], target)
@@ -174,23 +173,24 @@ class _Loop:
         state = _where(now.continuing, predict(last, steps, swept.definite, models.mask, self.nobs), last)
         # The whole batch gets a new curvature if more than a few of its models need one.
         served = now.continuing & swept.definite & (jnp.moveaxis(swept.mask, axis, 0) == models.mask).all(1)
-        fresh = (16 * (busy & ~served).sum() > busy.sum()) | (now.stale >= reuse)
+        fresh = (16 * (busy & ~served).sum() > busy.sum()) | (now.stale >= along.reuse)
         swept = swept._replace(definite=swept.definite & (now.continuing | (state.iteration > 0)))
         stepped = lax.cond(
             fresh, lambda: self.step(models, state, None), lambda: self.step(models, state, swept)
         )
         return *stepped, jnp.where(fresh, 0, now.stale + 1)
 
-    def _predicted(self, now: _Carry, mask: Array) -> tuple[Array, Array]:
+    def _predicted(self, now: _Carry, mask: Array, leg: Array) -> tuple[Array, Array]:
         """A point and its gradient, about which to approximate ℓ: as a rule, those of the model before.
 
-        Where the path made the same move on its last leg, repeating that change in the estimates is closer.
+        Where the path made the same move on its last leg, the same change in the estimates comes closer:
+        θ(S, T) ≈ θ(S′, T) + θ(S, T′) − θ(S′, T′).
         """
         last, solved, masks = now.state, now.outcome.solved, self.jobs.models.mask
-        same = now.job - now.job % LEG * 2 - 1
+        same = now.job - now.job % leg * 2 - 1
         before, after, previous = (_take(masks, each) for each in (same + 1, same, now.job - 1))
         repeated = ((before & ~after == previous & ~mask) & (after & ~before == mask & ~previous)).all(1)
-        repeated &= (same >= _take(self.jobs.bounds, now.path)) & (now.job % LEG > 0)
+        repeated &= (same >= _take(self.jobs.bounds, now.path)) & (now.job % leg > 0)
         repeated &= (_take(solved.status, same) | _take(solved.status, same + 1)) == Status.CONVERGED
         change = (_take(solved.params, same) - _take(solved.params, same + 1)).astype(last.params.dtype)
         return _where(repeated, (last.params + last.step + change, 0 * change), (last.params, last.gradient))

@@ -126,7 +126,9 @@ class Kernel:
             models = models._replace(tightening=padded(tightening.astype(dtype), self.queue))
         if self.follows_paths:
             above = padded(np.broadcast_to(np.float64(refine_above), count), self.queue)
-            along = Continuation(np.int64(SOLVER.reused_curvature), self.data("float64"), above)
+            along = Continuation(
+                np.int64(SOLVER.reused_curvature), np.int64(SOLVER.leg), self.data("float64"), above
+            )
         else:
             *by_row, folds = folding or (np.zeros(0), np.zeros(0), np.zeros(0))
             data = data._replace(
