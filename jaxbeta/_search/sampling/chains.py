@@ -11,8 +11,9 @@ import numpy as np
 from jaxbeta._engine.fits import Fits
 from jaxbeta._engine.optimize import dispatch
 from jaxbeta._engine.optimize.quadratics import Quadratics
-from jaxbeta._engine.optimize.solve import Accuracy, has_no_maximum
+from jaxbeta._engine.optimize.solve import has_no_maximum
 from jaxbeta._engine.optimize.starts import precision_shifts, starts_from
+from jaxbeta._engine.settings import APPROXIMATE
 from jaxbeta._search.sampling.proposals import Blocks, TermProposal, draw_from, scale_probabilities
 from jaxbeta._search.sampling.settings import SAMPLER
 from jaxbeta._search.sampling.target import Models, Target
@@ -107,13 +108,13 @@ def _fit(target: Target, masks: np.ndarray, starts: np.ndarray, levels: np.ndarr
     viable = np.flatnonzero(~has_no_maximum(problem, masks))
     models, blend = (masks[viable], fits.responses[viable]), float(not np.isnan(starts).any())
     starts, scales = starts_from(problem, *models, starts[viable]), target.scales(levels[viable])
-    fits[viable] = dispatch.newton(problem, *models, starts, Accuracy.APPROXIMATE.value, blend, scales=scales)
+    tolerance = APPROXIMATE._replace(decrement=SAMPLER.decrement)
+    fits[viable] = dispatch.newton(problem, *models, starts, tolerance, blend, scales=scales)
     return Models(masks, fits.params, levels, target.log_weights(fits))
 
 
 def _approximate(target: Target, models: Models) -> Quadratics:
-    among, tolerance = target.space.masks(target.space.largest), Accuracy.APPROXIMATE.value
-    scales = target.scales(models.levels)
+    among, scales = target.space.masks(target.space.largest), target.scales(models.levels)
     return dispatch.quadratics(
-        target.problem, models.masks, models.params, SAMPLER.blend, among, tolerance, scales
+        target.problem, models.masks, models.params, SAMPLER.blend, among, APPROXIMATE, scales
     )

@@ -15,11 +15,12 @@ class SamplerSettings:
     floor: float = 10.0  # in case it errs, no subset is proposed less than e⁻¹⁰ times as often as the best
     scale_floor: float = 4.0  # the same for the scales, whose approximation is rougher
     blend: float = 0.9  # mostly the observed information. A little of Fisher's keeps it definite
+    decrement: float = 0.05  # at which a fit ends. Its log weight is then good to a few hundredths
     evaluations: float = 8.0  # that a proposal costs: its fit, its evidence, and its own approximation
-    overhead: float = 0.012  # the host's part of the cost of a group's step
+    overhead: float = 0.025  # the part of the cost of a group's step that does not grow with the rows
 
     # A run
-    budget: tuple[float, float] = (9.0, 60.0)  # the usual cost, and the most where enough chains need more
+    budget: tuple[float, float] = (7.5, 60.0)  # the usual cost, and the most where enough chains need more
     sweeps: tuple[int, int] = (8, 30)  # over all terms: the fewest, and enough to forget the start
     chains: tuple[int, int] = (8, 32)  # the fewest whose spread says anything, and enough for a small error
     warm_up: float = 0.25  # of each chain is left out
