@@ -60,8 +60,8 @@ JOBS_WITH_PRIOR = {
         LARGE, data(), "joint", "evidence", "local", top=3, prior=PRIOR, **options
     ).table()
 }
-# A file has the lowest version that can hold it.
-FIXTURES = {"result": {2: RESULTS, 3: RESULTS_WITH_PRIOR}, "checkpoint": {2: JOBS, 3: JOBS_WITH_PRIOR}}
+# The versions that are written. A result has the lowest that can hold it.
+FIXTURES = {"result": {2: RESULTS, 3: RESULTS_WITH_PRIOR}, "checkpoint": {3: JOBS | JOBS_WITH_PRIOR}}
 
 
 def test_each_version_that_is_written_has_its_fixtures():
