@@ -130,7 +130,7 @@ class Tree:
         """A model that can neither win nor bound is left unfitted."""
         evaluator, masks = self._evaluator, self._space.masks(nodes.terms)
         useful = self._space.within_limits(nodes.terms) | evaluator.multistart.can_bound(masks)
-        matrices = np.empty((*masks.shape, masks.shape[1]), evaluator.problem.low_dtype)
+        matrices = np.zeros((*masks.shape, masks.shape[1]), evaluator.problem.low_dtype)
         own = matrices[: useful.sum()]
         fits = evaluator.fit(masks[useful], nodes.params[useful].astype(float), nodes.suspected[useful], own)
         if not useful.all():
