@@ -26,7 +26,7 @@ from jaxbeta._selection.options import Candidates, Options
 _AUTO = ((1 / 32, 2), (1 / 16, 1 / 2), (1 / 8, 2))
 # The mean's also span these multiples of the spread of g(y), which is what its slopes have to share out.
 _OF_THE_SPREAD = (1 / 16, 1)
-_MOST_EFFORT = 1000
+_MOST_EFFORT = 100  # the chains' visits are held in memory
 _NOTICE = "jaxbeta is averaging over the models, which can take a minute. A time_limit stops it sooner."
 
 
@@ -66,10 +66,8 @@ def average(
     The other arguments are as in `select`.
     """
     options = Options.among(locals() | {"prior": _fixed(prior)})
-    deadline, seed = (
-        time.monotonic() + seconds_or_none("time_limit", time_limit),
-        whole_number("seed", seed, 0),
-    )
+    deadline = time.monotonic() + seconds_or_none("time_limit", time_limit)
+    seed = whole_number("seed", seed, 0)
     if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= _MOST_EFFORT:
         raise InputError(
             f"effort must be a number above 0 and up to {_MOST_EFFORT:,}, such as 4, not {effort!r}."

@@ -25,6 +25,7 @@ from jaxbeta._errors import InputError
 _USUAL_EXTREME = 3.0
 # Outside this range a precision, or its product with a slope, is past what float32 holds.
 SCALES = (1e-6, 1e6)
+_HELD_AT_ZERO = 1e12  # as τ, for a column that has no spread to give its slope a unit
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,9 @@ def unit_precisions(columns: Columns, weights: np.ndarray, of_dispersion: bool) 
     variance = np.einsum("i,ij,ij->j", share, centred, centred)
     if of_dispersion:
         variance = np.maximum(variance, (np.abs(centred).max(0) / _USUAL_EXTREME) ** 2)
-    # A constant column is an intercept, unless centring has emptied it. Then the prior alone holds its slope.
+    # A constant column is an intercept, unless centring has emptied it. No row then bears on its slope.
     constant = (columns.values == columns.values[0]).all(0)
-    return np.where(constant, columns.values[0] == 0, variance)
+    return np.where(constant, _HELD_AT_ZERO * (columns.values[0] == 0), variance)
 
 
 @dataclass(frozen=True)

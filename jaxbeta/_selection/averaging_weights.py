@@ -14,7 +14,7 @@ from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._input.table import counted
-from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import problem_of
 from jaxbeta._search.sampling.settings import SAMPLER
 from jaxbeta._search.sampling.target import relative_weights
 from jaxbeta._search.two_step import step_of

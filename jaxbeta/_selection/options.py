@@ -10,7 +10,7 @@ from jaxbeta._engine.prior import Prior, check_prior
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
-from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import problem_of
 from jaxbeta._run.identity import digest
 from jaxbeta._search.space import Space
 from jaxbeta._selection.candidates import build_space

@@ -17,9 +17,8 @@ from jaxbeta._engine.status import Status
 from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._measures import sizes_of
-from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.fit import Fit
-from jaxbeta._model.point import predictors, training_rows
+from jaxbeta._model.point import predictors, problem_of, training_rows
 from jaxbeta._selection.options import Options
 from jaxbeta._selection.request import Request, check_guard
 from jaxbeta._study.choosing import MOST_MODELS_IN_A_BATCH

@@ -12,7 +12,7 @@ from jaxbeta._engine.columns import Columns
 from jaxbeta._engine.optimize.multistart import fit_thoroughly
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.design import Design
-from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import problem_of
 from jaxbeta._run.archive import Arrays, to_arrays, within
 from jaxbeta._search.coverage import Ending
 from jaxbeta._search.space import Space

@@ -13,7 +13,7 @@ from jaxbeta._engine.families.links import Links
 from jaxbeta._engine.prior import Prior
 from jaxbeta._engine.problem import Problem
 from jaxbeta._input.design import Design
-from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import problem_of
 from jaxbeta._search.space import Space
 from jaxbeta._study.process import Matrices
 

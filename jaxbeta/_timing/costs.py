@@ -14,7 +14,7 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.build import build_design
 from jaxbeta._input.design import Design
 from jaxbeta._measures import refuse_at_boundaries
-from jaxbeta._model.estimate import problem_of
+from jaxbeta._model.point import problem_of
 from jaxbeta._run.job import Job
 from jaxbeta._run.progress import Bar, wants_progress
 from jaxbeta._run.runner import Runner

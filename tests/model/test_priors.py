@@ -41,6 +41,14 @@ def test_a_prior_identifies_what_the_data_do_not(rows):
     assert (fit.loo() < fit.log_density()).all() and 1 < fit.leverage.sum() < 5
 
 
+def test_a_constant_column_changes_nothing():
+    plain, fit = (
+        jb.fit(f"y ~ {terms} | {terms}", DATA.assign(c=3.0), prior=PRIOR) for terms in ("x1", "x1 + c")
+    )
+    assert fit.log_evidence == pytest.approx(plain.log_evidence)
+    np.testing.assert_allclose(fit.bse, plain.bse.reindex(fit.bse.index, fill_value=0), atol=1e-5)
+
+
 def test_a_mean_that_can_pass_through_every_row_needs_a_narrow_prior():
     data = datasets.skewed(0, n=7, m=7)
     with pytest.warns(jb.JaxbetaWarning, match="no mode.*smaller scale"):

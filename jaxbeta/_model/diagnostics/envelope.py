@@ -10,8 +10,7 @@ from jaxbeta._arguments import check_alpha, generator_from, whole_number
 from jaxbeta._engine.optimize.solve import fit_models
 from jaxbeta._errors import InputError
 from jaxbeta._model.diagnostics.residuals import unit_residuals
-from jaxbeta._model.estimate import problem_of
-from jaxbeta._model.point import Point, training_rows
+from jaxbeta._model.point import Point, problem_of, training_rows
 from jaxbeta._model.prediction import draw_responses
 
 

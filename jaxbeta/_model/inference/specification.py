@@ -16,11 +16,10 @@ from jaxbeta._errors import InputError
 from jaxbeta._input.design import Design
 from jaxbeta._input.rank import refuse_rank_deficient
 from jaxbeta._model.basis import Basis
-from jaxbeta._model.estimate import problem_of
 from jaxbeta._model.inference.chi_squared import ChiSquaredTest
 from jaxbeta._model.inference.covariance import covariance, score
 from jaxbeta._model.inference.nested import likelihood_ratio
-from jaxbeta._model.point import Point
+from jaxbeta._model.point import Point, problem_of
 from jaxbeta._model.scales import SUBMODELS
 
 # A power of η adds nothing when the columns already there leave less than this share of it.

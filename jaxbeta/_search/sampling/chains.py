@@ -3,7 +3,6 @@
 A proposed model is fitted, so the chains follow the true weights however rough the proposal is.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxbeta._engine.optimize.quadratics import Quadratics
 from jaxbeta._engine.optimize.solve import has_no_maximum
 from jaxbeta._engine.optimize.starts import precision_shifts, starts_from
 from jaxbeta._engine.settings import APPROXIMATE
-from jaxbeta._search.sampling.proposals import Blocks, TermProposal, draw_from, scale_probabilities
+from jaxbeta._search.sampling.proposals import Blocks, ScaleProposal, TermProposal
 from jaxbeta._search.sampling.settings import SAMPLER
 from jaxbeta._search.sampling.target import Models, Target
 from jaxbeta._search.settings import SEARCH
@@ -44,52 +43,31 @@ class Chains:
         proposal = TermProposal(target, blocks, self.quadratics, self.now.levels, rng)
         masks = target.space.masks(proposal.terms)
         chains = np.flatnonzero((masks != self.now.masks).any(1))
-        new = _fit(
-            target, masks[chains], self._starts(target, chains, masks[chains]), self.now.levels[chains]
-        )
-        self._decide(
-            target, chains, new, lambda some, at: proposal.back(some, at) - proposal.forward[some], rng
-        )
+        starts = self._starts(target, chains, masks[chains])
+        new = _fit(target, masks[chains], starts, self.now.levels[chains])
+        self._decide(target, chains, new, proposal, rng)
 
     def move_scales(self, target: Target, rng: np.random.Generator) -> None:
-        now, forward = self.now, scale_probabilities(target, self.quadratics, self.now.levels)
-        levels = np.column_stack([draw_from(each, rng) for each in forward])
-
-        def correction(some: np.ndarray, at: Quadratics) -> np.ndarray:
-            sides = zip(
-                scale_probabilities(target, at, levels[some]), forward, now.levels.T, levels.T, strict=True
-            )
-            return np.sum(
-                [
-                    np.log(back[np.arange(len(some)), old[some]] / forth[some, new[some]])
-                    for back, forth, old, new in sides
-                ],
-                0,
-            )
-
-        chains = np.flatnonzero((levels != now.levels).any(1))
-        self._decide(
-            target,
-            chains,
-            _fit(target, now.masks[chains], now.params[chains], levels[chains]),
-            correction,
-            rng,
-        )
+        now, proposal = self.now, ScaleProposal(target, self.quadratics, self.now.levels, rng)
+        chains = np.flatnonzero((proposal.levels != now.levels).any(1))
+        new = _fit(target, now.masks[chains], now.params[chains], proposal.levels[chains])
+        self._decide(target, chains, new, proposal, rng)
 
     def _decide(
         self,
         target: Target,
         chains: np.ndarray,
         new: Models,
-        correction: Callable[..., np.ndarray],
+        proposal: TermProposal | ScaleProposal,
         rng: np.random.Generator,
     ) -> None:
-        """Move these chains to their `new` models, or not. `correction` is Hastings's, as a log."""
+        """Move these chains to their `new` models, or not."""
         usable = new.log_weights > -np.inf
         self.n_fitted, self.n_failed = self.n_fitted + len(new), self.n_failed + int((~usable).sum())
         if len(chains := chains[usable]):
             quadratics = _approximate(target, new := new[usable])
-            log_odds = new.log_weights - self.now.log_weights[chains] + correction(chains, quadratics)
+            log_odds = new.log_weights - self.now.log_weights[chains]
+            log_odds += proposal.back(chains, quadratics) - proposal.forward[chains]
             taken = log_odds > -rng.exponential(size=len(chains))
             self.now[chains[taken]], self.quadratics[chains[taken]] = new[taken], quadratics[taken]
 
@@ -97,6 +75,7 @@ class Chains:
         """Where the approximation has its maximum or, if that is far off, the present predictors."""
         problem, origins = target.problem, self.now.params[chains]
         starts = self.quadratics.change(chains, masks ^ self.now.masks[chains])[1]
+        # The same limit as for a local search's starts.
         if (far := precision_shifts(problem, starts - origins) > 4 * SEARCH.trust_region).any():
             starts[far] = starts_from(problem, masks[far], np.zeros(far.sum(), int), origins[far])
         return starts

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbeta import _limits
 from jaxbeta._engine.devices import CPU_BATCH
 from jaxbeta._engine.optimize.solve import Accuracy, fit_models, fit_neighbours
 from jaxbeta._engine.prior import Prior
@@ -15,6 +14,7 @@ from jaxbeta._run.runner import Runner
 from jaxbeta._search.exhaustive import Grid
 from jaxbeta._search.sampling.target import Models, Sample, Target, relative_weights
 
+_MOST_FITS = 2**21  # all are held in memory
 _TILE = 1024  # models fill a batch's paths, and a task of so many soon ends
 # What one fit costs with its evidence: along a path with its refinement, and else from a cold start.
 _EVALUATIONS = {Accuracy.APPROXIMATE: 2.0, Accuracy.EXACT: 7.0}
@@ -22,14 +22,15 @@ _EVALUATIONS = {Accuracy.APPROXIMATE: 2.0, Accuracy.EXACT: 7.0}
 
 def _accuracy(target: Target) -> Accuracy:
     """Paths need enough models at each scale to fill a batch."""
-    size, scales = min(target.space.size, _limits.MAX_EXHAUSTIVE_MODELS), int(target.grid_shape.prod())
+    size, scales = target.space.size, int(target.grid_shape.prod())
     return Accuracy.for_search(target.problem, size * scales if size > 2 * CPU_BATCH else size)
 
 
 def cost_of_enumeration(target: Target) -> float:
-    problem, fits = target.problem, min(target.space.size, 10**30) * int(target.grid_shape.prod())
-    each = _EVALUATIONS[_accuracy(target)] * problem.evaluation_cost(sum(problem.bucket))
-    return fits * each if target.space.is_counted else np.inf
+    problem, fits = target.problem, target.space.size * int(target.grid_shape.prod())
+    if fits > _MOST_FITS or not target.space.is_counted:
+        return np.inf
+    return fits * _EVALUATIONS[_accuracy(target)] * problem.evaluation_cost(sum(problem.bucket))
 
 
 def fit_at(target: Target, task: tuple[np.ndarray, tuple[int, ...]]) -> Models:

@@ -63,13 +63,13 @@ def _normalised(scores: np.ndarray, floor: float, allowed: np.ndarray | bool = T
     return weights / weights.sum(-1, keepdims=True)
 
 
-def draw_from(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _draw_from(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One place for each row."""
     summed = probabilities.cumsum(1)
     return (summed >= (1 - rng.random((len(summed), 1))) * summed[:, -1:]).argmax(1)
 
 
-def scale_probabilities(target: Target, at: Quadratics, levels: np.ndarray) -> list[np.ndarray]:
+def _scale_probabilities(target: Target, at: Quadratics, levels: np.ndarray) -> list[np.ndarray]:
     """For each submodel, (chains, scales). The slopes are taken to be uncorrelated, which needs no solve."""
     precisions, found = target.precisions(levels) * at.masks, []
     # The share of each slope's posterior precision that is the prior's, and twice its penalty.
@@ -83,6 +83,25 @@ def scale_probabilities(target: Target, at: Quadratics, levels: np.ndarray) -> l
         )
         found.append(_normalised(twice.sum(2) / 2, SAMPLER.scale_floor))
     return found
+
+
+class ScaleProposal:
+    """New `levels` for each chain, with the log probability `forward` of proposing them."""
+
+    def __init__(self, target: Target, at: Quadratics, levels: np.ndarray, rng: np.random.Generator) -> None:
+        self._target, self._before, by_side = target, levels.copy(), _scale_probabilities(target, at, levels)
+        self.levels = np.column_stack([_draw_from(each, rng) for each in by_side])
+        self.forward = self._log_probability(by_side, self.levels)
+
+    def back(self, chains: np.ndarray, at: Quadratics) -> np.ndarray:
+        """The log probability that these chains would be proposed their old scales, from the new."""
+        by_side = _scale_probabilities(self._target, at, self.levels[chains])
+        return self._log_probability(by_side, self._before[chains])
+
+    @staticmethod
+    def _log_probability(by_side: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
+        each = np.arange(len(levels))
+        return np.log([own[each, level] for own, level in zip(by_side, levels.T, strict=True)]).sum(0)
 
 
 class TermProposal:
@@ -101,7 +120,7 @@ class TermProposal:
         def draw(block: _Block, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             self._log_priors[block] = own = block.weigh_unfitted(self.terms, log_precisions)
             probabilities = _normalised(gains + own, SAMPLER.floor, own > -np.inf)
-            self.terms[:, block.terms] = _subsets(len(block.terms))[drawn := draw_from(probabilities, rng)]
+            self.terms[:, block.terms] = _subsets(len(block.terms))[drawn := _draw_from(probabilities, rng)]
             return probabilities, drawn
 
         self.forward = self._scan(self._blocks, at, draw)

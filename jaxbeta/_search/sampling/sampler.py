@@ -34,18 +34,12 @@ class Schedule:
         """`effort` multiplies the budget."""
         problem, (fewest, enough), (usual, most) = target.problem, SAMPLER.sweeps, SAMPLER.budget
         sweep = _steps_for_terms(target) / (1 - SAMPLER.short_steps) + (target.grid_shape > 1).any()
-
         costs = _step_costs(problem)
-        needed = (
-            enough
-            * sweep
-            * min(cost for chains, cost in costs.items() if _GROUPS * chains >= SAMPLER.chains[1])
-        )
+        # What it takes for each chain to be long enough, by their number.
+        needs = {chains: enough * sweep * cost for chains, cost in costs.items()}
+        needed = min(cost for chains, cost in needs.items() if _GROUPS * chains >= SAMPLER.chains[1])
         budget = effort * min(max(needed, usual), most)
-        # As many chains as can each be long enough.
-        affordable = [
-            chains for chains, cost in costs.items() if enough * sweep * cost <= budget * (1 + 1e-9)
-        ]
+        affordable = [chains for chains, cost in needs.items() if cost <= budget]
         step = costs[chains := max(affordable, default=min(costs, key=costs.__getitem__))]
         steps = int(max(fewest * sweep * min(effort, 1), budget / step, 1))
         in_a_round = int(np.clip(_GROUPS * SAMPLER.round_cost / step, 1, enough * sweep / 4))
@@ -73,6 +67,10 @@ class SamplerState:
     groups: tuple[Chains, ...]
     visits: tuple[Models, ...]  # where all chains stood after each step
     errors: np.ndarray  # as in `Sample`
+
+    @property
+    def n_fitted(self) -> int:
+        return sum(each.n_fitted for each in self.groups)
 
 
 def _start(target: Target, task: tuple[np.ndarray, np.ndarray, Models]) -> Chains:
@@ -122,15 +120,12 @@ class Sampler:
 
     def init(self) -> SamplerState:
         target, count, rng = self._target, self._schedule.chains, np.random.default_rng([self._seed, 0])
-        tasks = []
+        origins, tasks = self._origins, []
         for _ in range(_GROUPS):
-            masks = self._origins.masks[
-                rng.choice(len(self._origins), count, p=relative_weights(self._origins.log_weights))
-            ]
+            masks = origins.masks[rng.choice(len(origins), count, p=relative_weights(origins.log_weights))]
             masks = np.array([_enlarged(target, each, rng) for each in masks]) if self._scattered else masks
-            tasks.append(
-                (masks, rng.integers(target.grid_shape, size=(count, len(target.grid))), self._origins[:1])
-            )
+            levels = rng.integers(target.grid_shape, size=(count, len(target.grid)))
+            tasks.append((masks, levels, origins[:1]))
         groups = tuple(self._runner.map(_start, target, tasks))
         return self._state(groups, (Models.join([each.now for each in groups]),))
 
@@ -153,23 +148,16 @@ class Sampler:
         return done >= schedule.steps or (mixed and state.errors.max() <= schedule.precision)
 
     def progress(self, state: SamplerState) -> Progress:
-        fitted, share = (
-            sum(each.n_fitted for each in state.groups),
-            (len(state.visits) - 1) / self._schedule.steps,
-        )
-        detail = f"{fitted:,} fits, Monte Carlo error {state.errors.max():.3f}"
+        share = (len(state.visits) - 1) / self._schedule.steps
+        detail = f"{state.n_fitted:,} fits, Monte Carlo error {state.errors.max():.3f}"
         return Progress(1.0 if self.terminate(state) else share, detail)
 
     def run(self, job: Job) -> Sample:
         state = job.drive("sampling", self)
         models = Models.join(_after_warm_up(state.visits))
-        fitted, failed = (
-            sum(getattr(each, name) for each in state.groups) for name in ("n_fitted", "n_failed")
-        )
-        weights = np.full(len(models), 1 / len(models))
-        return Sample(
-            models, weights, fitted, failed, self.terminate(state), len(state.visits[0]), state.errors
-        )
+        weights, failed = np.full(len(models), 1 / len(models)), sum(each.n_failed for each in state.groups)
+        finished, chains = self.terminate(state), _GROUPS * self._schedule.chains
+        return Sample(models, weights, state.n_fitted, failed, finished, chains, state.errors)
 
     def _state(self, groups: tuple[Chains, ...], visits: tuple[Models, ...]) -> SamplerState:
         """The chains are independent, so the spread of their own estimates gives the error of their mean."""
