@@ -53,7 +53,7 @@ def test_the_chains_honour_the_rules_and_agree_with_the_exact_average():
     data = datasets.skewed(4, m=3).assign(f=np.resize(list("abc"), 100), w=np.resize([1, 2], 100))
     formula = "y ~ x1 * x2 + x3 + f + offset(x3 / 9) | x1 + x3"
     options = {"exclude": [("x3", "f")], "keep_dispersion": "x1", "max_terms": (3, 2), "weights": "w"}
-    exact, chains = jb.average(formula, data, **options), sampled(formula, data, effort=0.15, **options)
+    exact, chains = jb.average(formula, data, **options), sampled(formula, data, effort=0.5, **options)
     assert exact.exact and chains.n_chains and 0 < chains.monte_carlo_error < 0.015
     np.testing.assert_allclose(chains.importance(), exact.importance(), atol=0.03)
     np.testing.assert_allclose(chains.scales, exact.scales, atol=0.04)
