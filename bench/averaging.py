@@ -13,7 +13,8 @@ from bench.isolate import isolated, runs, timed
 from bench.page import table
 from jaxbeta._study.simulate import PAPER_MODELS
 
-_DATA_SETS = 500
+_DATA_SETS = 500  # of each design
+_AVERAGED = 125  # of those, since each average takes 7,168 fits
 
 
 def _time(name: str) -> dict:
@@ -61,7 +62,7 @@ def choices() -> str:
     plain = {"joint, HQ": ("joint", "HQ"), "PS1": ("two_step", "PS1")}
     by_evidence = {
         "joint, evidence": ("joint", "evidence"),
-        "two-step, evidence": ("two_step", "evidence,evidence"),
+        "two-step, evidence": ("two_step", "evidence"),
     }
     options, rows = {"prior": jb.Prior(), "criteria": "evidence", "schemes": "evidence"}, []
     for n in (50, 100, 200):
@@ -90,7 +91,7 @@ def covered(model: int, numbers: range, n: int = 100) -> np.ndarray:
 def intervals() -> str:
     rows = []
     for model, coefficients in PAPER_MODELS.items():
-        shares = 100 * covered(model, range(_DATA_SETS)).mean(0)
+        shares = 100 * covered(model, range(_AVERAGED)).mean(0)
         for side, slopes, own in zip(("mean", "dispersion"), coefficients, shares, strict=True):
             cells = (
                 f"{share:.0f} ({slope:g})".replace("-", "−")
@@ -98,5 +99,6 @@ def intervals() -> str:
             )
             rows.append([model, side, *cells])
     return table(["design", "submodel", "x1", "x2", "x3", "x4"], rows, 2) + (
-        f"\nEach design has {_DATA_SETS} data sets of n = 100, so the Monte Carlo error near 95 is 1."
+        f"\nThere are {4 * _AVERAGED:,} data sets of n = 100, {_AVERAGED} of each design, so the Monte Carlo "
+        f"error near 95 is {np.sqrt(95 * 5 / _AVERAGED):.1f}."
     )

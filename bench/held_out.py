@@ -76,7 +76,7 @@ def fold_scores(name: str, way: str, fold: int) -> Scores:
 def cell(name: str, way: str) -> str:
     """The mean log density of the rows held out, and the share of them inside their intervals."""
     density, covered = np.hstack([fold_scores(name, way, fold) for fold in range(_FOLDS)]).mean(1)
-    return f"{density:.{'3f' if density > -1000 else '1e'}} ({covered:.0%})".replace("-", "−")
+    return f"{density:.{'2f' if density > -1000 else '1e'}} ({covered:.0%})".replace("-", "−")
 
 
 def section(names: Sequence[str] = cases.TABLES, ways: Sequence[str] = tuple(WAYS)) -> str:
