@@ -27,6 +27,9 @@ class Chains:
     quadratics: Quadratics  # about the models of `now`
     n_fitted: int = 0
     n_failed: int = 0
+    # A start may lie where the approximation from elsewhere seldom leads, and Hastings's ratio would then
+    # hold the chain there. So early in the warm-up, that ratio counts only in a move's favour.
+    settling: bool = False
 
     @classmethod
     def start(cls, target: Target, masks: np.ndarray, levels: np.ndarray, fallback: Models) -> "Chains":
@@ -66,8 +69,9 @@ class Chains:
         self.n_fitted, self.n_failed = self.n_fitted + len(new), self.n_failed + int((~usable).sum())
         if len(chains := chains[usable]):
             quadratics = _approximate(target, new := new[usable])
-            log_odds = new.log_weights - self.now.log_weights[chains]
-            log_odds += proposal.back(chains, quadratics) - proposal.forward[chains]
+            hastings = proposal.back(chains, quadratics) - proposal.forward[chains]
+            hastings = np.fmax(hastings, 0) if self.settling else hastings
+            log_odds = new.log_weights - self.now.log_weights[chains] + hastings
             taken = log_odds > -rng.exponential(size=len(chains))
             self.now[chains[taken]], self.quadratics[chains[taken]] = new[taken], quadratics[taken]
 

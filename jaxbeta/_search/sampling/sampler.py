@@ -29,6 +29,11 @@ class Schedule:
     cost: float  # of all those steps
     precision: float  # the Monte Carlo error at which it ends sooner
 
+    @property
+    def settling_steps(self) -> int:
+        """Half of the warm-up of the shortest run."""
+        return int(min(self.steps, SAMPLER.sweeps[1] * self.steps_in_a_sweep) * SAMPLER.warm_up / 2)
+
     @classmethod
     def of(cls, target: Target, effort: float) -> "Schedule":
         """`effort` multiplies the budget."""
@@ -90,10 +95,12 @@ def _moves(target: Target, rng: np.random.Generator) -> Iterator[Blocks | None]:
 
 
 def _advance(
-    target: Target, task: tuple[Chains, list[Blocks | None], list[int]]
+    target: Target, task: tuple[Chains, list[Blocks | None], list[int], int]
 ) -> tuple[Chains, list[Models]]:
+    """The task is the chains, their moves, a seed, and how many of the moves are for settling."""
     chains, rng, visits = task[0].copy(), np.random.default_rng(task[2]), []
-    for blocks in task[1]:
+    for step, blocks in enumerate(task[1]):
+        chains.settling = step < task[3]
         if blocks is None:
             chains.move_scales(target, rng)
         else:
@@ -135,8 +142,9 @@ class Sampler:
     def step(self, state: SamplerState) -> SamplerState:
         done = len(state.visits) - 1
         count = min(self._schedule.steps_in_a_round, self._schedule.steps - done)
+        settling = self._schedule.settling_steps - done
         tasks = [
-            (chains, list(itertools.islice(moves, count)), [self._seed, 2, group, done])
+            (chains, list(itertools.islice(moves, count)), [self._seed, 2, group, done], settling)
             for group, (chains, moves) in enumerate(zip(state.groups, self._moves, strict=True))
         ]
         groups, visits = zip(*self._runner.map(_advance, self._target, tasks), strict=True)
