@@ -78,9 +78,15 @@ def models(selection, criterion=None, **options):
 def one_step_loo(y, X, Z, params):
     """Σ log f(yᵢ) after one Newton step on the likelihood without row i, in the space of the coefficients."""
     scale = np.hstack([X, Z]).std(0) + 1
-    steps = 1e-5 * np.diag(1 / scale)
-    by_row = np.stack([scores(y, X, Z, params - h) - scores(y, X, Z, params + h) for h in steps], 1) / 2e-5
-    information = by_row * scale[:, None]
+
+    def central(size):
+        steps = size * np.diag(1 / scale)
+        return (
+            np.stack([scores(y, X, Z, params - h) - scores(y, X, Z, params + h) for h in steps], 1) / size / 2
+        )
+
+    # Richardson's extrapolation allows steps that are long enough for rounding not to show.
+    information = (4 * central(1e-3) - central(2e-3)) / 3 * scale[:, None]
     moved = (
         params - np.linalg.solve(information.sum(0) - information, scores(y, X, Z, params)[..., None])[..., 0]
     )
