@@ -33,9 +33,8 @@ class SolverSettings:
     approximate_from: float = 0.5
     chunk_cost: float = 2.0  # of a chunk, for which a time limit and Ctrl-C have to wait
     path_length: int = 64  # shorter paths start afresh more often, and longer ones end less evenly
-    leg: int = (
-        8  # a tile's order, like a Gray code, turns back after so many models, and so repeats its moves
-    )
+    # A tile's order, like a Gray code, turns back after so many models, and so repeats its moves.
+    leg: int = 8
     reused_curvature: int = 7  # turns along a path for which the last factorisation may serve again
     float32_rows: int = 5000  # more would add up the errors of its short series past `APPROXIMATE_ERROR`
     float32_conditioning: float = 0.02  # the least that `Columns.conditioning` may be
